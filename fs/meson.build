@@ -1,0 +1,4 @@
+fs_sources = files(
+)
+
+fs_dep = declare_dependency()

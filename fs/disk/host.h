@@ -1,0 +1,87 @@
+/* host.h: everything sdfs asks of the machine. Tests replace it to inject faults.
+ *
+ * File calls mirror the system calls they are named after, return negative errno values, and may
+ * be short. A call that returns -ETIMEDOUT is treated as a disk that hangs. */
+#pragma once
+#include <limits.h>
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <sys/types.h>
+#include <time.h>
+
+enum event {
+    EVENT_NOTICE,
+    EVENT_WARNING,
+    EVENT_DISK_MISSING,
+    EVENT_DISK_FAILING,
+    EVENT_DISK_RETURNED,
+    EVENT_DAMAGE_FOUND,
+    EVENT_DAMAGE_REPAIRED,
+    EVENT_NEARLY_FULL,
+    EVENT_READ_ONLY,
+};
+
+struct directory_info {
+    char path[PATH_MAX];        /* absolute, with no symlink */
+    char mount_point[PATH_MAX]; /* of the filesystem that holds it */
+    uint64_t device, inode;
+    bool in_memory; /* its calls cannot block, so they need no queue */
+};
+
+struct space_info {
+    uint64_t size_bytes, free_bytes;
+};
+
+/* Returns 0 to go on; anything else ends the listing and becomes its result. */
+typedef int host_name_visitor(void *context, const char *name);
+
+struct host {
+    void *context;
+
+    /* False runs every queue on the calling thread and starts no thread. */
+    bool threads;
+    int64_t (*monotonic_ms)(void *context);
+    struct timespec (*wall_clock)(void *context);
+    void (*sleep_ms)(void *context, int64_t ms);
+    int (*random)(void *context, void *bytes, size_t length);
+    /* Called from any thread, with locks held: it must not block or call back. `disk_path` may be
+     * NULL. Both strings may hold any bytes. */
+    void (*report)(void *context, enum event event, const char *disk_path, const char *message);
+
+    /* These two return a handle. Names are relative to a directory's handle and may hold slashes;
+     * "." is the directory itself. `flags` are O_RDONLY or O_RDWR, O_CREAT and O_DIRECT; the last
+     * means that reads come from the medium rather than from a cache. */
+    int (*open_directory)(void *context, const char *path, struct directory_info *info);
+    int (*open)(void *context, int directory, const char *name, int flags);
+    int (*close)(void *context, int handle);
+
+    /* With `cached_only`, returns -EAGAIN rather than wait for the medium. */
+    ssize_t (*read)(void *context, int file, void *bytes, size_t length, uint64_t offset,
+                    bool cached_only);
+    ssize_t (*write)(void *context, int file, const void *bytes, size_t length, uint64_t offset);
+    /* Sets room aside, and grows the file with zeros, so that `length` bytes can be written. */
+    int (*allocate)(void *context, int file, uint64_t length);
+    /* Cuts the file if it is longer than `length`. */
+    int (*shorten)(void *context, int file, uint64_t length);
+    /* Fails with -ESTALE if the file has been deleted since it was opened. */
+    int (*flush)(void *context, int file);
+    /* Returns -EWOULDBLOCK if another opening holds it. Closing the file unlocks it. */
+    int (*lock)(void *context, int file, bool exclusive);
+
+    int (*flush_folder)(void *context, int directory, const char *name);
+    int (*make_folder)(void *context, int directory, const char *name);
+    /* Removes a file or an empty folder. */
+    int (*remove)(void *context, int directory, const char *name);
+    /* Leaves out "." and "..". */
+    int (*list)(void *context, int directory, const char *name, host_name_visitor *visit,
+                void *visit_context);
+    int (*space)(void *context, int directory, struct space_info *info);
+};
+
+/* The real machine. Its `report` prints to standard error and no call uses `context`, so a copy
+ * may replace either. */
+extern const struct host host_posix;
+
+void host_report(const struct host *host, enum event event, const char *disk_path,
+                 const char *format, ...) __attribute__((format(printf, 4, 5)));

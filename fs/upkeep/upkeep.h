@@ -1,0 +1,69 @@
+/* upkeep.h: the long jobs on an open pool, the same whether or not it is mounted.
+ *
+ * A job runs on its caller's thread beside any other use of the pool. There is one at a time; a
+ * second gets -EBUSY. An interrupted job is finished by running it again. A job returns -ECANCELED
+ * if cancelled, and explains every error in `problem`. A `disk` is a directory (absolute) or an id
+ * in hexadecimal. */
+#pragma once
+#include "fs/tree/pool.h"
+
+struct upkeep;
+
+/* From now on a writer that finds no room runs the cleaner. With `background`, and a host that has
+ * threads, dead space also comes back by itself. */
+int upkeep_new(struct pool *pool, bool background, struct upkeep **out);
+/* Call it before pool_close, once no job is running and nothing is writing. */
+void upkeep_free(struct upkeep *upkeep);
+
+struct damaged_range {
+    uint64_t offset, length;
+};
+
+struct scrub_options {
+    bool repair;
+    uint64_t limit_bytes_per_s; /* 0: no limit */
+    uint64_t older_than_s;      /* pass over sound data that was verified more recently */
+    /* Called at the end, with no lock held, once for each name of each damaged file. */
+    void (*damaged_file)(void *context, const char *path, const struct damaged_range *ranges,
+                         size_t range_count);
+    void *context;
+};
+
+struct scrub_report {
+    uint64_t sectors_checked, bad_sectors, repaired_sectors, lost_sectors;
+    unsigned missing_disks, rebuilt_disks;
+    uint64_t damaged_files;
+    bool damaged_files_truncated; /* there were too many ranges to list them all */
+    uint64_t metadata_faults;     /* records that contradict each other */
+    bool repaired;                /* exit code 1 */
+    bool damage_remains;          /* exit code 4 */
+};
+
+/* Finding damage is no error. The report is filled in on -ECANCELED too. What the user should know
+ * on the way, such as why a disk was not rebuilt, goes to the host's report as a warning. */
+int upkeep_scrub(struct upkeep *upkeep, const struct scrub_options *options,
+                 struct scrub_report *report, struct problem *problem);
+
+int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem);
+int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *problem);
+/* Succeeds once the old disk is retired, even if some data was beyond recovery: `report` says. */
+int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
+                   struct scrub_report *report, struct problem *problem);
+/* Take the present shape from pool_status and change what the user asked for. */
+int upkeep_reshape(struct upkeep *upkeep, const struct pool_shape *shape, struct problem *problem);
+int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct problem *problem);
+
+/* One round of what the background thread does. Returns 1 if it freed space, or 0. */
+int upkeep_clean_once(struct upkeep *upkeep);
+
+struct upkeep_progress {
+    const char *job; /* "check", "repair", "add", "remove", ... (static), or NULL when idle */
+    bool paused;
+    uint64_t done_bytes, total_bytes;
+    int64_t elapsed_ms;
+};
+
+/* These never wait for a disk. The last two return -ESRCH when no job is running. */
+void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out);
+int upkeep_pause(struct upkeep *upkeep, bool paused);
+int upkeep_cancel(struct upkeep *upkeep);
