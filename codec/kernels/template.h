@@ -1,0 +1,143 @@
+/* template.h: the body of every kernel. Each includes it once, having defined:
+ *
+ *   TARGET          the function attribute that enables its instructions
+ *   VECTOR_BYTES    the width of a register
+ *   BLOCK_VECTORS   how many registers of each input `combine` takes at a time
+ *
+ * and, to get `combine` as well as `add_rotations`, one way to multiply the bytes of a vector:
+ *
+ *   AFFINE(bytes, matrix)    by a matrix of 8 x 8 bits, or
+ *   LOOKUP(table, nibbles)   by tables of 16 bytes */
+#include "codec/kernel.h"
+
+#include <assert.h>
+
+typedef uint8_t vector __attribute__((vector_size(VECTOR_BYTES)));
+typedef uint8_t loose_vector __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
+
+#define INLINE static inline __attribute__((always_inline)) TARGET
+/* Unrolled in full, so that arrays of vectors live in registers. */
+#define EACH(index, count)                                                                         \
+    _Pragma("GCC unroll 16") for (size_t index = 0; (index) < (count); (index)++)
+
+INLINE vector load(const uint8_t *from, size_t index)
+{
+    return ((const loose_vector *)from)[index];
+}
+
+INLINE void store(uint8_t *to, size_t index, vector value)
+{
+    ((loose_vector *)to)[index] = value;
+}
+
+enum {
+    WINDOW_VECTORS = VECTOR_BYTES == 64 ? 5 : 10,
+    WINDOW_BYTES = WINDOW_VECTORS * VECTOR_BYTES
+};
+static_assert((int)WINDOW_BYTES <= (int)SD_WINDOW_BYTES, "seams must cover a window");
+
+static TARGET void add_rotations(uint8_t *target, struct sd_rotation *rotations, unsigned count,
+                                 size_t cycle_bytes)
+{
+    for (size_t at = 0; at < cycle_bytes; at += WINDOW_BYTES) {
+        vector sums[WINDOW_VECTORS] = {0};
+        for (struct sd_rotation *term = rotations; term < rotations + count; term++) {
+            size_t offset = term->offset;
+            const uint8_t *window = offset < term->seam_offset
+                                        ? term->start + offset
+                                        : term->seam + (offset - term->seam_offset);
+            EACH(v, WINDOW_VECTORS)
+            sums[v] ^= load(window, v);
+            offset += WINDOW_BYTES;
+            term->offset = offset < cycle_bytes ? offset : offset - cycle_bytes;
+        }
+        EACH(v, WINDOW_VECTORS)
+        store(target + at, v, sums[v]);
+    }
+}
+
+#if defined(AFFINE) || defined(LOOKUP)
+
+enum {
+    BLOCK_BYTES = BLOCK_VECTORS * VECTOR_BYTES
+};
+
+INLINE vector multiply(const struct sd_byte_tables *tables, uint32_t factor, vector bytes)
+{
+#ifdef AFFINE
+    return (vector)AFFINE(bytes, (long long)tables->matrices[factor]);
+#else
+    return (vector)LOOKUP(tables->nibbles[factor][0], bytes & 15) ^
+           (vector)LOOKUP(tables->nibbles[factor][1], bytes >> 4);
+#endif
+}
+
+/* Works on the block at `at`. If `fresh` is given, only the bytes that it marks are added to. */
+INLINE void combine_block(const struct sd_combination *job, size_t at, const uint8_t *fresh,
+                          size_t outputs, bool with_xor)
+{
+    vector sums[SD_KERNEL_OUTPUTS][BLOCK_VECTORS] = {0};
+    vector all[BLOCK_VECTORS] = {0};
+    const uint32_t *factors = job->factors;
+    for (unsigned in = 0; in < job->input_count; in++, factors += outputs) {
+        vector bytes[BLOCK_VECTORS];
+        EACH(v, BLOCK_VECTORS)
+        {
+            bytes[v] = load(job->inputs[in] + at, v);
+            all[v] ^= bytes[v];
+        }
+        EACH(out, outputs)
+        EACH(v, BLOCK_VECTORS)
+        sums[out][v] ^= multiply(job->tables, factors[out], bytes[v]);
+    }
+    EACH(out, outputs)
+    {
+        uint8_t *block = job->outputs[out] + at;
+        if (out < job->stored_count) {
+            EACH(v, BLOCK_VECTORS)
+            {
+                store(block, v, sums[out][v]);
+                all[v] ^= sums[out][v];
+            }
+        } else {
+            EACH(v, BLOCK_VECTORS)
+            store(block, v,
+                  load(block, v) ^ (fresh ? sums[out][v] & load(fresh, v) : sums[out][v]));
+        }
+    }
+    if (with_xor)
+        EACH(v, BLOCK_VECTORS)
+    store(job->xor_output + at, v, all[v]);
+}
+
+INLINE void combine_blocks(const struct sd_combination *job, size_t bytes, size_t outputs,
+                           bool with_xor)
+{
+    size_t at = 0;
+    for (; at + BLOCK_BYTES <= bytes; at += BLOCK_BYTES)
+        combine_block(job, at, NULL, outputs, with_xor);
+    if (at == bytes)
+        return;
+    /* The tail is a whole block that overlaps the one before. */
+    static const uint8_t edge[2 * BLOCK_BYTES] = {[(BLOCK_BYTES)... 2 * BLOCK_BYTES - 1] = 0xff};
+    combine_block(job, bytes - BLOCK_BYTES, edge + (bytes - at), outputs, with_xor);
+}
+
+static TARGET void combine(const struct sd_combination *shared, size_t bytes)
+{
+    if (bytes < BLOCK_BYTES) {
+        sd_combine_bytes(shared, bytes);
+        return;
+    }
+    /* A private copy cannot be changed by the stores, so it need not be read again after each. */
+    const struct sd_combination job = *shared;
+    EACH(outputs, SD_KERNEL_OUTPUTS + 1)
+    {
+        if (outputs == job.output_count && job.xor_output)
+            combine_blocks(&job, bytes, outputs, true);
+        else if (outputs == job.output_count)
+            combine_blocks(&job, bytes, outputs, false);
+    }
+}
+
+#endif

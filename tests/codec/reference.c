@@ -1,0 +1,207 @@
+/* reference.c: the codes computed slowly from their definition, sharing nothing with codec/. */
+#include "tests/codec/reference.h"
+
+#include "tests/codec/stripe.h"
+
+#include <string.h>
+
+/* A polynomial over GF(2), reduced after every step. */
+struct poly {
+    uint64_t words[8];
+};
+
+static unsigned degree(const struct sd_params *params)
+{
+    return params->w ? params->w : params->p - 1;
+}
+
+static bool bit_of(const uint64_t *words, size_t bit)
+{
+    return words[bit / 64] >> bit % 64 & 1;
+}
+
+static void flip(uint64_t *words, size_t bit)
+{
+    words[bit / 64] ^= UINT64_C(1) << bit % 64;
+}
+
+static void add_words(uint64_t *sum, const uint64_t *term, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        sum[i] ^= term[i];
+}
+
+static void times_x(const struct sd_params *params, struct poly *a)
+{
+    unsigned top = degree(params);
+    for (unsigned i = top / 64; i > 0; i--)
+        a->words[i] = a->words[i] << 1 | a->words[i - 1] >> 63;
+    a->words[0] <<= 1;
+    if (!bit_of(a->words, top))
+        return;
+    if (params->w) {
+        a->words[0] ^= top == 4 ? 0x13 : top == 8 ? 0x11d : top == 16 ? 0x1100b : 0x100400007;
+        return;
+    }
+    for (unsigned i = 0; i < top / 64; i++)
+        a->words[i] = ~a->words[i];
+    a->words[top / 64] ^= (UINT64_C(2) << top % 64) - 1;
+}
+
+static struct poly multiply(const struct sd_params *params, struct poly a, struct poly b)
+{
+    struct poly product = {{0}};
+    for (unsigned bit = 0; bit < degree(params); bit++, times_x(params, &a))
+        if (bit_of(b.words, bit))
+            add_words(product.words, a.words, degree(params) / 64 + 1);
+    return product;
+}
+
+static struct poly power(const struct sd_params *params, uint32_t number, uint64_t exponent)
+{
+    struct poly result = {{1}};
+    for (struct poly base = {{number}}; exponent; exponent /= 2) {
+        if (exponent % 2)
+            result = multiply(params, result, base);
+        base = multiply(params, base, base);
+    }
+    return result;
+}
+
+/* Equations are numbered as the rows of H: m for each row of the stripe, then the global ones. */
+static struct poly entry(const struct sd_params *params, unsigned rows, unsigned equation,
+                         unsigned sector)
+{
+    uint64_t n = params->n;
+    uint64_t m = params->m;
+    uint64_t i = sector / n;
+    uint64_t j = sector % n;
+    bool local = equation < m * rows;
+    if (local && equation / m != i)
+        return (struct poly){{0}};
+    uint64_t check = local ? equation % m : m + equation - m * rows;
+    if (params->coefficients)
+        return power(params, params->coefficients[check], sector);
+
+    uint64_t period = params->w ? (UINT64_C(1) << params->w) - 1 : params->p;
+    uint64_t exponent = local        ? check * j
+                        : check == m ? m * sector
+                                     : (m + 1) * i * n + period * n - j;
+    return power(params, params->a ? params->a : 2, exponent % period);
+}
+
+/* Where bit `bit` of element `index` lies in a sector, counted in bits. */
+static size_t place(const struct sd_params *params, size_t bytes, size_t index, unsigned bit)
+{
+    if (params->p)
+        return bit * (8 * bytes / degree(params)) + index;
+    if (params->w > 8 && __BYTE_ORDER__ == __ORDER_BIG_ENDIAN__)
+        bit ^= params->w - 8;
+    return index * params->w + bit;
+}
+
+static struct poly element_at(const struct sd_params *params, const uint8_t *sector, size_t bytes,
+                              size_t index)
+{
+    struct poly element = {{0}};
+    for (unsigned bit = 0; bit < degree(params); bit++) {
+        size_t at = place(params, bytes, index, bit);
+        element.words[bit / 64] |= (uint64_t)(sector[at / 8] >> at % 8 & 1) << bit % 64;
+    }
+    return element;
+}
+
+static bool is_zero(struct poly a)
+{
+    return memcmp(&a, &(struct poly){{0}}, sizeof(a)) == 0;
+}
+
+bool reference_is_codeword(const struct sd_params *params, unsigned rows, uint8_t *const *sectors,
+                           size_t bytes)
+{
+    size_t count = 8 * bytes / degree(params);
+    struct poly *sums = test_array(count, sizeof(*sums));
+    bool holds = true;
+    for (unsigned equation = 0; holds && equation < params->m * rows + params->s; equation++) {
+        for (unsigned sector = 0; sector < rows * params->n; sector++) {
+            struct poly factor = entry(params, rows, equation, sector);
+            for (size_t i = 0; !is_zero(factor) && i < count; i++) {
+                struct poly term =
+                    multiply(params, element_at(params, sectors[sector], bytes, i), factor);
+                add_words(sums[i].words, term.words, 8);
+            }
+        }
+        for (size_t i = 0; i < count; i++)
+            holds &= is_zero(sums[i]);
+    }
+    free(sums);
+    return holds;
+}
+
+/* One row for each bit of each equation, and one column for each bit of each erased sector. */
+struct bit_matrix {
+    size_t height, width, stride;
+    uint64_t *words;
+};
+
+static uint64_t *row_of(const struct bit_matrix *matrix, size_t row)
+{
+    return matrix->words + row * matrix->stride;
+}
+
+static void put_block(const struct sd_params *params, struct bit_matrix *matrix, size_t top,
+                      size_t left, struct poly factor)
+{
+    for (unsigned in = 0; in < degree(params); in++, times_x(params, &factor))
+        for (unsigned out = 0; out < degree(params); out++)
+            if (bit_of(factor.words, out))
+                flip(row_of(matrix, top + out), left + in);
+}
+
+/* Reduces the matrix, and marks each column that ends up alone in a row. */
+static void find_determined(struct bit_matrix *matrix, bool *determined)
+{
+    for (size_t row = 0; row < matrix->height; row++) {
+        size_t lead = 0;
+        while (lead < matrix->width && !bit_of(row_of(matrix, row), lead))
+            lead++;
+        for (size_t other = 0; lead < matrix->width && other < matrix->height; other++)
+            if (other != row && bit_of(row_of(matrix, other), lead))
+                add_words(row_of(matrix, other), row_of(matrix, row), matrix->stride);
+    }
+    for (size_t row = 0; row < matrix->height; row++) {
+        int ones = 0;
+        size_t column = 0;
+        for (size_t i = 0; i < matrix->stride; i++) {
+            uint64_t word = row_of(matrix, row)[i];
+            ones += __builtin_popcountll(word);
+            column = word ? 64 * i + (size_t)__builtin_ctzll(word) : column;
+        }
+        determined[column] |= ones == 1;
+    }
+}
+
+void reference_known(const struct sd_params *params, unsigned rows, const bool *erased, bool *known)
+{
+    size_t bits = degree(params);
+    unsigned equations = params->m * rows + params->s;
+    struct bit_matrix matrix = {.height = equations * bits};
+    for (unsigned sector = 0; sector < rows * params->n; sector++)
+        matrix.width += erased[sector] * bits;
+    matrix.stride = matrix.width / 64 + 1;
+    matrix.words = test_array(matrix.height * matrix.stride, sizeof(uint64_t));
+    bool *determined = test_array(matrix.width + 1, sizeof(bool));
+
+    size_t left = 0;
+    for (unsigned sector = 0; sector < rows * params->n; left += erased[sector++] * bits)
+        for (unsigned equation = 0; erased[sector] && equation < equations; equation++)
+            put_block(params, &matrix, equation * bits, left,
+                      entry(params, rows, equation, sector));
+    find_determined(&matrix, determined);
+
+    left = 0;
+    for (unsigned sector = 0; sector < rows * params->n; left += erased[sector++] * bits)
+        known[sector] = !erased[sector] || !memchr(determined + left, false, bits);
+    free(determined);
+    free(matrix.words);
+}

@@ -1,0 +1,12 @@
+/* reference.h: the codes computed slowly from their definition, sharing nothing with codec/. */
+#pragma once
+#include "codec/sdcode.h"
+
+/* Tells whether every check sums to zero over a stripe. */
+bool reference_is_codeword(const struct sd_params *params, unsigned rows, uint8_t *const *sectors,
+                           size_t bytes);
+
+/* Sets `known` for each sector that survives or that the checks determine, by eliminating the
+ * whole parity-check matrix over single bits. */
+void reference_known(const struct sd_params *params, unsigned rows, const bool *erased,
+                     bool *known);
