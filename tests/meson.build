@@ -1,1 +1,2 @@
 subdir('codec')
+subdir('support')

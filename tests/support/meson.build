@@ -1,0 +1,2 @@
+executable('faultfs', 'faultfs.c', dependencies: fuse)
+executable('scatter', 'scatter.c', dependencies: xxhash)
