@@ -52,6 +52,7 @@ wait_until() {
 
 # scratch_setup [SECONDS]: the test fails if it is still running after SECONDS (default 60).
 # TEST_TIME_FACTOR multiplies every limit, for slow machines and sanitizers.
+# shellcheck disable=SC2120
 scratch_setup() {
     [[ -r /dev/fuse && -w /dev/fuse ]] || cannot_run "needs access to /dev/fuse" || return
     SCRATCH=$(mktemp -d "${TMPDIR:-/tmp}/sdfs-test.XXXXXX")
