@@ -139,3 +139,53 @@ int sd_checks_init(struct sd_checks *checks, const struct sd_params *params, str
     }
     return 0;
 }
+
+/* Returns k with 2^k = number, or -1. In a field this is Pohlig and Hellman's method: k is found
+ * modulo each prime factor of the order in turn. */
+static int64_t logarithm(const struct sd_algebra *algebra, uint32_t number)
+{
+    struct sd_element element = sd_from_number(algebra, number);
+    if (!algebra->field)
+        return sd_weight(&element) == 1 ? sd_next_bit(&element, 0) : -1;
+
+    uint32_t order = sd_largest_number(algebra);
+    uint64_t k = 0;
+    for (uint64_t i = 0, modulus = 1; modulus < order; modulus *= fermat_primes[i++]) {
+        uint64_t cofactor = order / fermat_primes[i];
+        struct sd_element two = sd_from_number(algebra, 2);
+        struct sd_element goal = sd_power(algebra, element, cofactor);
+        struct sd_element step = sd_power(algebra, two, cofactor * modulus);
+        struct sd_element power = sd_power(algebra, two, cofactor * k);
+        for (; power.words[0] != goal.words[0]; k += modulus)
+            power = sd_product(algebra, &power, &step);
+    }
+    return (int64_t)k;
+}
+
+int sd_matrix_row(const struct sd_params *params, unsigned index, int64_t *exponents)
+{
+    struct sd_algebra algebra;
+    unsigned local_count = params->m * params->r;
+    if (sd_params_problem(params) || index >= local_count + params->s ||
+        !sd_algebra_init(&algebra, params->w, params->p))
+        return -EINVAL;
+    bool local = index < local_count;
+    unsigned check = local ? index % params->m : params->m + index - local_count;
+    /* The paper prints its second construction's global checks the other way round. */
+    if (!local && !params->coefficients && params->m == 2 && params->s == 2)
+        check ^= 1;
+
+    struct series series = series_of(params, check);
+    int64_t scale = params->coefficients ? logarithm(&algebra, series.base) : 1;
+    uint64_t order = sd_order(params);
+    if (scale < 0 || order == 0)
+        return -EDOM;
+    for (unsigned row = 0; row < params->r; row++) {
+        for (unsigned disk = 0; disk < params->n; disk++) {
+            uint64_t power = (row * series.per_row + disk * series.per_disk) % order;
+            *exponents++ =
+                local && row != index / params->m ? -1 : (int64_t)(power * (uint64_t)scale % order);
+        }
+    }
+    return 0;
+}

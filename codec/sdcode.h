@@ -82,6 +82,49 @@ bool sd_plan_knows(const struct sd_plan *plan, unsigned sector);
  * does not matter. Buffers and errors are as for sd_encode. */
 int sd_decode(const struct sd_plan *plan, uint8_t *const *sectors, size_t bytes);
 
+/* Gives one of the m * r + s rows of the parity-check matrix, in the paper's order: for each of
+ * the r * n sectors, k for the entry a^k or -1 for 0.
+ * Returns 0, -EINVAL, or -EDOM for a ring coefficient that is no power of x. */
+int sd_matrix_row(const struct sd_params *params, unsigned index, int64_t *exponents);
+
+/* Is told now and then which fraction of a long job is done. */
+struct sd_progress {
+    void (*report)(void *context, double fraction);
+    void *context;
+};
+
+struct sd_verdict {
+    bool is_sd;
+    /* Otherwise, m disks and s sectors on other disks that cannot all be recovered; ascending. */
+    unsigned disks[SD_MAX_N];
+    unsigned sectors[SD_MAX_S];
+};
+
+/* The number of ways to lose m disks and s further sectors, for valid parameters. Exact below
+ * 2^64 where long double has 64 bits of precision. */
+long double sd_pattern_count(const struct sd_params *params);
+
+/* A rough measure of how long sd_verify takes if the code is SD, in field multiplications. */
+long double sd_verify_cost(const struct sd_params *params);
+
+/* Decides the SD property over every pattern, however long that takes, and whatever the order.
+ * `progress` may be NULL. Returns 0, -EINVAL or -ENOMEM. */
+int sd_verify(const struct sd_params *params, const struct sd_progress *progress,
+              struct sd_verdict *out);
+
+struct sd_search_result {
+    unsigned rows; /* the most rows, up to r, at which a candidate was SD; 0 if none ever was */
+    uint32_t coefficients[SD_MAX_N + SD_MAX_S]; /* that candidate's m + s */
+    uint64_t tested; /* tests made, each of one candidate at one height */
+    uint64_t pruned; /* tests not made, because the candidate had failed with fewer rows */
+};
+
+/* Draws up to `tries` sets of coefficients, and stops early at one that is SD with r rows. The
+ * result depends only on the arguments. Ignores a and coefficients. `progress` may be NULL.
+ * Returns 0, -EINVAL or -ENOMEM. */
+int sd_search(const struct sd_params *params, uint64_t tries, uint64_t seed,
+              const struct sd_progress *progress, struct sd_search_result *out);
+
 #pragma GCC visibility pop
 #ifdef __cplusplus
 }

@@ -1,2 +1,3 @@
 subdir('codec')
 subdir('support')
+subdir('bench')

@@ -17,7 +17,7 @@ typedef uint8_t loose_vector __attribute__((vector_size(VECTOR_BYTES), aligned(1
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 /* Unrolled in full, so that arrays of vectors live in registers. */
-#define EACH(index, count)                                                                         \
+#define foreach(index, count)                                                                      \
     _Pragma("GCC unroll 16") for (size_t index = 0; (index) < (count); (index)++)
 
 INLINE vector load(const uint8_t *from, size_t index)
@@ -46,13 +46,13 @@ static TARGET void add_rotations(uint8_t *target, struct sd_rotation *rotations,
             const uint8_t *window = offset < term->seam_offset
                                         ? term->start + offset
                                         : term->seam + (offset - term->seam_offset);
-            EACH(v, WINDOW_VECTORS)
-            sums[v] ^= load(window, v);
+            foreach (v, WINDOW_VECTORS)
+                sums[v] ^= load(window, v);
             offset += WINDOW_BYTES;
             term->offset = offset < cycle_bytes ? offset : offset - cycle_bytes;
         }
-        EACH(v, WINDOW_VECTORS)
-        store(target + at, v, sums[v]);
+        foreach (v, WINDOW_VECTORS)
+            store(target + at, v, sums[v]);
     }
 }
 
@@ -81,33 +81,30 @@ INLINE void combine_block(const struct sd_combination *job, size_t at, const uin
     const uint32_t *factors = job->factors;
     for (unsigned in = 0; in < job->input_count; in++, factors += outputs) {
         vector bytes[BLOCK_VECTORS];
-        EACH(v, BLOCK_VECTORS)
-        {
+        foreach (v, BLOCK_VECTORS) {
             bytes[v] = load(job->inputs[in] + at, v);
             all[v] ^= bytes[v];
         }
-        EACH(out, outputs)
-        EACH(v, BLOCK_VECTORS)
-        sums[out][v] ^= multiply(job->tables, factors[out], bytes[v]);
+        foreach (out, outputs)
+            foreach (v, BLOCK_VECTORS)
+                sums[out][v] ^= multiply(job->tables, factors[out], bytes[v]);
     }
-    EACH(out, outputs)
-    {
+    foreach (out, outputs) {
         uint8_t *block = job->outputs[out] + at;
         if (out < job->stored_count) {
-            EACH(v, BLOCK_VECTORS)
-            {
+            foreach (v, BLOCK_VECTORS) {
                 store(block, v, sums[out][v]);
                 all[v] ^= sums[out][v];
             }
         } else {
-            EACH(v, BLOCK_VECTORS)
-            store(block, v,
-                  load(block, v) ^ (fresh ? sums[out][v] & load(fresh, v) : sums[out][v]));
+            foreach (v, BLOCK_VECTORS)
+                store(block, v,
+                      load(block, v) ^ (fresh ? sums[out][v] & load(fresh, v) : sums[out][v]));
         }
     }
     if (with_xor)
-        EACH(v, BLOCK_VECTORS)
-    store(job->xor_output + at, v, all[v]);
+        foreach (v, BLOCK_VECTORS)
+            store(job->xor_output + at, v, all[v]);
 }
 
 INLINE void combine_blocks(const struct sd_combination *job, size_t bytes, size_t outputs,
@@ -131,8 +128,7 @@ static TARGET void combine(const struct sd_combination *shared, size_t bytes)
     }
     /* A private copy cannot be changed by the stores, so it need not be read again after each. */
     const struct sd_combination job = *shared;
-    EACH(outputs, SD_KERNEL_OUTPUTS + 1)
-    {
+    foreach (outputs, SD_KERNEL_OUTPUTS + 1) {
         if (outputs == job.output_count && job.xor_output)
             combine_blocks(&job, bytes, outputs, true);
         else if (outputs == job.output_count)

@@ -1,0 +1,3 @@
+sdfs_code = executable('sdfs-code', 'arguments.c', 'main.c', 'progress.c',
+  dependencies: [sdcode_dep, jansson],
+  install: true)
