@@ -1,0 +1,28 @@
+/* mounts.h: finds and unmounts filesystems by the kernel's table, which no hung disk can block. */
+#pragma once
+#include <limits.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+#include "fs/disk/problem.h"
+
+struct mount_info {
+    char point[PATH_MAX];
+    char device[24]; /* major:minor */
+    bool is_sdfs;
+    uid_t owner; /* who mounted it, for FUSE */
+};
+
+/* All paths here are absolute, with no symlink and no trailing slash. */
+bool mounts_path_within(const char *path, const char *folder);
+
+/* Finds the mount that holds `path`. */
+int mounts_find(const char *path, struct mount_info *out);
+/* Whether a pool is mounted exactly there. */
+bool mounts_pool_at(const char *path, struct mount_info *out);
+
+/* Whether its daemon is gone. Waits for one that is merely stopped. */
+bool mounts_is_dead(const struct mount_info *mount);
+
+/* With `detach` it succeeds even while files are open. */
+int mounts_unmount(const struct mount_info *mount, bool detach, struct problem *problem);
