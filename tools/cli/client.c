@@ -1,0 +1,189 @@
+/* client.c: makes one request of a pool, mounted or not. A pool that nobody has open is opened here
+ * and served over a socket all the same, so there is one path for both. */
+#include "tools/cli/client.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "fs/fuse/control.h"
+#include "fs/fuse/text.h"
+#include "tools/cli/cli.h"
+#include "tools/cli/meter.h"
+
+enum {
+    TICK_MS = 100,
+    HURRIED_DISK_TIMEOUT_MS = 1500
+};
+
+static atomic_bool interrupted;
+
+static void note_interrupt(int signal_number)
+{
+    (void)signal_number;
+    interrupted = true;
+}
+
+static void catch_interrupts(void)
+{
+    struct sigaction action = {.sa_handler = note_interrupt,
+                               .sa_flags = SA_RESTART | (int)SA_RESETHAND};
+    sigaction(SIGINT, &action, NULL);
+    sigaction(SIGTERM, &action, NULL);
+}
+
+/* Returns whether more messages are to come. */
+static bool take_message(struct call *call, json_t *message, int *error)
+{
+    json_t *item = json_object_get(message, "item");
+    char *notice = text_get(message, "notice");
+    if (notice)
+        cli_note(text_flag(message, "warning"), "%s", notice);
+    free(notice);
+    meter_show(json_object_get(message, "progress"));
+    if (item && !call->on_item(call->context, item)) {
+        *error = -EINTR;
+        return false;
+    }
+    if (!json_object_get(message, "status"))
+        return true;
+    call->result = json_incref(json_object_get(message, "result"));
+    *error = reach_outcome(message, &call->problem);
+    return false;
+}
+
+int client_listen(int socket, struct call *call)
+{
+    struct channel_reader reader = {.socket = socket, .line_max = REPLY_MAX_BYTES};
+    int error = 0;
+    for (bool more = true, stopping = false; more;) {
+        if (interrupted && !stopping) {
+            cli_note(false, "stopping...");
+            shutdown(socket, SHUT_WR);
+            stopping = true;
+        }
+        json_t *message;
+        error = reach_receive(&reader, TICK_MS, &message);
+        if (!error) {
+            more = take_message(call, message, &error);
+            json_decref(message);
+        } else if (error != -ETIMEDOUT) {
+            problem_describe(&call->problem,
+                             "the pool's daemon ended without an answer; see its log");
+            more = false;
+        }
+    }
+    meter_clear();
+    close(socket);
+    free(reader.bytes);
+    return error;
+}
+
+/* Takes over the pool. */
+static int start_serving(struct pool *pool, bool in_public, struct control **control,
+                         struct problem *problem)
+{
+    char id[2 * POOL_ID_BYTES + 1];
+    bool writable;
+    int error = control_new(pool, NULL, control);
+    if (!error && in_public) {
+        error = control_describe(pool, id, &writable);
+        if (!error)
+            error = control_listen(*control, id);
+        if (error)
+            control_close(*control);
+    }
+    if (error)
+        problem_describe(problem, "cannot work on the pool: %s", strerror(-error));
+    return error;
+}
+
+static int call_self(struct pool *pool, struct call *call)
+{
+    struct control *control;
+    int error =
+        start_serving(pool, command_is_job(call->request.command), &control, &call->problem);
+    if (error)
+        return error;
+    int socket = control_connect_self(control);
+    if (socket < 0) {
+        error = problem_set(&call->problem, socket, "cannot start: %s", strerror(-socket));
+    } else {
+        channel_send(socket, request_encode(&call->request), NULL);
+        error = client_listen(socket, call);
+    }
+    int close_error = control_close(control);
+    if (close_error && (!error || error == -ECANCELED))
+        return problem_set(&call->problem, close_error,
+                           "the last changes could not be saved: %s. See `sdfs status`, and run "
+                           "this again",
+                           strerror(-close_error));
+    return error;
+}
+
+/* A daemon that used its own mount as a disk would wait for itself. */
+static bool lies_in_mount(const char *directory, const struct server *server)
+{
+    char resolved[PATH_MAX];
+    struct mount_info mount;
+    return directory[0] && target_resolve(directory, false, resolved) == 0 &&
+           mounts_find(resolved, &mount) == 0 && strcmp(mount.device, server->name.device) == 0;
+}
+
+static int call_server(const struct server *server, struct call *call)
+{
+    if (lies_in_mount(call->request.directory, server))
+        return problem_set(&call->problem, -EINVAL,
+                           "%s is inside the pool itself. A new disk is an empty directory on "
+                           "another drive, and comes before the pool on the command line",
+                           call->request.directory);
+    int socket = reach_send(server, &call->request);
+    if (socket < 0)
+        return problem_set(&call->problem, -ESHUTDOWN, "the pool's daemon has just ended");
+    memcpy(call->mount_point, server->mount_point, sizeof call->mount_point);
+    return client_listen(socket, call);
+}
+
+static int call_once(const struct target *target, struct call *call)
+{
+    enum command command = call->request.command;
+    bool writes = command_is_job(command) && command != COMMAND_CHECK;
+    struct pool_options options = {.access = writes ? POOL_WRITE_LATER : POOL_READ,
+                                   .disk_timeout_ms =
+                                       target->hurried ? HURRIED_DISK_TIMEOUT_MS : 0};
+    struct pool *pool;
+    struct server server;
+    call->mount_point[0] = '\0';
+    int error = reach_pool(target, reach_host(!command_is_job(command)), &options, &pool, &server,
+                           &call->problem);
+    return error ? error : pool ? call_self(pool, call) : call_server(&server, call);
+}
+
+int client_call(const struct target *target, struct call *call)
+{
+    if (command_is_job(call->request.command))
+        catch_interrupts();
+    /* Whoever had the pool open may let go of it between our hello and our request. */
+    int error = call_once(target, call);
+    return error == -ESHUTDOWN ? call_once(target, call) : error;
+}
+
+int client_read_pool(const struct target *target, const char *advice,
+                     int (*work)(struct pool *pool, void *context), void *context,
+                     struct problem *problem)
+{
+    struct pool *pool;
+    struct control *control;
+    int error =
+        reach_unused_pool(target, reach_host(false), &(struct pool_options){.access = POOL_READ},
+                          advice, &pool, problem);
+    if (!error)
+        error = start_serving(pool, true, &control, problem);
+    if (error)
+        return error;
+    error = work(pool, context);
+    control_close(control);
+    return error;
+}

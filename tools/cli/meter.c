@@ -1,0 +1,117 @@
+/* meter.c: sizes, times and a job's progress, as people read them. */
+#include "tools/cli/meter.h"
+
+#include <inttypes.h>
+#include <stdatomic.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#include "fs/fuse/text.h"
+
+enum {
+    BAR_CELLS = 16,
+    LINE_STEP_PERCENT = 10,
+    LINE_GAP_MS = 5000
+};
+
+static atomic_bool bar_shown;
+
+struct phrase meter_size(uint64_t bytes)
+{
+    struct phrase out;
+    double amount = (double)bytes / 1024;
+    const char *unit = "KMGTPE";
+    for (; amount >= 1024; amount /= 1024)
+        unit++;
+    if (bytes < 1024)
+        snprintf(out.text, sizeof out.text, "%" PRIu64 " B", bytes);
+    else
+        snprintf(out.text, sizeof out.text, "%.*f %ciB", amount < 100 ? 1 : 0, amount, *unit);
+    return out;
+}
+
+struct phrase meter_duration(uint64_t seconds)
+{
+    struct phrase out;
+    uint64_t minutes = seconds / 60, hours = minutes / 60;
+    if (minutes < 2)
+        snprintf(out.text, sizeof out.text, "%" PRIu64 " s", seconds);
+    else if (hours < 1)
+        snprintf(out.text, sizeof out.text, "%" PRIu64 " min", minutes);
+    else if (hours < 48)
+        snprintf(out.text, sizeof out.text, "%" PRIu64 " h %" PRIu64 " min", hours, minutes % 60);
+    else
+        out = meter_count(hours / 24, "day");
+    return out;
+}
+
+struct phrase meter_count(uint64_t count, const char *noun)
+{
+    struct phrase out;
+    snprintf(out.text, sizeof out.text, "%" PRIu64 " %s%s", count, noun, count == 1 ? "" : "s");
+    return out;
+}
+
+static unsigned percent_done(const json_t *progress)
+{
+    uint64_t done = text_number(progress, "done_bytes");
+    uint64_t total = text_number(progress, "total_bytes");
+    return total == 0 ? 0 : done >= total ? 100 : (unsigned)(100 * (double)done / (double)total);
+}
+
+struct phrase meter_describe(const json_t *progress)
+{
+    uint64_t done = text_number(progress, "done_bytes");
+    uint64_t total = text_number(progress, "total_bytes");
+    uint64_t elapsed_ms = text_number(progress, "elapsed_ms");
+    char pace[64] = "";
+    if (text_flag(progress, "paused")) {
+        strcpy(pace, ", paused");
+    } else if (elapsed_ms > 0 && done > 0 && done <= total) {
+        double rate = 1000 * (double)done / (double)elapsed_ms;
+        snprintf(pace, sizeof pace, ", %.16s/s, %.24s left", meter_size((uint64_t)rate).text,
+                 meter_duration((uint64_t)((double)(total - done) / rate)).text);
+    }
+    struct phrase out;
+    snprintf(out.text, sizeof out.text, "%.16s: %u%% of %.16s%s", text_word(progress, "job"),
+             percent_done(progress), meter_size(total).text, pace);
+    return out;
+}
+
+static void show_line(const json_t *progress)
+{
+    static unsigned shown_percent;
+    static uint64_t shown_ms;
+    unsigned percent = percent_done(progress);
+    uint64_t elapsed_ms = text_number(progress, "elapsed_ms");
+    if (percent < shown_percent + LINE_STEP_PERCENT || elapsed_ms < shown_ms + LINE_GAP_MS)
+        return;
+    fprintf(stderr, "%s: %u%%\n", text_word(progress, "job"), percent);
+    shown_percent = percent;
+    shown_ms = elapsed_ms;
+}
+
+void meter_show(const json_t *progress)
+{
+    struct winsize window;
+    if (!json_is_object(progress))
+        return;
+    if (ioctl(STDERR_FILENO, TIOCGWINSZ, &window) != 0) {
+        show_line(progress);
+        return;
+    }
+    char bar[BAR_CELLS + 1] = "", line[sizeof bar + sizeof(struct phrase) + 4];
+    memset(bar, '-', BAR_CELLS);
+    memset(bar, '#', percent_done(progress) * BAR_CELLS / 100);
+    snprintf(line, sizeof line, "[%s] %s", bar, meter_describe(progress).text);
+    /* A line that wrapped could not be redrawn. */
+    fprintf(stderr, "\r%.*s\033[K", window.ws_col ? window.ws_col - 1 : 79, line);
+    bar_shown = true;
+}
+
+void meter_clear(void)
+{
+    if (atomic_exchange(&bar_shown, false))
+        fputs("\r\033[K", stderr);
+}

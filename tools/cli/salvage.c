@@ -1,0 +1,121 @@
+/* salvage.c: copies every readable byte of one file out of a pool.
+ *
+ * One lost byte fails a whole read. So after the first failure the file's map says where its
+ * sectors begin, and what fails is read again a sector at a time. */
+#include "tools/cli/salvage.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "fs/tree/map.h"
+#include "fs/tree/tree.h"
+
+enum {
+    SECTOR_PAYLOAD = SECTOR_BYTES - 16,
+    UNREADABLE = 1
+};
+
+static uint64_t smaller(uint64_t a, uint64_t b)
+{
+    return a < b ? a : b;
+}
+
+/* Gives up on the bytes from `done` to `end`. */
+static int note_loss(struct salvage *salvage, uint64_t end)
+{
+    uint64_t offset = salvage->done;
+    salvage->done = end;
+    if (salvage->lost_count > 0) {
+        struct damaged_range *last = &salvage->lost[salvage->lost_count - 1];
+        if (last->offset + last->length == offset) {
+            last->length = end - last->offset;
+            return 0;
+        }
+    }
+    if (salvage->lost_count == salvage->lost_capacity) {
+        size_t capacity = 2 * salvage->lost_capacity + 16;
+        struct damaged_range *lost = reallocarray(salvage->lost, capacity, sizeof *lost);
+        if (!lost)
+            return -ENOMEM;
+        salvage->lost = lost;
+        salvage->lost_capacity = capacity;
+    }
+    salvage->lost[salvage->lost_count++] = (struct damaged_range){offset, end - offset};
+    return 0;
+}
+
+/* Copies from `done` to `end`, and moves `done` along. Stops at a read that is UNREADABLE. */
+static int copy_range(struct salvage *salvage, uint64_t end)
+{
+    while (salvage->done < end) {
+        size_t length = (size_t)smaller(end - salvage->done, TREE_IO_MAX);
+        ssize_t count =
+            tree_read(salvage->pool, salvage->inode, salvage->done, salvage->buffer, length);
+        if (count <= 0)
+            return count == 0 || count == -EIO ? UNREADABLE : (int)count;
+        /* The next round's write says why this one was short. */
+        count = pwrite(salvage->out, salvage->buffer, (size_t)count, (off_t)salvage->done);
+        if (count <= 0)
+            return count < 0 ? -errno : -ENOSPC;
+        salvage->done += (uint64_t)count;
+        salvage->on_copied((size_t)count);
+    }
+    return 0;
+}
+
+/* The same, passing over holes. With `give_up` it notes what is unreadable and goes on. */
+static int copy_data(struct salvage *salvage, uint64_t end, bool give_up)
+{
+    int result = 0;
+    while (result == 0 && salvage->done < end) {
+        int64_t data = tree_seek(salvage->pool, salvage->inode, salvage->done, SEEK_DATA);
+        if (data == -ENXIO || data >= (int64_t)end) {
+            salvage->done = end;
+            break;
+        }
+        int64_t hole =
+            data < 0 ? data : tree_seek(salvage->pool, salvage->inode, (uint64_t)data, SEEK_HOLE);
+        if (hole <= data)
+            return hole < 0 ? (int)hole : -EIO;
+        salvage->done = (uint64_t)data;
+        uint64_t stop = smaller((uint64_t)hole, end);
+        result = copy_range(salvage, stop);
+        if (result == UNREADABLE && give_up)
+            result = note_loss(salvage, stop);
+    }
+    return result;
+}
+
+static int copy_piece(void *context, const struct map_piece *piece)
+{
+    struct salvage *salvage = context;
+    uint64_t end = piece->offset + piece->length;
+    int result = copy_data(salvage, piece->offset, true);
+    if (result == 0)
+        result = copy_range(salvage, end);
+    if (result != UNREADABLE)
+        return result;
+    for (result = 0; result == 0 && salvage->done < end;) {
+        uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % SECTOR_PAYLOAD;
+        uint64_t stop = smaller(salvage->done + SECTOR_PAYLOAD - within, end);
+        result = copy_range(salvage, stop);
+        if (result == UNREADABLE)
+            result = note_loss(salvage, stop);
+    }
+    return result;
+}
+
+int salvage_file(struct salvage *salvage, uint64_t inode, uint64_t size, int out)
+{
+    salvage->inode = inode;
+    salvage->out = out;
+    salvage->done = salvage->lost_count = 0;
+    int result = copy_data(salvage, size, false);
+    if (result == UNREADABLE) {
+        result = map_file(salvage->pool, inode, copy_piece, salvage);
+        if (result == 0)
+            result = copy_data(salvage, size, true);
+    }
+    return result == 0 && ftruncate(out, (off_t)size) != 0 ? -errno : result;
+}

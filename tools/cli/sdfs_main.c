@@ -1,0 +1,107 @@
+/* sdfs_main.c: sdfs, which makes, mounts and changes pools: its subcommands and their help. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "tools/cli/cli.h"
+#include "tools/cli/sdfs.h"
+
+#define POOL_HELP "POOL is a mount point, or the pool's directories.\n"
+#define DISK_HELP "DISK is a directory, or the id that `sdfs status` shows.\n"
+#define AGAIN_HELP "If it is interrupted, the same command finishes it.\n"
+#define SHAPE_HELP                                                                                 \
+    "  --parity M   how many disks may be lost: 1, 2 or 3 (1 in a new pool)\n"                     \
+    "  --width N    disks in a stripe, up to 32, or auto: as many as have room\n"                  \
+    "  --code CODE  gf8 (in a new pool), or ring, which uses only XOR\n"                           \
+    "  --rows R     rows in a stripe, or auto: the most that the code allows.\n"                   \
+    "               Fewer rows survive more bad sectors and take more space\n"
+
+static const struct subcommand SUBCOMMANDS[] = {
+    {"create", run_create, "[OPTION...] DIR...", "Make a pool of empty directories, one a disk",
+     "The pool survives the loss of any M disks and 2 more sectors in each stripe.\n\n" SHAPE_HELP
+     "  --dry-run    say what would be made, and change nothing\n",
+     "--parity 1 /mnt/disk1 /mnt/disk2 /mnt/disk3"},
+    {"mount", run_mount, "[-f] [-o OPTIONS] DIR... MNT", "Mount a pool",
+     "Returns once the mount works. List the disks in any order, lost ones or not.\n\n"
+     "  -f  stay in the foreground, and log to standard error\n"
+     "  -o  options, joined by commas; the usual ones of mount(8), and:\n"
+     "      ro                    write nothing to the disks\n"
+     "      degraded              write even without a majority of the disks\n"
+     "      allow_other           let other users in, as permissions allow\n"
+     "      cache_size=SIZE       memory for metadata (32M)\n"
+     "      commit=SECONDS        the longest that a change stays unsaved (5)\n"
+     "      disk_timeout=SECONDS  how long a disk may take to answer (30)\n"
+     "      on_event=PROGRAM      run PROGRAM when the pool needs attention\n"
+     "      log=FILE              log to FILE in place of syslog\n",
+     "-o allow_other /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool"},
+    {"unmount", run_unmount, "MNT", "Unmount a pool",
+     "Returns once everything is saved and the disks are free. Also clears away a\n"
+     "mount whose daemon has died.\n",
+     "/mnt/pool"},
+    {"status", run_status, "[--json | --prometheus] POOL",
+     "Show a pool's health, its disks and what to do next",
+     POOL_HELP "Exits with 0 only if the pool is healthy.\n\n"
+               "  --json        print it as JSON\n"
+               "  --prometheus  print it as Prometheus metrics\n",
+     "/mnt/pool"},
+    {"add", run_add, "DIR POOL", "Add a disk",
+     "DIR must be empty. Its space can be used at once; `sdfs reshape` spreads the\n"
+     "older data over it too.\n" POOL_HELP,
+     "/mnt/disk4 /mnt/pool"},
+    {"remove", run_remove, "DISK POOL", "Move all data off a disk, and retire it",
+     "The disk may be lost. The others must be able to hold the data and its parity.\n" AGAIN_HELP
+         DISK_HELP POOL_HELP,
+     "/mnt/disk2 /mnt/pool"},
+    {"replace", run_replace, "DISK DIR POOL", "Rebuild a disk in an empty directory, and retire it",
+     "The disk may be lost; what can still be read from it is used.\n" AGAIN_HELP DISK_HELP
+         POOL_HELP,
+     "/mnt/disk2 /mnt/disk5 /mnt/pool"},
+    {"reshape", run_reshape, "[OPTION...] POOL", "Rewrite the data with another parity or width",
+     "With no option, it brings older data to the present shape and evens out the\n"
+     "disks. " AGAIN_HELP POOL_HELP "\n" SHAPE_HELP,
+     "--parity 2 /mnt/pool"},
+    {"compact", run_compact, "POOL", "Reclaim the space of deleted data now",
+     "A mounted pool also does this by itself, a little at a time.\n" POOL_HELP, "/mnt/pool"},
+    {"extract", run_extract, "--to DEST [--only PATH] DIR...",
+     "Copy the files out of a pool without mounting it",
+     "Writes nothing to the disks. A damaged file is saved with zeros in place of its\n"
+     "lost ranges, which are listed; the exit status is then 1.\n\n"
+     "  --to DEST    a new or empty directory\n"
+     "  --only PATH  just this file or directory, from the top of the pool\n",
+     "--to /mnt/rescue --only /photos /mnt/disk1 /mnt/disk3"},
+    {"map", run_map, "[--json] FILE | --metadata [--json] POOL",
+     "Show where on the disks a file lies",
+     "FILE is in a mounted pool. Sectors are 4096 bytes, counted within a shard file.\n\n"
+     "  --json      print it as JSON, with every shard of each stripe\n"
+     "  --metadata  show the pool's labels, newest root and first page instead\n",
+     "/mnt/pool/photos/cat.jpg"},
+    {0},
+};
+
+static const struct program PROGRAM = {
+    "sdfs",
+    "Pools directories on several disks into one filesystem that survives the loss of\n"
+    "whole disks and of sectors besides. To check or repair one, see sdfs-scrub.",
+    "Example:\n"
+    "  sdfs create /mnt/disk1 /mnt/disk2 /mnt/disk3\n"
+    "  sdfs mount /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool\n",
+    SUBCOMMANDS,
+    EXIT_FAILURE,
+    2,
+};
+
+int main(int argc, char **argv)
+{
+    /* For fstab, mount(8) runs "sdfs A:B:C MNT -o OPTIONS". */
+    if (argc < 3 || !strpbrk(argv[1], "/:"))
+        return cli_main(&PROGRAM, argc, argv);
+
+    char **longer = calloc((size_t)argc + 2, sizeof *longer);
+    if (!longer)
+        return EXIT_FAILURE;
+    longer[0] = argv[0];
+    longer[1] = "mount";
+    memcpy(longer + 2, argv + 1, (size_t)(argc - 1) * sizeof *argv);
+    int status = cli_main(&PROGRAM, argc + 1, longer);
+    free(longer);
+    return status;
+}
