@@ -1,0 +1,122 @@
+# growth.bash: the rows that have no peer. They record figures named "ROW: what (unit)".
+# shellcheck shell=bash disable=SC2154  # run.sh and rows.bash set the variables
+
+daemon_mib() {
+    awk -v key="$1:" '$1 == key { print $2 / 1024 }' "/proc/$daemon/status"
+}
+
+# The metadata pages of one disk, with both places of each page and any room set aside.
+metadata_bytes() { du -c --block-size=1 "${disks[0]}"/pages.* | tail -n 1 | cut -f1; }
+
+# Timed through the command that users run, which returns once the mount works.
+time_mount() {
+    timed 64 "$sdfs" mount "${disks[@]}" "$mnt"
+    record "$1: mount (s)" "$seconds"
+    "$sdfs" unmount "$mnt"
+}
+
+# finish_writing ROW AMOUNT UNIT EMPTY_BYTES
+finish_writing() {
+    record "$1: peak memory while writing (MiB)" "$(daemon_mib VmHWM)"
+    unmount_and_evict
+    record "$1: metadata on each disk (bytes a $3)" "$(calculate "($(metadata_bytes) - $4) / $2")"
+    time_mount "$1"
+    sdfs_mount
+}
+
+finish_reading() {
+    timed 256 sdfs_scrub
+    record "$1: scrub (us a $3)" "$(calculate "$seconds * 1e6 / $2")"
+    record "$1: peak memory, reading and scrub (MiB)" "$(daemon_mib VmHWM)"
+    local descriptors=("/proc/$daemon/fd"/*)
+    record "$1: open descriptors" ${#descriptors[@]}
+}
+
+# Makes the kernel forget the mount's names, so that each walk reaches the daemon.
+forget_names() { mount -i -o remount "$mnt"; }
+
+# The files hold about 100 bytes each, so that a million of them fit in memory.
+grow_files() {
+    local row=$1 count=$2 empty_bytes
+    sdfs_create
+    empty_bytes=$(metadata_bytes)
+    timed $((count / 300)) durably "$workload" tiny-files "$mnt/tree" "$count"
+    record "$row: create (us a file)" "$(calculate "$seconds * 1e6 / $count")"
+    finish_writing "$row" "$count" file "$empty_bytes"
+    timed $((count / 600)) list_tree
+    record "$row: walk (us a file)" "$(calculate "$seconds * 1e6 / $count")"
+    record "$row: memory after one walk (MiB)" "$(daemon_mib VmRSS)"
+    for _ in {2..10}; do
+        forget_names
+        list_tree
+    done
+    record "$row: memory after ten walks (MiB)" "$(daemon_mib VmRSS)"
+    finish_reading "$row" "$count" file
+}
+
+count_names() { names=$(find "$mnt/flat" -mindepth 1 -maxdepth 1 -printf . | wc -c); }
+
+# All in one directory, made in no order.
+grow_names() {
+    local row=$1 count=$2 names
+    sdfs_create
+    timed $((count / 300)) durably "$workload" flat-folder "$mnt/flat" "$count"
+    record "$row: create (us a name)" "$(calculate "$seconds * 1e6 / $count")"
+    remount
+    timed 256 count_names
+    ((names == count))
+    record "$row: readdir (us a name)" "$(calculate "$seconds * 1e6 / $count")"
+}
+
+grow_bytes() {
+    local row=$1 mib=$(($2 * 1024)) empty_bytes part total=0
+    sdfs_create
+    empty_bytes=$(metadata_bytes)
+    # A GiB at a time: warmed memory goes cold again within seconds.
+    for ((part = 0; part < $2; part++)); do
+        timed 2560 "$workload" write "$mnt/$part" 1024
+        total=$(calculate "$total + $seconds")
+        "$workload" evict "$mnt/$part"
+    done
+    record "$row: write (us a MiB)" "$(calculate "$total * 1e6 / $mib")"
+    finish_writing "$row" "$2" GiB "$empty_bytes"
+    for ((part = 0, total = 0; part < $2; part++)); do
+        timed 1280 "$workload" read "$mnt/$part" 1024
+        total=$(calculate "$total + $seconds")
+        "$workload" evict "$mnt/$part"
+    done
+    record "$row: read (us a MiB)" "$(calculate "$total * 1e6 / $mib")"
+    finish_reading "$row" "$mib" MiB
+}
+
+group_files_100k() { grow_files files-100k 100000; }
+group_files_1m() { grow_files files-1m 1000000; }
+group_names_100k() { grow_names names-100k 100000; }
+group_names_1m() { grow_names names-1m 1000000; }
+group_bytes_1g() { grow_bytes bytes-1g 1; }
+group_bytes_10g() { grow_bytes bytes-10g 10; }
+
+# record_figures ROW COMMAND...: the command prints lines of a name, a tab and a value.
+record_figures() {
+    local name value
+    "${@:2}" | while IFS=$'\t' read -r name value; do record "$1: $name" "$value"; done
+}
+
+group_amplification() {
+    local disk percent block_kib
+    for disk in "${disks[@]}"; do
+        mount -t tmpfs -o size=256M small "$disk"
+        scratch_mounts+=("$disk")
+    done
+    for percent in 50 80; do
+        for block_kib in 4 256; do
+            record_figures amplification "$programs/amplification" $percent $block_kib "${disks[@]}"
+            find "${disks[@]}" -mindepth 1 -delete
+        done
+    done
+}
+
+group_slow_disks() {
+    "$workload" warm 1536
+    record_figures slow-disks "$programs/slow_disks" "${disks[@]}"
+}
