@@ -25,6 +25,11 @@ static inline const struct sd_element *sd_disk_factors(const struct sd_checks *c
     return &checks->by_disk[(size_t)disk * (checks->m + checks->s)];
 }
 
+static inline bool sd_first_check_is_xor(const struct sd_checks *checks)
+{
+    return sd_is_one(sd_disk_factors(checks, 1));
+}
+
 /* The s factors of a row. */
 static inline const struct sd_element *sd_row_factors(const struct sd_checks *checks, unsigned row)
 {

@@ -157,14 +157,19 @@ static void run_step(const struct step *step, struct sd_field *field,
                      const struct sd_kernel *kernel, const struct slice *slice)
 {
     const uint8_t *inputs[SD_MAX_N + SD_MAX_S];
+    const uint8_t *next_inputs[SD_MAX_N + SD_MAX_S];
     struct sd_combination job = {.tables = sd_field_tables(field),
                                  .factors = step->factors,
                                  .inputs = inputs,
+                                 .next_inputs = next_inputs,
                                  .input_count = step->input_count,
                                  .output_count = step->output_count,
                                  .stored_count = step->stored_count};
-    for (unsigned i = 0; i < step->input_count; i++)
+    unsigned next_row = step->next && step->next->row > step->row ? step->next->row : step->row;
+    for (unsigned i = 0; i < step->input_count; i++) {
         inputs[i] = locate(slice, step->row, step->inputs[i]);
+        next_inputs[i] = locate(slice, next_row, step->inputs[i]);
+    }
     for (unsigned i = 0; i < step->output_count; i++)
         job.outputs[i] = locate(slice, step->row, step->outputs[i]);
     if (step->xor_output != NO_SLOT)

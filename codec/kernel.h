@@ -7,8 +7,9 @@
 enum {
     SD_KERNEL_OUTPUTS = 4,
     SD_LINE_BYTES = 64,
-    /* The most that add_rotations reads or writes at a time. */
-    SD_WINDOW_BYTES = 320
+    /* The widest vector, and the most that add_rotations writes at a time. */
+    SD_VECTOR_BYTES = 64,
+    SD_WINDOW_BYTES = 5 * SD_VECTOR_BYTES
 };
 
 /* Multiplication by each factor, as a linear map on the bits of a byte. */
@@ -26,16 +27,29 @@ struct sd_combination {
     const struct sd_byte_tables *tables;
     const uint32_t *factors; /* [input][output] */
     const uint8_t *const *inputs;
+    const uint8_t *const *next_inputs; /* as many again, only to be fetched into the cache */
     unsigned input_count, output_count, stored_count;
     uint8_t *outputs[SD_KERNEL_OUTPUTS];
     uint8_t *xor_output; /* if set, gets the XOR of the inputs and the stored outputs */
 };
 
-/* A cyclic buffer, read from `offset` on. A window that starts at or after `seam_offset` is read
- * from `seam`, which holds the cycle from there and runs on a window past its end. */
+/* A cyclic buffer, read from `offset` on. A vector that starts at or after the job's seam_offset is
+ * read from `seam`, which holds the cycle from there and runs on a vector past its end. */
 struct sd_rotation {
     const uint8_t *start, *seam;
-    size_t seam_offset, offset;
+    size_t offset;
+};
+
+/* target = the XOR of the rotations. The target may be among them only at offset 0, and only
+ * when it gets a whole cycle. */
+struct sd_rotation_sum {
+    const struct sd_rotation *rotations;
+    unsigned count;
+    size_t cycle_bytes, seam_offset;
+    uint8_t *target;
+    /* How much to write, at least a vector. If 0, a cycle and up to a window of junk. */
+    size_t exact_bytes;
+    bool cold; /* the sources are likely not in the cache yet */
 };
 
 struct sd_kernel {
@@ -43,10 +57,7 @@ struct sd_kernel {
     bool (*is_supported)(void); /* NULL if it always is */
     /* NULL leaves the job to gf-complete. */
     void (*combine)(const struct sd_combination *job, size_t bytes);
-    /* Writes the XOR of the rotations, and up to a window of junk after it. Changes their offsets.
-     * The target may be among them, at offset 0. */
-    void (*add_rotations)(uint8_t *target, struct sd_rotation *rotations, unsigned count,
-                          size_t cycle_bytes);
+    void (*add_rotations)(const struct sd_rotation_sum *job);
 };
 
 extern const struct sd_kernel sd_kernel_avx512_gfni, sd_kernel_avx2_gfni, sd_kernel_avx512,

@@ -16,7 +16,7 @@ struct compiler {
     const struct sd_solution *solution;
     const struct sd_checks *checks;
     struct sd_arena *arena;
-    unsigned slot_count;
+    unsigned slot_count, most_terms;
     struct sd_element *factors; /* of each slot, in the sum being written */
     struct sd_element *trial;   /* m + s */
     /* The latest sums that recover a row, for later rows with the same recipes. */
@@ -36,6 +36,7 @@ static unsigned count_terms(const struct sd_element *factors, unsigned count)
 static bool take_terms(struct compiler *compiler, unsigned target, struct sd_ring_sum *sum)
 {
     sum->target = target;
+    sum->term_count = 0;
     sum->terms = sd_arena_array(
         compiler->arena, count_terms(compiler->factors, compiler->slot_count), sizeof(*sum->terms));
     if (!sum->terms)
@@ -47,6 +48,8 @@ static bool take_terms(struct compiler *compiler, unsigned target, struct sd_rin
             sum->terms[sum->term_count++] = (struct sd_ring_term){(uint16_t)slot, (uint16_t)bit};
         *factor = SD_ZERO;
     }
+    if (sum->term_count > compiler->most_terms)
+        compiler->most_terms = sum->term_count;
     return true;
 }
 
@@ -77,6 +80,14 @@ static unsigned find_shared_divisor(const struct compiler *compiler)
         }
     }
     return best;
+}
+
+/* Rotation keeps the XOR of a buffer's packets. If the local checks only rotate, all syndromes have
+ * the same one, and it cancels from an even number of them. */
+static bool is_even(const struct sd_checks *checks, const struct sd_element *factors)
+{
+    return count_terms(sd_disk_factors(checks, 1), checks->m) == checks->m &&
+           sd_all_zero(factors + checks->m, checks->s) && count_terms(factors, checks->m) % 2 == 0;
 }
 
 static bool write_recipe(struct compiler *compiler, const struct sd_row_shape *shape,
@@ -110,6 +121,7 @@ static bool write_recipe(struct compiler *compiler, const struct sd_row_shape *s
     sum->divisor_count = divide ? divisors : 0;
     memcpy(compiler->factors + compiler->checks->n, divide ? compiler->trial : recipe->factors,
            count * sizeof(*compiler->factors));
+    sum->is_even = is_even(compiler->checks, compiler->factors + compiler->checks->n);
     return take_terms(compiler, recipe->disk, sum);
 }
 
@@ -135,15 +147,16 @@ static bool write_recoveries(struct compiler *compiler, const struct sd_row_solu
     return take_terms(compiler, row->recipes[hard].disk, &sums[hard]);
 }
 
-/* Gives each surviving sector its factor in a check, times `scale`. */
-static void set_survivors(struct compiler *compiler, const struct sd_row_shape *shape,
-                          unsigned check, const struct sd_element *scale)
+/* Adds a check, times `scale`, over the sectors that are not marked in `absent`, if that is given.
+ */
+static void add_check(struct compiler *compiler, const bool *absent, unsigned check,
+                      const struct sd_element *scale)
 {
     const struct sd_checks *checks = compiler->checks;
     for (unsigned disk = 0; disk < checks->n; disk++)
-        if (!shape->erased[disk])
-            compiler->factors[disk] =
-                sd_product(&checks->algebra, scale, &sd_disk_factors(checks, disk)[check]);
+        if (!absent || !absent[disk])
+            sd_add_product(&checks->algebra, &compiler->factors[disk], scale,
+                           &sd_disk_factors(checks, disk)[check]);
 }
 
 static bool write_total(struct compiler *compiler, unsigned row, unsigned total,
@@ -153,20 +166,51 @@ static bool write_total(struct compiler *compiler, unsigned row, unsigned total,
     const struct sd_row_shape *shape = compiler->solution->rows[row].shape;
     const struct sd_element *scale = &sd_row_factors(checks, row)[total];
     unsigned slot = checks->n + checks->m + total;
-    set_survivors(compiler, shape, checks->m + total, scale);
-    sd_add_multiple(&checks->algebra, compiler->factors + checks->n, *scale,
-                    sd_correction(shape, total), checks->m);
+    /* The sectors just recovered make fewer terms than the correction that stands for them. */
+    add_check(compiler, shape->solved ? NULL : shape->erased, checks->m + total, scale);
+    if (!shape->solved)
+        sd_add_multiple(&checks->algebra, compiler->factors + checks->n, *scale,
+                        sd_correction(shape, total), checks->m);
     compiler->factors[slot] = SD_ONE;
     return take_terms(compiler, slot, sum);
 }
 
-static bool is_read(const struct sd_ring_visit *visit, unsigned slot)
+/* Spells a syndrome out inside a sum, in place of the terms that read it. */
+static bool substitute_syndrome(struct compiler *compiler, const bool *erased, unsigned check,
+                                struct sd_ring_sum *sum)
 {
-    for (unsigned i = 0; i < visit->sum_count; i++)
-        for (unsigned term = 0; term < visit->sums[i].term_count; term++)
-            if (visit->sums[i].terms[term].slot == slot)
-                return true;
-    return false;
+    for (const struct sd_ring_term *term = sum->terms; term < sum->terms + sum->term_count;
+         term++) {
+        struct sd_element power = sd_monomial(term->exponent);
+        if (term->slot == compiler->checks->n + check)
+            add_check(compiler, erased, check, &power);
+        else
+            sd_add_product(&compiler->checks->algebra, &compiler->factors[term->slot], &power,
+                           &SD_ONE);
+    }
+    return take_terms(compiler, sum->target, sum);
+}
+
+/* Puts a syndrome in front of the visit's sums, unless one term alone reads it, or none. */
+static bool provide_syndrome(struct compiler *compiler, struct sd_ring_visit *visit, unsigned check)
+{
+    const bool *erased = compiler->solution->rows[visit->row].shape->erased;
+    unsigned slot = compiler->checks->n + check;
+    unsigned reads = 0;
+    struct sd_ring_sum *reader = NULL;
+    for (struct sd_ring_sum *sum = visit->sums; sum < visit->sums + visit->sum_count; sum++) {
+        for (unsigned term = 0; term < sum->term_count; term++) {
+            if (sum->terms[term].slot == slot) {
+                reads++;
+                reader = sum;
+            }
+        }
+    }
+    if (reads <= 1)
+        return !reader || substitute_syndrome(compiler, erased, check, reader);
+    add_check(compiler, erased, check, &SD_ONE);
+    visit->sum_count++;
+    return take_terms(compiler, slot, --visit->sums);
 }
 
 static bool add_visit(struct compiler *compiler, struct sd_ring_program *program, unsigned index,
@@ -190,15 +234,9 @@ static bool add_visit(struct compiler *compiler, struct sd_ring_program *program
         if (!write_total(compiler, index, total, &visit->sums[recoveries + total]))
             return false;
 
-    /* The syndromes that those sums read go in front of them. */
-    for (unsigned check = checks->m; check-- > 0;) {
-        if (!is_read(visit, checks->n + check))
-            continue;
-        set_survivors(compiler, row->shape, check, &SD_ONE);
-        visit->sum_count++;
-        if (!take_terms(compiler, checks->n + check, --visit->sums))
+    for (unsigned check = checks->m; check-- > 0;)
+        if (!provide_syndrome(compiler, visit, check))
             return false;
-    }
     return true;
 }
 
@@ -215,7 +253,7 @@ struct sd_ring_program *sd_ring_compile(const struct sd_solution *solution, stru
     struct sd_ring_program *program = sd_arena_array(arena, 1, sizeof(*program));
     if (!compiler.factors || !compiler.trial || !visits || !program)
         return NULL;
-    *program = (struct sd_ring_program){checks, solution->needs_totals, 0, visits};
+    *program = (struct sd_ring_program){checks, solution->needs_totals, 0, 0, visits};
 
     unsigned totals = solution->needs_totals ? checks->s : 0;
     for (unsigned row = 0; row < solution->row_count; row++)
@@ -224,5 +262,6 @@ struct sd_ring_program *sd_ring_compile(const struct sd_solution *solution, stru
     for (unsigned row = solution->row_count; row-- > 0;)
         if (solution->rows[row].needs_totals && !add_visit(&compiler, program, row, true, 0))
             return NULL;
+    program->most_terms = compiler.most_terms;
     return program;
 }

@@ -14,6 +14,7 @@ struct sd_ring_sum {
     unsigned term_count, divisor_count;
     struct sd_ring_term *terms;
     uint16_t *divisors;
+    bool is_even; /* the packets of the sum are known to XOR to zero */
 };
 
 struct sd_ring_visit {
@@ -25,6 +26,7 @@ struct sd_ring_visit {
 struct sd_ring_program {
     const struct sd_checks *checks;
     bool needs_totals;
+    unsigned most_terms; /* of one sum */
     unsigned visit_count;
     struct sd_ring_visit *visits;
 };

@@ -256,5 +256,5 @@ struct sd_element sd_total_factor(const struct sd_checks *checks, const struct s
 bool sd_last_is_xor(const struct sd_checks *checks, const struct sd_row_solution *row)
 {
     return row->recipe_count > 0 && row->recipe_count == row->shape->erased_count &&
-           sd_is_one(&sd_disk_factors(checks, 1)[0]);
+           sd_first_check_is_xor(checks);
 }

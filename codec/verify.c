@@ -3,12 +3,16 @@
  * Once m disks are eliminated from the local checks, each other sector is a column of s entries in
  * the global checks, and any s such columns must be independent. Moving a pattern up or down only
  * scales those checks, so a height needs to test just the patterns that touch both its first row
- * and its last: every other pattern is one of a lower height. */
+ * and its last: every other pattern is one of a lower height.
+ *
+ * Given coefficients may leave m disks undetermined by the local checks. That is fatal once a row
+ * can be left with no other erasure, but the very lowest height must then be solved in full. */
 #include "codec/verify.h"
 
 #include "codec/solve.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
 
 enum {
@@ -20,8 +24,10 @@ struct tester {
     unsigned width; /* surviving disks; "places" number their sectors in row order */
     unsigned rows;
     struct sd_verdict *verdict;
+    int error;
 
-    bool *erased;
+    bool *erased;    /* the chosen disks */
+    bool rows_solve; /* the local checks determine them */
     unsigned *survivors;
     struct sd_element *columns; /* [survivor][s], before the row's factors */
     /* At depth d, s - d combinations of the global checks that are zero on the d places chosen. */
@@ -51,10 +57,10 @@ unsigned sd_fewest_rows(const struct sd_params *params)
     return params->s ? (params->s - 1) / (params->n - params->m) + 1 : 1;
 }
 
-/* With fewer than two sectors, no pattern touches two rows. */
+/* With fewer than two sectors, no pattern touches two rows, and a spare row is all that is new. */
 static unsigned last_height(const struct sd_params *params)
 {
-    return params->s < 2 ? 1 : params->r;
+    return params->s < 2 && params->s < params->r ? params->s + 1 : params->r;
 }
 
 /* For each choice of disks: the patterns that touch row 0. */
@@ -79,7 +85,7 @@ long double sd_verify_cost(const struct sd_params *params)
 static void count_step(struct tester *tester)
 {
     const struct sd_stage *stage = tester->stage;
-    if (++tester->steps_unreported < STEPS_PER_REPORT / (tester->checks.algebra.p + 1))
+    if (++tester->steps_unreported * (tester->checks.algebra.p + 1) < STEPS_PER_REPORT)
         return;
     tester->steps += tester->steps_unreported;
     tester->steps_unreported = 0;
@@ -130,13 +136,37 @@ static bool take_place(struct tester *tester, unsigned depth, unsigned place)
     return sd_is_zero(&gaps);
 }
 
+static unsigned sector_of(const struct tester *tester, unsigned place)
+{
+    return place / tester->width * tester->checks.n + tester->survivors[place % tester->width];
+}
+
+static bool solves_in_full(struct tester *tester)
+{
+    const struct sd_checks *checks = &tester->checks;
+    struct sd_arena arena = {0};
+    struct sd_solution solution;
+    bool *erased = sd_arena_array(&arena, (size_t)tester->rows * checks->n, sizeof(*erased));
+    for (unsigned sector = 0; erased && sector < tester->rows * checks->n; sector++)
+        erased[sector] = tester->erased[sector % checks->n];
+    for (unsigned i = 0; erased && i < checks->s; i++)
+        erased[sector_of(tester, tester->chosen[i])] = true;
+    tester->error = erased ? sd_solve(checks, tester->rows, erased, &arena, &solution) : -ENOMEM;
+
+    bool solves = erased && !tester->error;
+    for (unsigned row = 0; solves && row < tester->rows; row++)
+        solves = solution.rows[row].recipe_count == solution.rows[row].shape->erased_count;
+    sd_arena_free(&arena);
+    return solves;
+}
+
 /* A pattern is chosen as its first place, its last place, then those between in ascending order.
  * A dependent choice makes every deeper one fail too, so a failure leaves `chosen` complete. */
 static bool patterns_hold(struct tester *tester, unsigned depth, bool independent)
 {
     unsigned s = tester->checks.s;
     if (depth == s)
-        return independent;
+        return tester->rows_solve ? independent : solves_in_full(tester);
     const unsigned *chosen = tester->chosen;
     unsigned places = tester->rows * tester->width;
     unsigned from = 0;
@@ -176,10 +206,25 @@ static int test_disks(struct tester *tester)
         tester->survivors[survivor++] = disk;
     }
     count_step(tester);
-    if (!error)
-        verdict->is_sd = patterns_hold(tester, 0, shape.solved);
+    tester->rows_solve = !error && shape.solved;
     sd_arena_free(&arena);
-    return error;
+    if (error)
+        return error;
+
+    if (!tester->rows_solve && (tester->rows - 1) * tester->width >= checks->s) {
+        /* The first s places leave the last row with no help. */
+        verdict->is_sd = false;
+        for (unsigned i = 0; i < checks->s; i++)
+            tester->chosen[i] = i;
+    } else {
+        verdict->is_sd = (checks->s < 2 && tester->rows > 1) || patterns_hold(tester, 0, true);
+    }
+    return tester->error;
+}
+
+static int compare_numbers(const void *a, const void *b)
+{
+    return (int)*(const unsigned *)a - (int)*(const unsigned *)b;
 }
 
 static bool next_disks(unsigned *disks, unsigned m, unsigned n)
@@ -206,11 +251,10 @@ static int test_height(struct tester *tester)
         error = test_disks(tester);
     while (!error && verdict->is_sd && next_disks(verdict->disks, checks->m, checks->n));
 
-    for (unsigned i = 0; !error && !verdict->is_sd && i < checks->s; i++) {
-        unsigned place = tester->chosen[i == 0 ? 0 : i == checks->s - 1 ? 1 : i + 1];
-        verdict->sectors[i] =
-            place / tester->width * checks->n + tester->survivors[place % tester->width];
-    }
+    for (unsigned i = 0; !error && !verdict->is_sd && i < checks->s; i++)
+        verdict->sectors[i] = sector_of(tester, tester->chosen[i]);
+    if (!error && !verdict->is_sd)
+        qsort(verdict->sectors, checks->s, sizeof(*verdict->sectors), compare_numbers);
     return error;
 }
 

@@ -18,7 +18,7 @@ typedef uint8_t loose_vector __attribute__((vector_size(VECTOR_BYTES), aligned(1
 #define INLINE static inline __attribute__((always_inline)) TARGET
 /* Unrolled in full, so that arrays of vectors live in registers. */
 #define foreach(index, count)                                                                      \
-    _Pragma("GCC unroll 16") for (size_t index = 0; (index) < (count); (index)++)
+    _Pragma("GCC unroll 32") for (size_t index = 0; (index) < (count); (index)++)
 
 INLINE vector load(const uint8_t *from, size_t index)
 {
@@ -31,29 +31,71 @@ INLINE void store(uint8_t *to, size_t index, vector value)
 }
 
 enum {
+    PREFETCH_BYTES = 512,
     WINDOW_VECTORS = VECTOR_BYTES == 64 ? 5 : 10,
     WINDOW_BYTES = WINDOW_VECTORS * VECTOR_BYTES
 };
-static_assert((int)WINDOW_BYTES <= (int)SD_WINDOW_BYTES, "seams must cover a window");
+static_assert((int)WINDOW_BYTES <= (int)SD_WINDOW_BYTES, "cycles must have room for a window");
 
-static TARGET void add_rotations(uint8_t *target, struct sd_rotation *rotations, unsigned count,
-                                 size_t cycle_bytes)
+/* A sector is one page, which is over before a processor's own prefetcher has caught on. */
+INLINE void prefetch(const uint8_t *from, size_t bytes)
 {
-    for (size_t at = 0; at < cycle_bytes; at += WINDOW_BYTES) {
-        vector sums[WINDOW_VECTORS] = {0};
-        for (struct sd_rotation *term = rotations; term < rotations + count; term++) {
-            size_t offset = term->offset;
-            const uint8_t *window = offset < term->seam_offset
-                                        ? term->start + offset
-                                        : term->seam + (offset - term->seam_offset);
-            foreach (v, WINDOW_VECTORS)
-                sums[v] ^= load(window, v);
-            offset += WINDOW_BYTES;
-            term->offset = offset < cycle_bytes ? offset : offset - cycle_bytes;
+    foreach (line, (bytes + SD_LINE_BYTES - 1) / SD_LINE_BYTES)
+        __builtin_prefetch(from + line * SD_LINE_BYTES);
+}
+
+INLINE size_t wrap(const struct sd_rotation_sum *job, size_t offset)
+{
+    return offset < job->cycle_bytes ? offset : offset - job->cycle_bytes;
+}
+
+INLINE vector load_cyclic(const struct sd_rotation_sum *job, const struct sd_rotation *term,
+                          size_t offset)
+{
+    const uint8_t *direct = term->start + offset;
+    const uint8_t *in_seam = term->seam + (offset - job->seam_offset);
+    /* Keeps the choice from becoming a branch, which no predictor would learn. */
+    __asm__("" : "+r"(direct), "+r"(in_seam));
+    return load(offset < job->seam_offset ? direct : in_seam, 0);
+}
+
+INLINE void add_window(const struct sd_rotation_sum *job, size_t at, size_t vectors)
+{
+    vector sums[WINDOW_VECTORS] = {0};
+    for (const struct sd_rotation *term = job->rotations; term < job->rotations + job->count;
+         term++) {
+        size_t offset = wrap(job, term->offset + at);
+        if (job->cold)
+            prefetch(term->start + offset + PREFETCH_BYTES, vectors * VECTOR_BYTES);
+        if (offset + (vectors - 1) * VECTOR_BYTES < job->seam_offset) {
+            foreach (v, vectors)
+                sums[v] ^= load(term->start + offset, v);
+        } else {
+            foreach (v, vectors)
+                sums[v] ^= load_cyclic(job, term, wrap(job, offset + v * VECTOR_BYTES));
         }
-        foreach (v, WINDOW_VECTORS)
-            store(target + at, v, sums[v]);
     }
+    foreach (v, vectors)
+        store(job->target + at, v, sums[v]);
+}
+
+INLINE void add_windows(const struct sd_rotation_sum *job, size_t vectors)
+{
+    size_t window = vectors * VECTOR_BYTES;
+    size_t last =
+        job->exact_bytes ? job->exact_bytes - window : (job->cycle_bytes - 1) / window * window;
+    for (size_t at = 0; at < last + window; at += window)
+        add_window(job, at < last ? at : last, vectors);
+}
+
+static TARGET void add_rotations(const struct sd_rotation_sum *shared)
+{
+    /* A private copy cannot be changed by the stores, so it need not be read again after each. */
+    const struct sd_rotation_sum job = *shared;
+    if (job.seam_offset < WINDOW_BYTES)
+        add_windows(&job, 1);
+    else
+        add_windows(&job, WINDOW_VECTORS);
 }
 
 #if defined(AFFINE) || defined(LOOKUP)
@@ -72,15 +114,24 @@ INLINE vector multiply(const struct sd_byte_tables *tables, uint32_t factor, vec
 #endif
 }
 
-/* Works on the block at `at`. If `fresh` is given, only the bytes that it marks are added to. */
-INLINE void combine_block(const struct sd_combination *job, size_t at, const uint8_t *fresh,
-                          size_t outputs, bool with_xor)
+/* Works on the block at `at`, of those up to `end`. If `fresh` is given, only the bytes that it
+ * marks are added to. */
+INLINE void combine_block(const struct sd_combination *job, size_t at, size_t end,
+                          const uint8_t *fresh, size_t outputs, bool with_xor)
 {
     vector sums[SD_KERNEL_OUTPUTS][BLOCK_VECTORS] = {0};
     vector all[BLOCK_VECTORS] = {0};
     const uint32_t *factors = job->factors;
+    /* Near the end, fetching moves on to the start of the next inputs. */
+    const uint8_t *const *upcoming = job->inputs;
+    size_t ahead = (at + PREFETCH_BYTES + BLOCK_BYTES - 1) / BLOCK_BYTES * BLOCK_BYTES;
+    if (ahead >= end) {
+        upcoming = job->next_inputs;
+        ahead -= end;
+    }
     for (unsigned in = 0; in < job->input_count; in++, factors += outputs) {
         vector bytes[BLOCK_VECTORS];
+        prefetch(upcoming[in] + ahead, BLOCK_BYTES);
         foreach (v, BLOCK_VECTORS) {
             bytes[v] = load(job->inputs[in] + at, v);
             all[v] ^= bytes[v];
@@ -110,14 +161,15 @@ INLINE void combine_block(const struct sd_combination *job, size_t at, const uin
 INLINE void combine_blocks(const struct sd_combination *job, size_t bytes, size_t outputs,
                            bool with_xor)
 {
+    size_t end = (bytes + BLOCK_BYTES - 1) / BLOCK_BYTES * BLOCK_BYTES;
     size_t at = 0;
     for (; at + BLOCK_BYTES <= bytes; at += BLOCK_BYTES)
-        combine_block(job, at, NULL, outputs, with_xor);
+        combine_block(job, at, end, NULL, outputs, with_xor);
     if (at == bytes)
         return;
     /* The tail is a whole block that overlaps the one before. */
     static const uint8_t edge[2 * BLOCK_BYTES] = {[(BLOCK_BYTES)... 2 * BLOCK_BYTES - 1] = 0xff};
-    combine_block(job, bytes - BLOCK_BYTES, edge + (bytes - at), outputs, with_xor);
+    combine_block(job, bytes - BLOCK_BYTES, end, edge + (bytes - at), outputs, with_xor);
 }
 
 static TARGET void combine(const struct sd_combination *shared, size_t bytes)
@@ -126,7 +178,6 @@ static TARGET void combine(const struct sd_combination *shared, size_t bytes)
         sd_combine_bytes(shared, bytes);
         return;
     }
-    /* A private copy cannot be changed by the stores, so it need not be read again after each. */
     const struct sd_combination job = *shared;
     foreach (outputs, SD_KERNEL_OUTPUTS + 1) {
         if (outputs == job.output_count && job.xor_output)

@@ -11,9 +11,6 @@ enum {
     POOL_MAX_M = 3
 };
 
-#define SHAPE(disks, parity, sectors, rows) .n = (disks), .m = (parity), .s = (sectors), .r = (rows)
-#define GIVEN(...) .coefficients = ((const uint32_t[]){__VA_ARGS__})
-
 /* M_7, M_17, M_23, M_31 and M_127 are reducible. 8 has order 85 in GF(256). */
 static const struct sd_params small_codes[] = {
     {SHAPE(5, 1, 2, 3), .w = 4},
@@ -42,11 +39,6 @@ static const struct sd_params small_codes[] = {
     {SHAPE(4, 1, 3, 2), .p = 101, GIVEN(7, 19, 0xdeadbeef, 1000)},
 };
 
-static size_t short_sector(const struct sd_params *params)
-{
-    return params->p ? params->p - 1 : 12;
-}
-
 static struct sd_params pool_code(unsigned n, unsigned m, bool ring)
 {
     return (struct sd_params){SHAPE(n, m, 2, (ring ? POOL_P : 255) / n), .w = ring ? 0 : 8,
@@ -73,16 +65,6 @@ static void encoding_satisfies_the_checks_at_every_height(void **state)
         }
         sd_code_free(code);
     }
-}
-
-static unsigned count_failing_patterns(const struct sd_params *params, unsigned *patterns)
-{
-    struct sd_code *code = code_new(params);
-    struct stripe stripe = stripe_new(params, code, params->r, short_sector(params));
-    unsigned failures = stripe_try_every_pattern(&stripe, patterns);
-    stripe_free(&stripe);
-    sd_code_free(code);
-    return failures;
 }
 
 static void small_codes_recover_every_promised_pattern(void **state)
@@ -184,15 +166,9 @@ static void past_the_promise_the_decoder_agrees_with_rank(void **state)
 static void arbitrary_coefficients_decode_whatever_rank_allows(void **state)
 {
     (void)state;
-    static const unsigned primes[] = {0, 7, 7, 17, 31};
     for (unsigned made = 0; made < 300;) {
-        uint32_t coefficients[7];
-        struct sd_params params = {
-            SHAPE(4 + random_below(3), 1 + random_below(3), random_below(5), 2 + random_below(4)),
-            .p = primes[made % COUNT(primes)], .coefficients = coefficients};
-        params.w = params.p ? 0 : 4;
-        for (size_t i = 0; i < COUNT(coefficients); i++)
-            coefficients[i] = random_below(1U << (params.p ? params.p - 1 : params.w));
+        uint32_t coefficients[RANDOM_CHECKS];
+        struct sd_params params = random_small_code(coefficients);
         struct sd_code *code;
         if (sd_code_new(&params, &code))
             continue;

@@ -205,3 +205,23 @@ void reference_known(const struct sd_params *params, unsigned rows, const bool *
     free(determined);
     free(matrix.words);
 }
+
+bool reference_is_counterexample(const struct sd_params *params, const struct sd_verdict *verdict)
+{
+    unsigned count = params->r * params->n;
+    bool *erased = test_array(count, sizeof(bool));
+    bool *known = test_array(count, sizeof(bool));
+    unsigned erased_count = 0;
+    for (unsigned sector = 0; sector < count; sector++) {
+        for (unsigned i = 0; i < params->m; i++)
+            erased[sector] |= verdict->disks[i] == sector % params->n;
+        for (unsigned i = 0; i < params->s; i++)
+            erased[sector] |= verdict->sectors[i] == sector;
+        erased_count += erased[sector];
+    }
+    reference_known(params, params->r, erased, known);
+    bool is_one = erased_count == params->m * params->r + params->s && memchr(known, false, count);
+    free(known);
+    free(erased);
+    return is_one;
+}

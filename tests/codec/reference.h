@@ -6,6 +6,9 @@
 bool reference_is_codeword(const struct sd_params *params, unsigned rows, uint8_t *const *sectors,
                            size_t bytes);
 
+/* Tells whether a verdict names m disks and s other sectors that the checks do not determine. */
+bool reference_is_counterexample(const struct sd_params *params, const struct sd_verdict *verdict);
+
 /* Sets `known` for each sector that survives or that the checks determine, by eliminating the
  * whole parity-check matrix over single bits. */
 void reference_known(const struct sd_params *params, unsigned rows, const bool *erased,

@@ -194,9 +194,34 @@ static unsigned try_disks(struct stripe *stripe, unsigned from, unsigned left, u
     return failures;
 }
 
-unsigned stripe_try_every_pattern(struct stripe *stripe, unsigned *patterns)
+size_t short_sector(const struct sd_params *params)
 {
+    return params->p ? params->p - 1 : 12;
+}
+
+struct sd_params random_small_code(uint32_t coefficients[RANDOM_CHECKS])
+{
+    static const struct sd_params algebras[] = {{.w = 4}, {.w = 8}, {.p = 7}, {.p = 17}, {.p = 31}};
+    struct sd_params params = algebras[random_below(COUNT(algebras))];
+    params.coefficients = coefficients;
+    do {
+        params.n = 3 + random_below(4);
+        params.m = 1 + random_below(3);
+        params.s = random_below(5);
+        params.r = 1 + random_below(4);
+        for (size_t i = 0; i < RANDOM_CHECKS; i++)
+            coefficients[i] = random_below(1U << (params.p ? params.p - 1 : params.w));
+    } while (sd_params_problem(&params));
+    return params;
+}
+
+unsigned count_failing_patterns(const struct sd_params *params, unsigned *patterns)
+{
+    struct sd_code *code = code_new(params);
+    struct stripe stripe = stripe_new(params, code, params->r, short_sector(params));
     *patterns = 0;
-    stripe_pick_erasures(stripe, 0, 0);
-    return try_disks(stripe, 0, stripe->params.m, patterns);
+    unsigned failures = try_disks(&stripe, 0, params->m, patterns);
+    stripe_free(&stripe);
+    sd_code_free(code);
+    return failures;
 }

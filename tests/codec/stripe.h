@@ -9,6 +9,8 @@
 #include <cmocka.h>
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
+#define SHAPE(disks, parity, sectors, rows) .n = (disks), .m = (parity), .s = (sectors), .r = (rows)
+#define GIVEN(...) .coefficients = ((const uint32_t[]){__VA_ARGS__})
 
 /* Seeds the generator from $SDFS_SEED, or with a fixed number, and prints the seed. */
 void random_start(void);
@@ -45,5 +47,15 @@ unsigned stripe_lose_and_decode(struct stripe *stripe);
 /* The same, and checks that the plan knows exactly what the reference finds determined. */
 unsigned stripe_decode_like_reference(struct stripe *stripe);
 
+/* The fewest bytes, or nearly, that a sector of this algebra may have. */
+size_t short_sector(const struct sd_params *params);
+
+enum {
+    RANDOM_CHECKS = 7
+};
+
+/* Draws valid parameters over a small algebra, with coefficients that are seldom SD. */
+struct sd_params random_small_code(uint32_t coefficients[RANDOM_CHECKS]);
+
 /* Decodes every pattern of m disks and s sectors. Returns how many lost something. */
-unsigned stripe_try_every_pattern(struct stripe *stripe, unsigned *patterns);
+unsigned count_failing_patterns(const struct sd_params *params, unsigned *patterns);
