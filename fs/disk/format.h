@@ -15,7 +15,11 @@ enum {
     MAX_COPIES = 3, /* of labels, roots or pages on one disk */
 };
 
-enum code_kind { CODE_GF8, CODE_RING, CODE_KINDS };
+enum code_kind {
+    CODE_GF8,
+    CODE_RING,
+    CODE_KINDS
+};
 
 /* How new segments are made. */
 struct pool_shape {

@@ -85,3 +85,15 @@ extern const struct host host_posix;
 
 void host_report(const struct host *host, enum event event, const char *disk_path,
                  const char *format, ...) __attribute__((format(printf, 4, 5)));
+
+/* Seconds since 1970, never negative. */
+static inline int64_t host_seconds(const struct host *host)
+{
+    int64_t seconds = host->wall_clock(host->context).tv_sec;
+    return seconds > 0 ? seconds : 0;
+}
+
+static inline int64_t host_ms(const struct host *host)
+{
+    return host->monotonic_ms(host->context);
+}

@@ -1,0 +1,132 @@
+/* buffer.c: keeps released buffers by size, as touching fresh pages costs more than using them. */
+#include "fs/disk/buffer.h"
+
+#include <stdlib.h>
+
+#include "fs/disk/bytes.h"
+#include "fs/disk/thread.h"
+
+#define IDLE_LIMIT_BYTES (56 * MIB)
+#define LARGEST_KEPT_BYTES (16 * MIB)
+enum {
+    SIZE_CLASSES = 48
+};
+
+struct buffer_cache {
+    pthread_mutex_t lock;
+    size_t references; /* the owner's, and one for each buffer in use */
+    size_t idle_bytes;
+    struct buffer *idle[SIZE_CLASSES];
+};
+
+/* Sizes go up by quarters of a power of two, so at most a fifth of a buffer is slack. */
+static unsigned size_class(size_t *size)
+{
+    size_t sectors = 1;
+    unsigned rank = 0;
+    for (; sectors * SECTOR_BYTES < *size; rank++)
+        sectors += sectors < 4 ? 1 : (size_t)1 << (61 - __builtin_clzll(sectors));
+    *size = sectors * SECTOR_BYTES;
+    return rank;
+}
+
+static void free_buffer(struct buffer *buffer)
+{
+    free(buffer->bytes);
+    free(buffer);
+}
+
+/* Drops the largest first: they are few, and those in demand come straight back. */
+static void trim(struct buffer_cache *cache, size_t limit_bytes, unsigned spared_class)
+{
+    for (unsigned rank = SIZE_CLASSES; rank-- > 0;) {
+        while (rank != spared_class && cache->idle_bytes > limit_bytes && cache->idle[rank]) {
+            struct buffer *buffer = cache->idle[rank];
+            cache->idle[rank] = buffer->next;
+            cache->idle_bytes -= buffer->size;
+            free_buffer(buffer);
+        }
+    }
+}
+
+struct buffer_cache *buffer_cache_new(void)
+{
+    struct buffer_cache *cache = calloc(1, sizeof *cache);
+    if (cache) {
+        mutex_init(&cache->lock);
+        cache->references = 1;
+    }
+    return cache;
+}
+
+void buffer_cache_release(struct buffer_cache *cache)
+{
+    if (!cache)
+        return;
+    mutex_lock(&cache->lock);
+    bool last = --cache->references == 0;
+    mutex_unlock(&cache->lock);
+    if (last) {
+        trim(cache, 0, SIZE_CLASSES);
+        free(cache);
+    }
+}
+
+struct buffer *buffer_get(struct buffer_cache *cache, size_t size)
+{
+    bool kept = size <= LARGEST_KEPT_BYTES;
+    unsigned rank = size_class(&size);
+
+    mutex_lock(&cache->lock);
+    struct buffer *buffer = kept ? cache->idle[rank] : NULL;
+    if (buffer) {
+        cache->idle[rank] = buffer->next;
+        cache->idle_bytes -= size;
+    }
+    cache->references++;
+    mutex_unlock(&cache->lock);
+
+    if (!buffer) {
+        buffer = malloc(sizeof *buffer);
+        uint8_t *bytes = buffer ? aligned_alloc(SECTOR_BYTES, size) : NULL;
+        if (!bytes) {
+            free(buffer);
+            buffer_cache_release(cache);
+            return NULL;
+        }
+        *buffer = (struct buffer){.bytes = bytes, .size = size, .cache = cache};
+    }
+    atomic_store(&buffer->references, 1);
+    return buffer;
+}
+
+struct buffer *buffer_hold(struct buffer *buffer)
+{
+    atomic_fetch_add(&buffer->references, 1);
+    return buffer;
+}
+
+void buffer_release(struct buffer *buffer)
+{
+    if (!buffer || atomic_fetch_sub(&buffer->references, 1) != 1)
+        return;
+    struct buffer_cache *cache = buffer->cache;
+    size_t size = buffer->size;
+    unsigned rank = size_class(&size);
+
+    mutex_lock(&cache->lock);
+    bool keep = size <= LARGEST_KEPT_BYTES;
+    if (keep && cache->idle_bytes + size > IDLE_LIMIT_BYTES)
+        trim(cache, IDLE_LIMIT_BYTES - size, rank);
+    keep = keep && cache->idle_bytes + size <= IDLE_LIMIT_BYTES;
+    if (keep) {
+        buffer->next = cache->idle[rank];
+        cache->idle[rank] = buffer;
+        cache->idle_bytes += size;
+    }
+    mutex_unlock(&cache->lock);
+
+    if (!keep)
+        free_buffer(buffer);
+    buffer_cache_release(cache);
+}

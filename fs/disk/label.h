@@ -1,0 +1,37 @@
+/* label.h: the files that say which pool a directory belongs to, and which disk it is. */
+#pragma once
+#include "fs/disk/disk.h"
+
+#define LOCK_FILE "lock"
+
+struct label {
+    uint32_t version;
+    uint8_t pool_id[POOL_ID_BYTES];
+    uint64_t disk_id;
+};
+
+void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES]);
+/* Returns 0 or -EBADMSG. Labels of every format version decode. */
+int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
+
+/* Sets a bit in `bad_copies` for each copy that is absent or damaged. Returns -ENOENT if none is
+ * good, and -ENOTUNIQ if good ones disagree with no majority. */
+int label_read(struct disk *disk, struct label *out, unsigned *bad_copies);
+/* Writes and flushes the given copies, and sees that the data folder exists. */
+int label_write(struct disk *disk, const struct label *label, unsigned copies);
+
+/* The name of one copy of "label", "roots" or "pages". */
+void copy_name(const char *kind, unsigned copy, char name[DISK_NAME_BYTES]);
+
+enum disk_contents {
+    CONTENTS_NONE,     /* but for lost+found */
+    CONTENTS_STARTED,  /* at most a lock, labels and an empty data folder */
+    CONTENTS_METADATA, /* roots or pages too, but no shard */
+    CONTENTS_OTHER,
+};
+
+int disk_contents(struct disk *disk, enum disk_contents *out);
+/* Removes roots and pages, durably. */
+int disk_erase_metadata(struct disk *disk);
+/* Removes all that sdfs keeps at the top of a disk; the data folder must be empty. */
+int disk_erase(struct disk *disk);
