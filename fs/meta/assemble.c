@@ -1,0 +1,393 @@
+/* assemble.c: finds out which disk each directory is, and refuses whatever is in doubt. */
+#include "fs/meta/assemble.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "fs/disk/bytes.h"
+
+struct survey {
+    size_t count;
+    struct candidate candidates[MAX_PATHS];
+    struct root *roots[MAX_PATHS]; /* the newest on each, or NULL */
+};
+
+static const char *path_of(const struct candidate *candidate)
+{
+    return disk_info(candidate->member.disk)->path;
+}
+
+static const char *why_unusable(const struct candidate *candidate)
+{
+    if (candidate->label_result == -ETIMEDOUT)
+        return "it does not answer";
+    if (candidate->label_result == -ENOTUNIQ)
+        return "its labels contradict each other";
+    if (candidate->opened && candidate->label_result == -ENOENT)
+        return "it has no sdfs label; is its drive mounted?";
+    return strerror(-candidate->label_result);
+}
+
+static int finish_opening(struct candidate *candidate, struct disk_request *opening)
+{
+    candidate->label_result = disk_finish(opening, NULL);
+    candidate->opened = candidate->label_result == 0;
+    if (candidate->opened)
+        candidate->label_result =
+            label_read(candidate->member.disk, &candidate->label, &candidate->member.bad_labels);
+    return candidate->label_result == -ENOMEM ? -ENOMEM : 0;
+}
+
+static struct disk_request *start_opening(struct candidate *candidate)
+{
+    return disk_start(candidate->member.disk, &(struct disk_call){.operation = DISK_OPEN});
+}
+
+int candidate_open(const struct members *members, const char *path, struct candidate *out)
+{
+    *out = (struct candidate){0};
+    int result = disk_new(&members->context, path, &out->member.disk);
+    return result ? result : finish_opening(out, start_opening(out));
+}
+
+int check_not_nested(const char *a, const char *b, struct problem *problem)
+{
+    const char *outer = strlen(a) < strlen(b) ? a : b, *inner = outer == a ? b : a;
+    size_t length = strlen(outer);
+    if (strncmp(outer, inner, length) == 0 && (inner[length] == '/' || length == 1))
+        return problem_set(problem, -EINVAL,
+                           "%s lies inside %s; each disk needs a directory of its own", inner,
+                           outer);
+    return 0;
+}
+
+static int check_distinct(const struct survey *survey, const char *const *paths,
+                          struct problem *problem)
+{
+    for (size_t i = 0; i < survey->count; i++) {
+        for (size_t j = 0; j < i && survey->candidates[i].opened; j++) {
+            if (!survey->candidates[j].opened)
+                continue;
+            const struct directory_info *a = disk_info(survey->candidates[j].member.disk);
+            const struct directory_info *b = disk_info(survey->candidates[i].member.disk);
+            if (a->device == b->device && a->inode == b->inode)
+                return problem_set(problem, -EINVAL,
+                                   "%s and %s are the same directory; list each disk once",
+                                   paths[j], paths[i]);
+            if (check_not_nested(a->path, b->path, problem))
+                return -EINVAL;
+        }
+    }
+    return 0;
+}
+
+static void survey_free(struct survey *survey)
+{
+    for (size_t i = 0; survey && i < survey->count; i++) {
+        disk_release(survey->candidates[i].member.disk);
+        free(survey->roots[i]);
+    }
+    free(survey);
+}
+
+/* The caller frees `*out` whatever the result. */
+static int survey_paths(const struct members *members, const char *const *paths, size_t path_count,
+                        struct survey **out, struct problem *problem)
+{
+    struct disk_request *openings[MAX_PATHS];
+    if (path_count == 0 || path_count > MAX_PATHS)
+        return problem_set(problem, -EINVAL, "%zu directories were given; a pool has 2 to %d",
+                           path_count, MAX_DISKS);
+    struct survey *survey = *out = calloc(1, sizeof *survey);
+    if (!survey)
+        return problem_set(problem, -ENOMEM, "memory ran out");
+    for (size_t i = 0; i < path_count; i++, survey->count++) {
+        int result = disk_new(&members->context, paths[i], &survey->candidates[i].member.disk);
+        if (result)
+            return problem_set(problem, result, "%.1000s: %s", paths[i], strerror(-result));
+    }
+    int result = 0;
+    for (size_t i = 0; i < path_count; i++)
+        openings[i] = start_opening(&survey->candidates[i]);
+    for (size_t i = 0; i < path_count; i++)
+        if (finish_opening(&survey->candidates[i], openings[i]))
+            result = problem_set(problem, -ENOMEM, "memory ran out");
+    return result ? result : check_distinct(survey, paths, problem);
+}
+
+static int check_pair_of_labels(const struct candidate *a, const struct candidate *b,
+                                struct problem *problem)
+{
+    if (memcmp(a->label.pool_id, b->label.pool_id, POOL_ID_BYTES) != 0)
+        return problem_set(problem, -EINVAL,
+                           "%s and %s belong to different pools; list the disks of one pool",
+                           path_of(a), path_of(b));
+    if (a->label.disk_id == b->label.disk_id)
+        return problem_set(problem, -EINVAL,
+                           "%s and %s are copies of the same disk; list only the one to use",
+                           path_of(a), path_of(b));
+    return 0;
+}
+
+static int agree_on_pool(struct members *members, const struct survey *survey,
+                         struct problem *problem)
+{
+    char names[1500] = "";
+    bool found = false;
+    for (size_t i = 0; i < survey->count; i++) {
+        const struct candidate *candidate = &survey->candidates[i];
+        if (candidate->label_result) {
+            size_t used;
+            problem_list_item(names, sizeof names, path_of(candidate));
+            used = strlen(names);
+            if (!candidate->opened || candidate->label_result != -ENOENT)
+                snprintf(names + used, sizeof names - used, " (%s)", why_unusable(candidate));
+            continue;
+        }
+        if (candidate->label.version > FORMAT_VERSION)
+            return problem_set(
+                problem, -EPROTONOSUPPORT,
+                "%s has format version %u, which is newer than this sdfs reads (%d); "
+                "upgrade sdfs",
+                path_of(candidate), candidate->label.version, FORMAT_VERSION);
+        for (size_t j = 0; j < i; j++)
+            if (survey->candidates[j].label_result == 0 &&
+                check_pair_of_labels(&survey->candidates[j], candidate, problem))
+                return -EINVAL;
+        memcpy(members->root.pool_id, candidate->label.pool_id, POOL_ID_BYTES);
+        found = true;
+    }
+    if (!found)
+        return problem_set(problem, -ENOENT,
+                           "no sdfs pool is in %s; check that the drives are mounted, or make a "
+                           "pool with `sdfs create`",
+                           names);
+    return 0;
+}
+
+static int lock_disk(struct disk *disk, bool exclusive, struct problem *problem)
+{
+    unsigned flags = exclusive ? DISK_EXCLUSIVE | DISK_CREATE : 0;
+    int result = disk_run(disk, &(struct disk_call){DISK_LOCK, flags, .name = LOCK_FILE}, NULL);
+    if (result == -EWOULDBLOCK)
+        return problem_set(problem, -EBUSY,
+                           "%s is in use by another sdfs; unmount the pool, or wait for that "
+                           "command to end",
+                           disk_info(disk)->path);
+    if (result == -ENOMEM || result == -ENOLCK)
+        return problem_set(problem, result, "%s cannot be locked: %s", disk_info(disk)->path,
+                           strerror(-result));
+    /* A disk too broken to lock may still be read, and the others' locks guard the pool. */
+    return 0;
+}
+
+static int read_all_roots(const struct members *members, struct survey *survey,
+                          const struct root **newest, struct problem *problem)
+{
+    for (size_t i = 0; i < survey->count; i++) {
+        struct root root;
+        if (survey->candidates[i].label_result)
+            continue;
+        int result = member_read_roots(&survey->candidates[i].member, members->root.pool_id, &root);
+        if (result == -ETIMEDOUT)
+            survey->candidates[i].label_result = result;
+        if (result == -ENOMEM || (result == 0 && !(survey->roots[i] = malloc(sizeof root))))
+            return problem_set(problem, -ENOMEM, "memory ran out");
+        if (result)
+            continue;
+        *survey->roots[i] = root;
+        if (!*newest || root_compare(&root, *newest) > 0)
+            *newest = survey->roots[i];
+    }
+    if (!*newest)
+        return problem_set(
+            problem, -EBADMSG,
+            "none of these disks has a readable copy of the pool's metadata; nothing "
+            "was changed. If the pool has other disks, list them too");
+    return 0;
+}
+
+static int refuse_halves(const char *one, const char *other, struct problem *problem)
+{
+    return problem_set(
+        problem, -ENOTUNIQ,
+        "the pool was split, and both halves were written apart: (%s) and (%s). "
+        "Mount each half alone with -o ro and copy out what you need; then empty the "
+        "directories of the half to give up, and run `sdfs-scrub repair`",
+        one, other);
+}
+
+static int check_one_history(const struct survey *survey, const struct root *newest,
+                             struct problem *problem)
+{
+    char halves[2][800] = {"", ""};
+    for (size_t i = 0; i < survey->count; i++) {
+        const struct candidate *candidate = &survey->candidates[i];
+        const struct root *root = survey->roots[i];
+        if (!root)
+            continue;
+        /* A retired disk's peers may all be gone too, which would make it look like a half. */
+        bool retired = root_find(newest, candidate->label.disk_id) == NO_SLOT;
+        if (root_supersedes(newest, root))
+            problem_list_item(halves[0], sizeof halves[0], path_of(candidate));
+        else if (!retired)
+            problem_list_item(halves[1], sizeof halves[1], path_of(candidate));
+    }
+    return halves[1][0] ? refuse_halves(halves[0], halves[1], problem) : 0;
+}
+
+static int take_seats(struct members *members, struct survey *survey)
+{
+    const struct host *host = members->context.host;
+    for (size_t i = 0; i < survey->count; i++) {
+        struct candidate *candidate = &survey->candidates[i];
+        const char *path = path_of(candidate);
+        if (!(members->listed_paths[members->listed_count] = strdup(path)))
+            return -ENOMEM;
+        members->listed_count++;
+        if (candidate->label_result) {
+            host_report(host, EVENT_WARNING, path, "%s is not used: %s", path,
+                        why_unusable(candidate));
+            continue;
+        }
+        unsigned slot = root_find(&members->root, candidate->label.disk_id);
+        if (slot == NO_SLOT) {
+            host_report(host, EVENT_WARNING, path,
+                        "%s is not a member of this pool now: it was replaced or removed, or never "
+                        "finished joining",
+                        path);
+            members->former[members->former_count++] = disk_hold(candidate->member.disk);
+            continue;
+        }
+        members->slots[slot] = candidate->member;
+        disk_hold(candidate->member.disk);
+        /* Pages are flushed before their root, so one root behind is still complete. */
+        const struct root *root = survey->roots[i];
+        if (!root || root->stamp.generation + 1 < members->root.stamp.generation)
+            members->root.members[slot].complete_copies = 0;
+    }
+    return 0;
+}
+
+int assemble_pool(struct members *members, const char *const *paths, size_t path_count,
+                  bool exclusive, struct problem *problem)
+{
+    struct survey *survey = NULL;
+    const struct root *newest = NULL;
+    int result = survey_paths(members, paths, path_count, &survey, problem);
+    if (result == 0)
+        result = agree_on_pool(members, survey, problem);
+    for (size_t i = 0; result == 0 && i < survey->count; i++)
+        if (survey->candidates[i].label_result == 0)
+            result = lock_disk(survey->candidates[i].member.disk, exclusive, problem);
+    if (result == 0)
+        result = read_all_roots(members, survey, &newest, problem);
+    if (result == 0)
+        result = check_one_history(survey, newest, problem);
+    if (result == 0) {
+        members->root = *newest;
+        members->exclusive = exclusive;
+        for (size_t i = 0; i < survey->count; i++)
+            if (survey->roots[i] && survey->roots[i]->claim > members->root.claim)
+                members->root.claim = survey->roots[i]->claim;
+        if ((result = take_seats(members, survey)))
+            problem_describe(problem, "memory ran out");
+    }
+    survey_free(survey);
+    return result;
+}
+
+int assemble_identify(struct members *members, const char *const *paths, size_t path_count,
+                      struct problem *problem)
+{
+    struct survey *survey = NULL;
+    int result = survey_paths(members, paths, path_count, &survey, problem);
+    if (result == 0)
+        result = agree_on_pool(members, survey, problem);
+    survey_free(survey);
+    return result;
+}
+
+int candidate_check_blank(const struct members *members, const struct candidate *candidate,
+                          struct problem *problem)
+{
+    const char *path = path_of(candidate);
+    bool labelled = candidate->label_result == 0;
+    bool ours =
+        labelled && memcmp(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES) == 0;
+    enum disk_contents contents = CONTENTS_OTHER;
+
+    if (!candidate->opened)
+        return problem_set(problem, candidate->label_result,
+                           "%s cannot be used: %s; give an empty directory that exists", path,
+                           why_unusable(candidate));
+    if (labelled && !ours)
+        return problem_set(problem, -EEXIST,
+                           "%s already belongs to an sdfs pool; choose an empty directory", path);
+    if (ours && root_find(&members->root, candidate->label.disk_id) != NO_SLOT)
+        return problem_set(problem, -EEXIST, "%s is already a disk of this pool", path);
+    int result = disk_contents(candidate->member.disk, &contents);
+    if (result)
+        return problem_set(problem, result, "%s cannot be read: %s", path, strerror(-result));
+    if (contents == CONTENTS_OTHER || (contents == CONTENTS_METADATA && !ours) ||
+        (contents != CONTENTS_NONE && !root_members(&members->root)))
+        return problem_set(problem, -ENOTEMPTY, "%s is not empty%s; empty it or choose another",
+                           path, ours ? " (it was once a disk of this pool)" : "");
+    return 0;
+}
+
+int assemble_blank(struct members *members, const char *const *paths, size_t path_count,
+                   struct problem *problem)
+{
+    struct survey *survey = NULL;
+    int result = survey_paths(members, paths, path_count, &survey, problem);
+    for (size_t i = 0; result == 0 && i < path_count; i++)
+        result = candidate_check_blank(members, &survey->candidates[i], problem);
+    for (size_t i = 0; result == 0 && i < path_count && i < MAX_DISKS; i++)
+        members->slots[i].disk = disk_hold(survey->candidates[i].member.disk);
+    members->exclusive = true;
+    survey_free(survey);
+    return result;
+}
+
+int candidate_label(const struct members *members, struct candidate *candidate,
+                    struct problem *problem)
+{
+    const struct host *host = members->context.host;
+    struct disk *disk = candidate->member.disk;
+    struct label *label = &candidate->label;
+    *label = (struct label){.version = FORMAT_VERSION};
+    memcpy(label->pool_id, members->root.pool_id, POOL_ID_BYTES);
+
+    int result = lock_disk(disk, true, problem);
+    if (result)
+        return result;
+    while (result == 0 && (!label->disk_id || root_find(&members->root, label->disk_id) != NO_SLOT))
+        result = host->random(host->context, &label->disk_id, sizeof label->disk_id);
+    if (result == 0)
+        result = disk_erase_metadata(disk);
+    if (result == 0)
+        result = label_write(disk, label, (1U << MAX_COPIES) - 1);
+    candidate->member = (struct member){.disk = disk};
+    if (result)
+        problem_describe(problem, "%s cannot be written: %s", path_of(candidate),
+                         strerror(-result));
+    return result;
+}
+
+int candidate_check_returning(const struct members *members, struct candidate *candidate, bool lock,
+                              struct problem *problem)
+{
+    struct root root;
+    int result = lock ? lock_disk(candidate->member.disk, true, problem) : 0;
+    if (result)
+        return result;
+    result = member_read_roots(&candidate->member, members->root.pool_id, &root);
+    if (result == 0 && !root_supersedes(&members->root, &root))
+        return refuse_halves("the disks in use", path_of(candidate), problem);
+    if (result && result != -ENOENT)
+        return problem_set(problem, result, "%s cannot be read: %s", path_of(candidate),
+                           strerror(-result));
+    return 0;
+}

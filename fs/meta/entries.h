@@ -1,0 +1,24 @@
+/* entries.h: the records of names in directories. What is absent gives -ENOENT. */
+#pragma once
+#include "fs/meta/meta.h"
+
+struct entry {
+    uint64_t parent, cookie, inode;
+    unsigned type; /* the inode's mode, shifted right by 12 */
+    char name[NAME_MAX + 1];
+};
+
+/* Fills in the rest of an entry from its parent and name. */
+int entries_find(struct meta *meta, struct entry *entry);
+int entries_add(struct meta *meta, const struct entry *entry);
+/* Both go by parent and cookie. */
+int entries_update(struct meta *meta, const struct entry *entry);
+int entries_delete(struct meta *meta, const struct entry *entry);
+
+/* A visitor returns 0 to go on, 1 to stop, or an error. It may not start the same listing. */
+typedef int entry_visitor(void *context, const struct entry *entry);
+int entries_list(struct meta *meta, uint64_t parent, uint64_t after_cookie, entry_visitor *visit,
+                 void *context);
+/* Visits the names of one inode, in order of (parent, cookie), from just after `after`. */
+int entries_of_inode(struct meta *meta, uint64_t inode, const struct entry *after,
+                     entry_visitor *visit, void *context);

@@ -1,0 +1,88 @@
+/* members.h: the disks of an open pool, its quorum, and the roots that they hold.
+ *
+ * A member is known by its slot, and a set of members is a mask of slots. Every call is made with
+ * the pool's lock held. Whatever changes a field below also holds the commit lock, so either lock
+ * is enough to read them. Calls marked "waits" drop the pool's lock while the disks work. */
+#pragma once
+#include <pthread.h>
+
+#include "fs/disk/label.h"
+#include "fs/disk/problem.h"
+#include "fs/meta/root.h"
+
+enum {
+    MAX_PATHS = 2 * MAX_DISKS
+};
+
+struct member {
+    struct disk *disk;        /* NULL while it is missing */
+    char *path, *mount_point; /* where its label was last seen, or NULL */
+    unsigned bad_labels;      /* a bit for each copy */
+    struct {
+        uint8_t valid_slots, newest_slot; /* of the roots file */
+        uint64_t allocated_bytes;         /* of the pages file; 0 until it is known to exist */
+    } copies[MAX_COPIES];
+    bool has_moved;   /* since its location was saved */
+    bool out_of_room; /* it stopped taking commits because it is full */
+};
+
+struct members {
+    struct disk_context context;
+    pthread_mutex_t *lock;
+    struct root root; /* the newest, with any change of membership that is about to be committed */
+    struct member slots[MAX_DISKS];
+    uint64_t writing;     /* those that take commits and new data */
+    uint64_t resyncing;   /* those that have missed no page since a resync of them began */
+    uint64_t uncommitted; /* those that no root names yet, and that take no data until one does */
+    bool exclusive;       /* the disks are locked for writing */
+    bool needs_no_majority;
+    uint64_t sectors_mended_at_opening;
+
+    char *listed_paths[MAX_PATHS];
+    size_t listed_count;
+    /* Retired disks that were listed: never counted or written, but read as a last resort. */
+    struct disk *former[MAX_PATHS];
+    size_t former_count;
+};
+
+struct sector_counts {
+    uint64_t checked, bad, repaired, lost;
+};
+
+int members_new(const struct host *host, pthread_mutex_t *lock, unsigned timeout_ms,
+                size_t path_count, struct members **out);
+void members_free(struct members *members);
+
+uint64_t members_present(const struct members *members);
+/* Those that are present and hold every page, as often as they should. */
+uint64_t members_current(const struct members *members);
+/* How many disks the pool is short of, if only `working` count. */
+unsigned members_short_by(const struct members *members, uint64_t working);
+/* How many more disks the metadata can lose and keep three copies. */
+unsigned members_metadata_margin(const struct members *members, uint64_t working);
+/* Its path, or else its id. */
+const char *members_name(const struct members *members, unsigned slot, char buffer[20]);
+/* Records where a present member is. */
+int members_note_location(struct members *members, unsigned slot);
+
+/* Returns 0 if the pool could go on committing with only these, or else -EROFS. */
+int members_check_quorum(const struct members *members, uint64_t working, bool opening,
+                         struct problem *problem);
+/* Starts a new epoch on every disk that is present and has not failed. Returns -EROFS, and writes
+ * nothing, without a quorum. Waits. */
+int members_begin_writing(struct members *members, struct problem *problem);
+/* Stops writing to `failed`, and to any other disk that has failed. Returns -EROFS if that leaves
+ * no quorum. */
+int members_drop(struct members *members, uint64_t failed, struct problem *problem);
+/* Flushes the writing disks in parallel, and returns those that failed. Waits. */
+uint64_t members_flush(struct members *members);
+/* Makes `root` durable under a new stamp. All that it names must have been flushed. Waits. */
+int members_publish(struct members *members, struct problem *problem);
+
+/* Reads one member's labels and roots from the medium, and mends them if asked. Waits. */
+int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts);
+
+/* Reads a disk's roots into `member->copies`, and gives the newest. Returns -ENOENT if it has
+ * none. Takes no lock. */
+int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
+                      struct root *newest);

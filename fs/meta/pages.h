@@ -1,0 +1,42 @@
+/* pages.h: the page store. It keeps the database on every disk, under a tree of checksums, and
+ * never writes over a page that the newest root needs.
+ *
+ * Every call is made with the pool's lock held; those after pages_dirty_count also need the commit
+ * lock. Changed pages stay in memory until a commit takes them. */
+#pragma once
+#include "fs/meta/members.h"
+
+struct pages;
+
+/* Opens the tree of `members->root`, and marks stale any disk whose copy is plainly ruined. */
+int pages_open(struct members *members, struct pages **out);
+void pages_close(struct pages *pages);
+
+uint64_t pages_count(const struct pages *pages);
+/* A page that was never written reads as zeros. Gives -EIO if no copy is good. */
+int pages_read(struct pages *pages, uint64_t page, uint8_t bytes[SECTOR_BYTES]);
+int pages_write(struct pages *pages, uint64_t page, const uint8_t bytes[SECTOR_BYTES]);
+/* The length of a pages file that has room for that many pages and the next commit's. */
+uint64_t pages_file_bytes(uint64_t page_count);
+/* The sector of a pages file that holds a committed page. */
+int pages_locate(struct pages *pages, uint64_t page, uint64_t *sector);
+size_t pages_dirty_count(const struct pages *pages);
+
+/* A commit is pages_cut, pages_send, and then pages_accept or pages_retract. Pages may be read and
+ * written all the while; those writes belong to the next commit. */
+int pages_cut(struct pages *pages);
+/* Writes the cut to the writing disks, and gives those that failed. Waits. */
+int pages_send(struct pages *pages, uint64_t *failed);
+/* Puts the new tree in `members->root`, ready to be published. */
+void pages_accept(struct pages *pages);
+/* Leaves the cut's pages to the next commit. */
+void pages_retract(struct pages *pages);
+
+/* The committed pages and nodes are verified a chunk at a time. */
+enum {
+    PAGES_CHUNK_BYTES = 128 * SECTOR_BYTES
+};
+uint64_t pages_chunk_count(const struct pages *pages);
+/* Reads every copy of a chunk from the medium, and mends it if asked. A disk that is left with a
+ * bad copy is taken out of `members->resyncing`. Waits. */
+int pages_verify(struct pages *pages, uint64_t chunk, bool mend, struct sector_counts *counts);
