@@ -1,0 +1,31 @@
+/* space.h: how much fits, and the reserves that let a full pool delete, clean and commit. */
+#pragma once
+#include "fs/store/store.h"
+
+/* Asks the disks for their free space, unless that was done a moment ago and not `now`. It does not
+ * wait long for any. Returns whether it asked. Waits. */
+bool space_measure(struct store *store, bool now);
+
+struct space_totals {
+    uint64_t limit_bytes;     /* of live data */
+    uint64_t unwritten_bytes; /* what fits before anything is cleaned */
+    uint64_t segment_bytes;   /* the payload of a typical new segment */
+    uint64_t usable, full;    /* members that may take new data; those of them that have no room */
+    uint64_t cramped;         /* members whose metadata has run out of room to grow */
+    uint64_t overrun;         /* members that something else has filled */
+};
+
+struct space_totals space_totals(struct store *store);
+/* The payload that the cleaner can write before it frees anything. */
+uint64_t space_for_cleaner(struct store *store, struct stream_rules rules);
+/* Tells whether rewriting a segment would widen or narrow it, or even out the disks. */
+bool space_has_better_place(struct store *store, const struct segment *segment);
+/* The payload that fits if all of the pool's data were written again in `shape`, off some members.
+ */
+uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape, uint64_t without);
+/* What a directory could hold of a member's shards, with the reserves that it would keep. */
+uint64_t space_for_shards(struct store *store, struct disk *disk);
+/* The payload of a new pool on these members, which need no store yet. */
+uint64_t space_of_new_pool(const struct members *members);
+
+#define SMALLEST_DISK_BYTES (8 * MIB)
