@@ -49,15 +49,24 @@ int pool_identify(const struct host *host, const char *const *paths, size_t path
 /* Returns once every finished change is durable. */
 int pool_sync(struct pool *pool);
 
-enum pool_state { POOL_HEALTHY, POOL_DEGRADED, POOL_DAMAGED };
-enum disk_state { DISK_OK, DISK_MISSING, DISK_STALE, DISK_FAILING };
+enum pool_state {
+    POOL_HEALTHY,
+    POOL_DEGRADED,
+    POOL_DAMAGED
+};
+enum disk_state {
+    DISK_OK,
+    DISK_MISSING,
+    DISK_STALE,
+    DISK_FAILING
+};
 
 struct disk_status {
     uint64_t id; /* shown as 16 hexadecimal digits */
     char path[PATH_MAX];
     enum disk_state state;
-    bool full;    /* takes no new data */
-    bool leaving; /* a remove or replace of it is unfinished */
+    bool full;             /* takes no new data */
+    bool leaving;          /* a remove or replace of it is unfinished */
     uint64_t successor_id; /* the disk that is replacing it, or 0 */
     char note[128];        /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;

@@ -1,0 +1,8 @@
+/* create.h: checks on what a user asks a pool to be. */
+#pragma once
+#include "fs/meta/members.h"
+
+int check_shape(const struct pool_shape *shape, unsigned disk_count, struct problem *problem);
+int check_disk_size(struct disk *disk, struct problem *problem);
+/* Warns if one of the members in `others` is on the same device. */
+void warn_of_shared_device(const struct members *members, struct disk *disk, uint64_t others);

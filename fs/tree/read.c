@@ -1,0 +1,169 @@
+/* read.c: reads files, and finds their holes. */
+#include <errno.h>
+#include <unistd.h>
+
+#include "fs/store/reader.h"
+#include "fs/tree/pool_private.h"
+
+#define READ_AHEAD_BYTES (16 * MIB)
+/* The kernel's own read-ahead arrives on several threads, so not quite in order. */
+#define NEAR_BYTES (4 * MIB)
+enum {
+    READ_AHEAD_EXTENTS = 16,
+    LARGE_READ_BYTES = 64 << 10,
+    SEEK_BATCH = 128
+};
+
+static void read_ahead(struct pool *pool, struct inode *inode, uint64_t offset, uint64_t end)
+{
+    struct extent extents[READ_AHEAD_EXTENTS];
+    bool in_order = inode->read_end && offset + NEAR_BYTES > inode->read_end &&
+                    offset < inode->read_end + NEAR_BYTES && end - offset >= LARGE_READ_BYTES;
+    inode->read_end = in_order ? max64(inode->read_end, end) : end;
+    if (!in_order || !store_is_cold(pool->store)) {
+        inode->read_ahead_end = 0;
+        return;
+    }
+    uint64_t from = max64(offset, inode->read_ahead_end), to = end + READ_AHEAD_BYTES;
+    if (from + MIB > to)
+        return;
+    inode->read_ahead_end = to;
+    int count =
+        extents_in_file(pool->meta, inode->record.id, from, to, extents, READ_AHEAD_EXTENTS);
+    for (const struct extent *extent = extents; extent < extents + count; extent++) {
+        uint64_t start = max64(from, extent->start), length = min64(to, extent_end(extent)) - start;
+        if (length >= LARGE_READ_BYTES)
+            store_read_ahead(pool->store, extent->segment,
+                             extent->position + (start - extent->start), length);
+    }
+}
+
+/* Adds as much of the range as the reading takes. */
+static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
+                uint64_t end)
+{
+    struct extent extents[READING_PIECES];
+    int count = extents_in_file(pool->meta, id, offset, end, extents, READING_PIECES);
+    for (int i = 0; count >= 0 && offset < end && i < READING_PIECES;) {
+        bool hole = i == count || offset < extents[i].start;
+        uint64_t to =
+            i == count ? end : min64(end, hole ? extents[i].start : extent_end(&extents[i]));
+        ssize_t added =
+            hole ? reading_add(reading, 0, 0, to - offset)
+                 : reading_add(reading, extents[i].segment,
+                               extents[i].position + (offset - extents[i].start), to - offset);
+        if (added < 0)
+            return (int)added;
+        if ((offset += (uint64_t)added) < to)
+            break;
+        i += !hole;
+    }
+    return count < 0 ? count : 0;
+}
+
+/* Plans and carries out one reading, and cuts `*end` to the end of the file. */
+static int read_some(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
+                     uint64_t *end)
+{
+    struct inode *inode;
+    pool_enter(pool);
+    reading_begin(reading, pool->store);
+    int result = inode_get(pool->inodes, id, &inode);
+    if (result == 0 && !S_ISREG(inode->record.mode))
+        result = S_ISDIR(inode->record.mode) ? -EISDIR : -EINVAL;
+    if (result == 0 && (*end = max64(offset, min64(*end, inode->record.size))) > offset) {
+        read_ahead(pool, inode, offset, *end);
+        result = plan(pool, reading, id, offset, *end);
+    }
+    if (pool_leave(pool, result))
+        return result;
+
+    result = reading_run(reading);
+    if (reading->met_damage) {
+        pool_enter(pool);
+        if (pool->writable)
+            meta_touch(pool->meta); /* to flush what was mended, and record the errors */
+        pool_leave(pool, 0);
+    }
+    return result;
+}
+
+int tree_read_pieces(struct pool *pool, uint64_t id, uint64_t offset, size_t length,
+                     tree_sink *sink, void *context)
+{
+    struct iovec vectors[READING_VECTORS];
+    struct reading reading;
+    struct buffer *whole = NULL;
+    if (length > TREE_IO_MAX || offset > INT64_MAX)
+        return -EINVAL;
+
+    uint64_t end = offset + length, at = offset;
+    int result = read_some(pool, &reading, id, at, &end);
+    if (result == 0 && at + reading.length == end) {
+        sink(context, vectors, reading_vectors(&reading, vectors));
+        reading_end(&reading);
+        return 0;
+    }
+    /* In too many pieces for one reading: gather them. */
+    if (result == 0 && !(whole = buffer_get(pool->members->context.buffers, length)))
+        result = -ENOMEM;
+    while (result == 0) {
+        reading_copy(&reading, whole->bytes + (at - offset));
+        if ((at += reading.length) == end)
+            break;
+        reading_end(&reading);
+        result = read_some(pool, &reading, id, at, &end);
+    }
+    reading_end(&reading);
+    if (result == 0)
+        sink(context, &(struct iovec){whole->bytes, at - offset}, 1);
+    buffer_release(whole);
+    return result;
+}
+
+static void copy_out(void *context, const struct iovec *pieces, size_t piece_count)
+{
+    uint8_t **next = context;
+    for (size_t i = 0; i < piece_count; *next += pieces[i++].iov_len)
+        memcpy(*next, pieces[i].iov_base, pieces[i].iov_len);
+}
+
+ssize_t tree_read(struct pool *pool, uint64_t id, uint64_t offset, void *bytes, size_t length)
+{
+    uint8_t *next = bytes;
+    int result = tree_read_pieces(pool, id, offset, length, copy_out, &next);
+    return result ? result : next - (uint8_t *)bytes;
+}
+
+static int64_t seek(struct pool *pool, uint64_t id, uint64_t offset, uint64_t size, bool for_data)
+{
+    struct extent extents[SEEK_BATCH];
+    for (;;) {
+        int count =
+            extents_in_file(pool->meta, id, offset, size, extents, for_data ? 1 : SEEK_BATCH);
+        if (count < 0)
+            return count;
+        if (for_data)
+            return count ? (int64_t)max64(offset, extents[0].start) : -ENXIO;
+        int passed = 0;
+        for (; passed < count && extents[passed].start <= offset; passed++)
+            offset = extent_end(&extents[passed]);
+        if (passed < SEEK_BATCH || offset >= size)
+            return (int64_t)min64(offset, size);
+    }
+}
+
+int64_t tree_seek(struct pool *pool, uint64_t id, uint64_t offset, int whence)
+{
+    struct inode *inode;
+    if (whence != SEEK_DATA && whence != SEEK_HOLE)
+        return -EINVAL;
+    pool_enter(pool);
+    int64_t result = inode_get(pool->inodes, id, &inode);
+    if (result == 0)
+        result = offset < inode->record.size
+                     ? seek(pool, id, offset, inode->record.size, whence == SEEK_DATA)
+                     : -ENXIO;
+    pool_leave(pool, 0);
+    return result;
+}

@@ -1,0 +1,202 @@
+/* status.c: describes a pool's health and space. */
+#include <errno.h>
+#include <stdio.h>
+
+#include "fs/tree/pool_private.h"
+
+enum {
+    LOCK_PATIENCE_MS = 1000,
+    NOT_ANSWERING_MS = 2000
+};
+
+uint64_t pool_working_members(struct pool *pool)
+{
+    uint64_t working = 0;
+    for_each_bit (slot, members_present(pool->members))
+        working |= disk_health(pool->members->slots[slot].disk).write_error ? 0 : bit(slot);
+    return working;
+}
+
+struct protection_scan {
+    uint64_t working;
+    struct protection *found;
+};
+
+static void weigh_placement(void *context, const struct placement *placement, uint64_t segments)
+{
+    const struct protection_scan *scan = context;
+    struct protection *found = scan->found;
+    int margin = (int)count_bits(placement->sound & scan->working) - (int)placement->needed;
+    found->margin = margin < found->margin ? margin : found->margin;
+    found->disks |= placement->disks;
+    found->incomplete_segments += placement->sound != placement->disks ? segments : 0;
+    if (placement->health == SEGMENT_HAS_LOSS || margin < 0)
+        found->segments_with_loss += segments;
+    else if (placement->health == SEGMENT_NEEDS_REPAIR || placement->sound != placement->disks)
+        found->segments_to_repair += segments;
+}
+
+int pool_protection(struct pool *pool, struct protection *out)
+{
+    struct protection_scan scan = {pool_working_members(pool), out};
+    *out = (struct protection){.margin = (int)pool->members->root.shape.parity};
+    int result = pool->writable ? store_save(pool->store) : 0;
+    return result ? result : placements_list(pool->meta, weigh_placement, &scan);
+}
+
+static void add_health(struct disk *disk, struct disk_status *status)
+{
+    struct disk_health health = disk_health(disk);
+    status->read_errors = health.errors.read;
+    status->write_errors = health.errors.write;
+    status->checksum_errors = health.errors.checksum;
+    status->size_bytes = health.space.size_bytes;
+    status->free_bytes = health.space.free_bytes;
+    if (health.has_hung || health.waited_ms > NOT_ANSWERING_MS)
+        snprintf(status->note, sizeof status->note, "not answering");
+    else if (health.write_error == -ENOSPC)
+        status->full = true;
+    else if (health.write_error)
+        snprintf(status->note, sizeof status->note, "cannot be written: %s",
+                 health.write_error == -ESTALE ? "its files were deleted"
+                                               : strerror(-health.write_error));
+    else if (health.unreadable)
+        snprintf(status->note, sizeof status->note, "cannot be read");
+    /* A long flush is no failure until its deadline has passed. */
+    if ((health.write_error && health.write_error != -ENOSPC) || health.unreadable)
+        status->state = DISK_FAILING;
+}
+
+static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *status)
+{
+    const struct members *members = pool->members;
+    const struct root_member *record = &members->root.members[slot];
+    const struct member *member = &members->slots[slot];
+    const uint64_t *counters = meta_disk_counters(pool->meta, slot);
+    bool current = members_current(members) & bit(slot);
+
+    *status = (struct disk_status){
+        .id = record->id,
+        .state = !member->disk                 ? DISK_MISSING
+                 : current && !record->joining ? DISK_OK
+                                               : DISK_STALE,
+        .full = pool_space(pool)->full & bit(slot) || member->out_of_room,
+        .leaving = record->leaving,
+        .successor_id =
+            record->successor == NO_SLOT ? 0 : members->root.members[record->successor].id,
+        .used_bytes = counters[USED_BYTES] +
+                      record->complete_copies * pages_file_bytes(members->root.tree.page_count),
+        .read_errors = counters[READ_ERRORS],
+        .write_errors = counters[WRITE_ERRORS],
+        .checksum_errors = counters[CHECKSUM_ERRORS],
+    };
+    snprintf(status->path, sizeof status->path, "%s", member->path ? member->path : "");
+    snprintf(status->note, sizeof status->note, "%s",
+             !member->disk         ? ""
+             : record->joining     ? "still being filled"
+             : member->out_of_room ? "full, and behind the others"
+             : !current            ? "behind the others"
+                                   : "");
+}
+
+static void describe(struct pool *pool, struct pool_status *status, struct disk **disks)
+{
+    const struct members *members = pool->members;
+    struct protection protection;
+    bool known = pool_protection(pool, &protection) == 0;
+    uint64_t working = pool_working_members(pool), all = root_members(&members->root);
+    uint64_t spare = excess(members->root.shape.parity, members_short_by(members, working));
+
+    memcpy(status->id, members->root.pool_id, POOL_ID_BYTES);
+    status->shape = members->root.shape;
+    status->can_lose_disks = !known || protection.margin < 0
+                                 ? 0
+                                 : (unsigned)min64(min64(spare, (uint64_t)protection.margin),
+                                                   members_metadata_margin(members, working));
+    status->writable = pool->writable;
+    snprintf(status->read_only_reason, sizeof status->read_only_reason, "%.511s",
+             pool->read_only_reason.text);
+    status->free_bytes = pool_free_bytes(pool);
+    status->size_bytes = pool->counters[LIVE_BYTES] + status->free_bytes;
+    status->file_count = pool->counters[INODE_COUNT];
+    status->segments_to_repair = protection.segments_to_repair;
+    status->segments_with_loss = protection.segments_with_loss;
+    status->last_scrub = (int64_t)pool->counters[LAST_SCRUB];
+    status->user_bytes_written = pool->user_bytes_written;
+    status->cleaner_bytes_written = pool->cleaner_bytes_written;
+
+    if (!known || protection.segments_with_loss || pool->counters[METADATA_FAULTS])
+        status->state = POOL_DAMAGED;
+    else if (protection.segments_to_repair || status->can_lose_disks < status->shape.parity ||
+             pool->stopped || pool->counters[METADATA_TO_REPAIR])
+        status->state = POOL_DEGRADED;
+    else
+        status->state = POOL_HEALTHY;
+    status->disk_count = 0;
+    for_each_bit (slot, all) {
+        disks[status->disk_count] = disk_hold(members->slots[slot].disk);
+        describe_disk(pool, slot, &status->disks[status->disk_count++]);
+    }
+}
+
+void pool_remember_status(struct pool *pool)
+{
+    /* Built aside, as that may have to wait for a disk. */
+    struct status_snapshot *snapshot = pool->spare_status;
+    pool->space_is_current = false;
+    describe(pool, &snapshot->status, snapshot->disks);
+    mutex_lock(&pool->status_lock);
+    pool->spare_status = pool->last_status;
+    pool->last_status = snapshot;
+    mutex_unlock(&pool->status_lock);
+    status_snapshot_clear(pool->spare_status);
+}
+
+void status_snapshot_clear(struct status_snapshot *snapshot)
+{
+    for (; snapshot && snapshot->status.disk_count; snapshot->status.disk_count--)
+        disk_release(snapshot->disks[snapshot->status.disk_count - 1]);
+}
+
+void pool_status(struct pool *pool, struct pool_status *status)
+{
+    if (mutex_lock_within(&pool->lock, LOCK_PATIENCE_MS)) {
+        space_measure(pool->store, false);
+        pool_remember_status(pool);
+        pool_leave(pool, 0);
+    }
+    mutex_lock(&pool->status_lock);
+    const struct pool_status *last = &pool->last_status->status;
+    memcpy(status, last,
+           offsetof(struct pool_status, disks) + last->disk_count * sizeof *last->disks);
+    for (unsigned i = 0; i < status->disk_count; i++) {
+        if (pool->last_status->disks[i])
+            add_health(pool->last_status->disks[i], &status->disks[i]);
+        if (status->disks[i].state != DISK_OK && status->state == POOL_HEALTHY)
+            status->state = POOL_DEGRADED;
+    }
+    mutex_unlock(&pool->status_lock);
+}
+
+int tree_statfs(struct pool *pool, struct statvfs *out)
+{
+    enum {
+        BYTES_FOR_AN_INODE = 512
+    };
+    pool_enter(pool);
+    if (space_measure(pool->store, false))
+        pool->space_is_current = false;
+    uint64_t free_bytes = pool_free_bytes(pool);
+    *out = (struct statvfs){
+        .f_bsize = SECTOR_BYTES,
+        .f_frsize = SECTOR_BYTES,
+        .f_blocks = (pool->counters[LIVE_BYTES] + free_bytes) / SECTOR_BYTES,
+        .f_bfree = free_bytes / SECTOR_BYTES,
+        .f_bavail = free_bytes / SECTOR_BYTES,
+        .f_files = pool->counters[INODE_COUNT] + free_bytes / BYTES_FOR_AN_INODE,
+        .f_ffree = free_bytes / BYTES_FOR_AN_INODE,
+        .f_favail = free_bytes / BYTES_FOR_AN_INODE,
+        .f_namemax = TREE_NAME_MAX,
+    };
+    return pool_leave(pool, 0);
+}
