@@ -23,7 +23,6 @@ cmocka = dependency('cmocka', required: get_option('tests'))
 
 subdir('codec')
 subdir('fs')
-subdir('fs/fuse')
 subdir('tools')
 if cmocka.found()
   subdir('tests')

@@ -6,9 +6,7 @@ cli_library = static_library('sdfs-cli',
         'cli/report_text.c', 'cli/salvage.c', 'cli/status.c', 'cli/target.c'),
   dependencies: fuse_dep)
 
-if import('fs').exists('../fs/upkeep/scrub.c')
 sdfs = executable('sdfs', 'cli/sdfs_main.c',
   link_with: cli_library, dependencies: fuse_dep, install: true)
 sdfs_scrub = executable('sdfs-scrub', 'cli/scrub_main.c',
   link_with: cli_library, dependencies: fuse_dep, install: true)
-endif

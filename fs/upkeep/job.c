@@ -1,0 +1,211 @@
+/* job.c: starts, paces, pauses and ends jobs. */
+#include "fs/upkeep/job.h"
+
+#include <errno.h>
+
+#include "fs/upkeep/cleaner.h"
+
+enum {
+    LONGEST_REST_MS = 50,
+    PACE_STEP_MS = 100
+};
+
+int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
+{
+    struct upkeep *upkeep = calloc(1, sizeof *upkeep);
+    if (!upkeep)
+        return -ENOMEM;
+    upkeep->pool = pool;
+    upkeep->committed = true;
+    mutex_init(&upkeep->job_lock);
+    condition_init(&upkeep->job_changed);
+    condition_init(&upkeep->cleaner_turns.changed);
+    condition_init(&upkeep->cleaner_wanted);
+    if (background && pool->host->threads) {
+        int result = thread_start(&upkeep->cleaner, "sdfs-clean", cleaner_thread, upkeep);
+        if (result) {
+            free(upkeep);
+            return result;
+        }
+        upkeep->has_cleaner = true;
+    }
+    mutex_lock(&pool->lock);
+    pool->hooks = (struct pool_hooks){upkeep, cleaner_reclaim, cleaner_notice_commit};
+    mutex_unlock(&pool->lock);
+    *out = upkeep;
+    return 0;
+}
+
+void upkeep_free(struct upkeep *upkeep)
+{
+    if (!upkeep)
+        return;
+    mutex_lock(&upkeep->pool->lock);
+    upkeep->pool->hooks = (struct pool_hooks){0};
+    upkeep->closing = true;
+    condition_wake(&upkeep->cleaner_wanted);
+    mutex_unlock(&upkeep->pool->lock);
+    if (upkeep->has_cleaner)
+        must(pthread_join(upkeep->cleaner, NULL));
+    free(upkeep);
+}
+
+int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
+{
+    struct pool *pool = upkeep->pool;
+    mutex_lock(&upkeep->job_lock);
+    const char *running = upkeep->progress.job;
+    if (!running) {
+        upkeep->progress = (struct upkeep_progress){.job = name};
+        upkeep->cancelled = false;
+        upkeep->rested_ms = upkeep->paced_since_ms = upkeep->started_ms = host_ms(pool->host);
+        upkeep->limit_bytes_per_s = upkeep->paced_bytes = 0;
+    }
+    mutex_unlock(&upkeep->job_lock);
+    if (running)
+        return problem_set(problem, -EBUSY,
+                           "the pool is busy with `%s`; wait for it, or stop it with "
+                           "`sdfs-scrub cancel`",
+                           running);
+    problem->text[0] = '\0';
+    mutex_lock(&pool->lock);
+    upkeep->operations_seen = pool->operations;
+    return 0;
+}
+
+static void explain(const struct pool *pool, const char *job, int error, struct problem *problem)
+{
+    if (error == -ECANCELED)
+        problem_describe(problem, "the %s was cancelled; run it again to finish", job);
+    else if (pool->stopped)
+        problem_describe(problem, "the %s stopped, as the pool turned read-only: %.500s", job,
+                         pool->read_only_reason.text);
+    else if (error == -ENOSPC)
+        problem_describe(problem,
+                         "the pool is too full to finish the %s; delete files or add a disk, and "
+                         "run it again",
+                         job);
+    else
+        problem_describe(problem, "the %s failed: %s; see `sdfs status`", job, strerror(-error));
+}
+
+int job_end(struct upkeep *upkeep, int result, struct problem *problem)
+{
+    struct pool *pool = upkeep->pool;
+    int committed = pool->writable ? pool_commit(pool) : 0;
+    result = result ? result : committed;
+    if (result && !problem->text[0])
+        explain(pool, upkeep->progress.job, result, problem);
+    /* A rebuild may do without a majority, but the pool that goes on after it may not. */
+    if (pool->writable &&
+        2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root)))
+        pool->members->needs_no_majority = pool->options.degraded;
+    pool_remember_status(pool);
+    pool_leave(pool, 0);
+
+    mutex_lock(&upkeep->job_lock);
+    upkeep->progress = (struct upkeep_progress){0};
+    mutex_unlock(&upkeep->job_lock);
+    return result;
+}
+
+void job_expect(struct upkeep *upkeep, uint64_t more_bytes)
+{
+    mutex_lock(&upkeep->job_lock);
+    upkeep->progress.total_bytes += more_bytes;
+    mutex_unlock(&upkeep->job_lock);
+}
+
+void job_advance(struct upkeep *upkeep, uint64_t bytes)
+{
+    mutex_lock(&upkeep->job_lock);
+    upkeep->progress.done_bytes += bytes;
+    upkeep->progress.total_bytes = max64(upkeep->progress.total_bytes, upkeep->progress.done_bytes);
+    mutex_unlock(&upkeep->job_lock);
+}
+
+static int64_t ms_ahead_of_rate(const struct upkeep *upkeep)
+{
+    if (!upkeep->limit_bytes_per_s)
+        return 0;
+    double due_ms = 1000.0 * (double)upkeep->paced_bytes / (double)upkeep->limit_bytes_per_s;
+    return (int64_t)due_ms - (host_ms(upkeep->pool->host) - upkeep->paced_since_ms);
+}
+
+int job_pace(struct upkeep *upkeep)
+{
+    const struct host *host = upkeep->pool->host;
+    for (;;) {
+        mutex_lock(&upkeep->job_lock);
+        while (upkeep->progress.paused && !upkeep->cancelled) {
+            condition_wait(&upkeep->job_changed, &upkeep->job_lock);
+            upkeep->paced_since_ms = host_ms(host); /* a pause earns no burst */
+            upkeep->paced_bytes = 0;
+        }
+        bool cancelled = upkeep->cancelled;
+        mutex_unlock(&upkeep->job_lock);
+        int64_t ahead_ms = ms_ahead_of_rate(upkeep);
+        if (cancelled || ahead_ms <= 0)
+            return cancelled ? -ECANCELED : 0;
+        host->sleep_ms(host->context, ahead_ms < PACE_STEP_MS ? ahead_ms : PACE_STEP_MS);
+    }
+}
+
+int job_checkpoint(struct upkeep *upkeep)
+{
+    struct pool *pool = upkeep->pool;
+    const struct host *host = pool->host;
+    int result = pool_breathe(pool);
+    bool users_are_active = pool->operations != upkeep->operations_seen;
+    mutex_unlock(&pool->lock);
+
+    /* While the pool is in use, rest for as long as the last step took. */
+    int64_t worked_ms = host_ms(host) - upkeep->rested_ms;
+    if (users_are_active && worked_ms > 0)
+        host->sleep_ms(host->context, worked_ms < LONGEST_REST_MS ? worked_ms : LONGEST_REST_MS);
+    if (result == 0)
+        result = job_pace(upkeep);
+    upkeep->rested_ms = host_ms(host);
+
+    mutex_lock(&pool->lock);
+    upkeep->operations_seen = pool->operations;
+    return result;
+}
+
+int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
+{
+    struct pool *pool = upkeep->pool;
+    turn_take(pool, &pool->commit_turns);
+    int result = pool->writable ? 0 : pool_begin_writing(pool, problem);
+    turn_end(&pool->commit_turns);
+    return result;
+}
+
+void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out)
+{
+    mutex_lock(&upkeep->job_lock);
+    *out = upkeep->progress;
+    out->elapsed_ms = out->job ? host_ms(upkeep->pool->host) - upkeep->started_ms : 0;
+    mutex_unlock(&upkeep->job_lock);
+}
+
+static int control(struct upkeep *upkeep, bool *flag, bool value)
+{
+    mutex_lock(&upkeep->job_lock);
+    bool running = upkeep->progress.job;
+    if (running)
+        *flag = value;
+    condition_wake(&upkeep->job_changed);
+    mutex_unlock(&upkeep->job_lock);
+    return running ? 0 : -ESRCH;
+}
+
+int upkeep_pause(struct upkeep *upkeep, bool paused)
+{
+    return control(upkeep, &upkeep->progress.paused, paused);
+}
+
+int upkeep_cancel(struct upkeep *upkeep)
+{
+    return control(upkeep, &upkeep->cancelled, true);
+}

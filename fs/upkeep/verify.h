@@ -1,0 +1,20 @@
+/* verify.h: checks one segment, or the metadata, against the disks, and mends what it may. */
+#pragma once
+#include "fs/upkeep/damage.h"
+
+/* What a job has found so far. Start from zero. */
+struct findings {
+    struct sector_counts counts;
+    struct damage damage;
+    uint64_t faults;
+};
+
+/* When mending, a column on a disk that is being replaced moves to its successor; and a segment
+ * that has lost only dead bytes is rewritten. Puts the segment. Waits. */
+int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
+                   struct findings *findings);
+
+/* Labels, roots and every copy of every page. When mending, stale disks become current. Waits. */
+int verify_metadata(struct upkeep *upkeep, bool mend, struct findings *findings);
+/* Checks that the records agree with each other. Waits. */
+int verify_records(struct upkeep *upkeep, struct findings *findings);

@@ -1,0 +1,80 @@
+/* verify_metadata.c: walks labels, roots, pages and records, a short step at a time. */
+#include <errno.h>
+
+#include "fs/meta/audit.h"
+#include "fs/upkeep/verify.h"
+
+static int verify_headers(struct pool *pool, bool mend, struct sector_counts *counts)
+{
+    int result = 0;
+    for (unsigned slot = 0; slot < MAX_DISKS && result == 0; slot++) {
+        turn_take(pool, &pool->commit_turns);
+        if (pool->members->slots[slot].disk)
+            result = members_verify(pool->members, slot, mend, counts);
+        turn_end(&pool->commit_turns);
+    }
+    return result;
+}
+
+static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *counts)
+{
+    struct pool *pool = upkeep->pool;
+    uint64_t chunk_bytes = (uint64_t)PAGES_CHUNK_BYTES * root_copies(&pool->members->root) *
+                           count_bits(members_present(pool->members));
+    /* Later chunks are new since the start, so every disk being resynced was sent them whole. */
+    uint64_t chunks = pages_chunk_count(pool->pages);
+    int result = 0;
+    job_expect(upkeep, chunks * chunk_bytes);
+    for (uint64_t chunk = 0; chunk < chunks && result == 0; chunk++) {
+        turn_take(pool, &pool->commit_turns);
+        result = pages_verify(pool->pages, chunk, mend && pool->writable, counts);
+        turn_end(&pool->commit_turns);
+        job_advance(upkeep, chunk_bytes);
+        upkeep->paced_bytes += chunk_bytes;
+        if (result == 0)
+            result = job_checkpoint(upkeep);
+    }
+    return result;
+}
+
+/* The commit flushes the mended pages before its root calls them complete. */
+static int declare_current(struct pool *pool)
+{
+    struct members *members = pool->members;
+    turn_take(pool, &pool->commit_turns);
+    for_each_bit (slot, members->resyncing)
+        members->root.members[slot].complete_copies = (uint8_t)root_copies(&members->root);
+    int result = pool_commit_in_turn(pool);
+    turn_end(&pool->commit_turns);
+    return result;
+}
+
+int verify_metadata(struct upkeep *upkeep, bool mend, struct findings *findings)
+{
+    struct pool *pool = upkeep->pool;
+    turn_take(pool, &pool->commit_turns);
+    pool->members->resyncing = mend ? pool->members->writing : 0;
+    turn_end(&pool->commit_turns);
+
+    int result = verify_headers(pool, mend, &findings->counts);
+    if (result == 0)
+        result = verify_pages(upkeep, mend, &findings->counts);
+    return result == 0 && mend ? declare_current(pool) : result;
+}
+
+int verify_records(struct upkeep *upkeep, struct findings *findings)
+{
+    struct pool *pool = upkeep->pool;
+    for (uint64_t next = 0;;) {
+        int result = 0;
+        if (pool->stopped)
+            return 0; /* the tables lack what is still held in memory */
+        if (pool->writable && (result = inode_save_all(pool->inodes)) == 0)
+            result = store_save(pool->store);
+        if (result == 0)
+            result = audit_inodes(pool->meta, &next, &findings->faults);
+        findings->faults += result == -EIO;
+        if (result <= 0 || (result = job_checkpoint(upkeep)))
+            return result == -EIO ? 0 : result;
+    }
+}
