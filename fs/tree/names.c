@@ -151,14 +151,6 @@ int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, 
     return pool_leave(pool, result < 0 ? result : 0);
 }
 
-uint64_t tree_next_cookie(struct pool *pool)
-{
-    pool_enter(pool);
-    uint64_t cookie = pool->counters[NEXT_COOKIE];
-    pool_leave(pool, 0);
-    return cookie;
-}
-
 static int check_new(const struct tree_new *what)
 {
     if (S_ISLNK(what->mode))

@@ -72,8 +72,6 @@ typedef bool tree_visitor(void *context, const char *name, const struct tree_ent
  * Without `attributes`, only st_ino and the type in st_mode are filled in. */
 int tree_list(struct pool *pool, uint64_t directory, uint64_t cookie, bool attributes,
               tree_visitor *visit, void *context);
-/* Names made from now on have at least this cookie. A listing that stops there always ends. */
-uint64_t tree_next_cookie(struct pool *pool);
 
 /* An inode with no names lives until it is both forgotten and not open, or the pool closes. No
  * lookup count is needed: pass on every forget. Reading and writing need no tree_open. */
