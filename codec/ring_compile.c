@@ -128,7 +128,7 @@ static bool write_recipe(struct compiler *compiler, const struct sd_row_shape *s
 static bool write_recoveries(struct compiler *compiler, const struct sd_row_solution *row,
                              struct sd_ring_sum *sums)
 {
-    if (row->recipes == compiler->cached_recipes) {
+    if (compiler->cached_sums && row->recipes == compiler->cached_recipes) {
         memcpy(sums, compiler->cached_sums, row->recipe_count * sizeof(*sums));
         return true;
     }

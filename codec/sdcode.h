@@ -33,11 +33,11 @@ struct sd_params {
 
     /* The field element that the construction is built on; 0 stands for 2, which is x. */
     uint32_t a;
+    /* Lets the construction have r * n above the order, where SD is not promised. */
+    bool past_order;
     /* m + s invertible elements in place of the construction: check k has coefficients[k]^c for
      * sector c. Only sd_verify tells whether such a code is SD. */
     const uint32_t *coefficients;
-    /* Lets sd_code_new build the construction with r * n above the order, where it is not SD. */
-    bool past_order;
     /* One of sd_kernel_name's; NULL takes $SDCODE_KERNEL if set, or else the fastest. */
     const char *kernel;
 };

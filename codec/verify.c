@@ -11,6 +11,7 @@
 
 #include "codec/solve.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 #include <string.h>
@@ -138,6 +139,7 @@ static bool take_place(struct tester *tester, unsigned depth, unsigned place)
 
 static unsigned sector_of(const struct tester *tester, unsigned place)
 {
+    assert(tester->width > 0);
     return place / tester->width * tester->checks.n + tester->survivors[place % tester->width];
 }
 

@@ -10,7 +10,7 @@
 #include <string.h>
 
 /* In the units of sd_verify_cost: some minutes of one core. */
-#define MOST_COST 5e10L
+#define MOST_COST 2e10L
 /* Up to here a count is exact, in long double and for every reader of JSON. */
 #define MOST_EXACT 9007199254740992.0L
 #define MOST_MATRIX_ENTRIES 1e9
