@@ -1,4 +1,6 @@
 subdir('code')
+subdir('man')
+subdir('system')
 
 cli_library = static_library('sdfs-cli',
   files('cli/cli.c', 'cli/client.c', 'cli/damage.c', 'cli/disks.c', 'cli/extract.c', 'cli/map.c',

@@ -22,8 +22,10 @@ struct phrase meter_size(uint64_t bytes)
     struct phrase out;
     double amount = (double)bytes / 1024;
     const char *unit = "KMGTPE";
-    for (; amount >= 1024; amount /= 1024)
+    while (amount >= 1024) {
+        amount /= 1024;
         unit++;
+    }
     if (bytes < 1024)
         snprintf(out.text, sizeof out.text, "%" PRIu64 " B", bytes);
     else

@@ -229,7 +229,7 @@ int reach_unused_pool(const struct target *target, const struct host *host,
                       const struct pool_options *options, const char *advice, struct pool **pool,
                       struct problem *problem)
 {
-    struct server server;
+    struct server server = {0};
     int error = reach_pool(target, host, options, pool, &server, problem);
     if (error || *pool)
         return error;
