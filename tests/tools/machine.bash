@@ -1,0 +1,64 @@
+# machine.bash: a machine with sdfs installed, made of a mount namespace. Its /usr/local, /mnt, /dev,
+# /run, fstab, documentation and units are the test's own, so commands run as the docs give them.
+# shellcheck shell=bash source=../mount/damage.bash
+source "$(dirname "${BASH_SOURCE[0]}")/../mount/damage.bash"
+
+setup_file() {
+    export STAGE=$BATS_FILE_TMPDIR/stage
+    meson install -C "${BUILD:-$TOP/build}" --no-rebuild --quiet --destdir "$STAGE"
+    chmod -R a+rX "$STAGE"
+}
+
+setup() {
+    need_root
+    scratch_setup
+    mkdir "$SCRATCH"/{mnt/{pool,disk{1..6}},units,dev}
+    cp -a "$STAGE/usr/local" "$SCRATCH/local"
+    cp -a /dev/{null,zero,urandom,fuse} "$SCRATCH/dev"
+    chmod 666 "$SCRATCH/dev/fuse"
+    ln -s /proc/self/fd "$SCRATCH/dev/fd"
+    : >"$SCRATCH/fstab"
+    start unshare --mount --propagation private bash -ec \
+        "$(declare -f furnish); furnish; : >$SCRATCH/furnished; exec sleep infinity"
+    MACHINE=$!
+    wait_until 10 test -e "$SCRATCH/furnished"
+}
+
+furnish() {
+    # The namespace's copies of other tests' mounts would keep those pools in use.
+    findmnt -lno TARGET -t fuse.sdfs,fuse.faultfs | while read -r point; do
+        umount --no-canonicalize --no-mtab --lazy "$point" || true
+    done
+    mount -t tmpfs none /run
+    mount --bind "$SCRATCH/dev" /dev
+    mount --bind "$SCRATCH/mnt" /mnt
+    mount --bind "$SCRATCH/fstab" /etc/fstab
+    mount --bind "$SCRATCH/units" /etc/systemd/system
+    mount --bind "$SCRATCH/local/share/doc" /usr/share/doc
+    mount --bind "$SCRATCH/local" /usr/local
+}
+
+teardown() {
+    [[ -z ${MACHINE:-} ]] || inside umount --no-canonicalize --force --lazy /mnt/pool || true
+    scratch_teardown
+}
+
+inside() {
+    nsenter --mount --target "$MACHINE" \
+        env PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin SYSTEMD_OFFLINE=1 "$@"
+}
+
+# Sets DISKS, as they are seen from inside.
+new_inside_pool() {
+    DISKS=(/mnt/disk{1..4})
+    DISKS=("${DISKS[@]:0:$1}")
+    exits 0 inside sdfs create "${DISKS[@]}"
+}
+
+inside_status() {
+    inside sdfs status --json /mnt/pool | jq -r "$1"
+}
+
+pool_mounts() {
+    grep -c ' /mnt/pool fuse.sdfs ' "/proc/$MACHINE/mounts" || true
+}
