@@ -8,11 +8,11 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "fs/store/sector.h"
 #include "fs/tree/map.h"
 #include "fs/tree/tree.h"
 
 enum {
-    SECTOR_PAYLOAD = SECTOR_BYTES - 16,
     UNREADABLE = 1
 };
 
@@ -97,8 +97,8 @@ static int copy_piece(void *context, const struct map_piece *piece)
     if (result != UNREADABLE)
         return result;
     for (result = 0; result == 0 && salvage->done < end;) {
-        uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % SECTOR_PAYLOAD;
-        uint64_t stop = smaller(salvage->done + SECTOR_PAYLOAD - within, end);
+        uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % PAYLOAD_BYTES;
+        uint64_t stop = smaller(salvage->done + PAYLOAD_BYTES - within, end);
         result = copy_range(salvage, stop);
         if (result == UNREADABLE)
             result = note_loss(salvage, stop);
