@@ -111,7 +111,7 @@ static bool take_place(struct tester *tester, unsigned depth, unsigned place)
         column[i] =
             sd_product(algebra, &scales[i], &tester->columns[place % tester->width * s + i]);
     values[0] = sd_dot(algebra, current, column, s);
-    if (count == 1) {
+    if (count <= 1) {
         count_step(tester);
         return sd_is_invertible(algebra, &values[0]);
     }
