@@ -9,22 +9,12 @@
  *   AFFINE(bytes, matrix)    by a matrix of 8 x 8 bits, or
  *   LOOKUP(table, nibbles)   by tables of 16 bytes */
 #include "codec/kernel.h"
+#include "codec/kernels/unroll.h"
 
 #include <assert.h>
 
 typedef uint8_t vector __attribute__((vector_size(VECTOR_BYTES)));
 typedef uint8_t loose_vector __attribute__((vector_size(VECTOR_BYTES), aligned(1), may_alias));
-
-#if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
-/* Instrumenting every unrolled copy is slow to compile. */
-#define INLINE static inline TARGET
-#define UNROLLED
-#else
-#define INLINE static inline __attribute__((always_inline)) TARGET
-#define UNROLLED _Pragma("GCC unroll 32")
-#endif
-/* Unrolled in full, so that arrays of vectors live in registers. */
-#define foreach(index, count) UNROLLED for (size_t index = 0; (index) < (count); (index)++)
 
 INLINE vector load(const uint8_t *from, size_t index)
 {
