@@ -1,3 +1,4 @@
 subdir('codec')
 subdir('support')
 subdir('bench')
+subdir('posix')
