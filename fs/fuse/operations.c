@@ -6,10 +6,12 @@
 
 #include <errno.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "fs/fuse/setgid.h"
 #include "fs/tree/tree.h"
 
 static const double CACHE_SECONDS = 365.0 * 24 * 60 * 60;
@@ -26,6 +28,16 @@ static pthread_mutex_t *lock_contents(fuse_ino_t inode)
     pthread_mutex_t *lock = &content_locks[inode % CONTENT_LOCKS];
     pthread_mutex_lock(lock);
     return lock;
+}
+
+/* Only a file that is open for both reading and writing can have pages that were changed through a
+ * mapping and not sent yet. These count such openings, by inode modulo CONTENT_LOCKS. */
+static atomic_uint mappable_openings[CONTENT_LOCKS];
+static struct fuse_session *session;
+
+void operations_attach(struct fuse_session *served)
+{
+    session = served;
 }
 
 static struct pool *pool_of(fuse_req_t request)
@@ -139,6 +151,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted
         wanted->st_mtim.tv_nsec = UTIME_NOW;
 
     struct tree_entry entry;
+    setgid_adjust_change(request, inode, wanted, &fields);
     pthread_mutex_t *lock = lock_contents(inode);
     int error = tree_setattr(pool_of(request), inode, wanted, fields, &entry);
     pthread_mutex_unlock(lock);
@@ -189,6 +202,19 @@ static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent
                    (struct tree_new){.mode = S_IFLNK | ACCESSPERMS, .target = target});
 }
 
+static void begin_opening(fuse_ino_t inode, struct fuse_file_info *file)
+{
+    file->keep_cache = 1;
+    file->fh = (file->flags & O_ACCMODE) == O_RDWR;
+    mappable_openings[inode % CONTENT_LOCKS] += (unsigned)file->fh;
+}
+
+static void end_opening(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
+{
+    mappable_openings[inode % CONTENT_LOCKS] -= (unsigned)file->fh;
+    tree_release(pool, inode);
+}
+
 static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
                       struct fuse_file_info *file)
 {
@@ -200,9 +226,9 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
         return;
     }
     struct fuse_entry_param param = entry_param(&entry);
-    file->keep_cache = 1;
+    begin_opening(param.ino, file);
     if (fuse_reply_create(request, &param, file) != 0)
-        tree_release(pool, param.ino);
+        end_opening(pool, param.ino, file);
 }
 
 static void on_link(fuse_req_t request, fuse_ino_t inode, fuse_ino_t parent, const char *name)
@@ -232,17 +258,18 @@ static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info 
 {
     struct pool *pool = pool_of(request);
     int error = tree_open(pool, inode, (file->flags & O_ACCMODE) != O_RDONLY);
-    file->keep_cache = 1;
-    if (error)
+    if (error) {
         reply_status(request, error);
-    else if (fuse_reply_open(request, file) != 0)
-        tree_release(pool, inode);
+        return;
+    }
+    begin_opening(inode, file);
+    if (fuse_reply_open(request, file) != 0)
+        end_opening(pool, inode, file);
 }
 
 static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    (void)file;
-    tree_release(pool_of(request), inode);
+    end_opening(pool_of(request), inode, file);
     reply_status(request, 0);
 }
 
@@ -263,7 +290,9 @@ static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, si
                      off_t offset, struct fuse_file_info *file)
 {
     pthread_mutex_t *lock = lock_contents(inode);
-    int error = tree_write(pool_of(request), inode, (uint64_t)offset, bytes, length);
+    int error = setgid_before_write(request, inode);
+    if (!error)
+        error = tree_write(pool_of(request), inode, (uint64_t)offset, bytes, length);
     pthread_mutex_unlock(lock);
     /* The kernel follows an O_SYNC write with an fsync, unless it is direct and asynchronous. */
     if (!error && (file->flags & O_DIRECT) && (file->flags & O_DSYNC))
@@ -283,7 +312,9 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t inode, int mode, off_t o
 {
     (void)file;
     pthread_mutex_t *lock = lock_contents(inode);
-    int error = tree_fallocate(pool_of(request), inode, mode, (uint64_t)offset, (uint64_t)length);
+    int error = setgid_before_write(request, inode);
+    if (!error)
+        error = tree_fallocate(pool_of(request), inode, mode, (uint64_t)offset, (uint64_t)length);
     pthread_mutex_unlock(lock);
     reply_status(request, error);
 }
@@ -294,18 +325,44 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
 {
     (void)from_file, (void)to_file, (void)flags;
     pthread_mutex_t *lock = lock_contents(to);
-    int64_t count =
-        tree_clone(pool_of(request), from, (uint64_t)from_offset, to, (uint64_t)to_offset, length);
+    int64_t count = setgid_before_write(request, to);
+    if (!count)
+        count = tree_clone(pool_of(request), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
+                           length);
     pthread_mutex_unlock(lock);
     reply_count(request, count);
+}
+
+/* The kernel asks where the holes are without first sending what was written through a mapping, and
+ * a copy that skipped those bytes would lose them. Dropping its pages makes it send them. That
+ * waits for other threads of this daemon, so no lock may be held and only a few may wait at once.
+ */
+static bool collect_mapped_writes(fuse_ino_t inode, off_t start)
+{
+    static atomic_uint waiting;
+    bool collected = ++waiting <= OPERATIONS_THREADS_MAX / 4 &&
+                     fuse_lowlevel_notify_inval_inode(session, inode, start, 0) == 0;
+    waiting--;
+    return collected;
+}
+
+static int64_t seek(struct pool *pool, fuse_ino_t inode, off_t offset, int whence)
+{
+    if (mappable_openings[inode % CONTENT_LOCKS] == 0 || collect_mapped_writes(inode, offset))
+        return tree_seek(pool, inode, (uint64_t)offset, whence);
+    /* It is always right to call the whole file data. */
+    struct tree_entry entry;
+    int error = tree_getattr(pool, inode, &entry);
+    if (error || offset >= entry.stat.st_size)
+        return error ? error : -ENXIO;
+    return whence == SEEK_DATA ? offset : entry.stat.st_size;
 }
 
 static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
     (void)file;
-    int64_t found =
-        offset < 0 ? -ENXIO : tree_seek(pool_of(request), inode, (uint64_t)offset, whence);
+    int64_t found = offset < 0 ? -ENXIO : seek(pool_of(request), inode, offset, whence);
     if (found < 0)
         reply_status(request, found);
     else
@@ -406,27 +463,10 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t inode, size_t size)
                 size);
 }
 
-/* Whether setting an ACL leaves the setgid bit, as chmod would for this caller. */
-static bool keeps_setgid(fuse_req_t request, fuse_ino_t inode)
-{
-    const struct fuse_ctx *caller = fuse_req_ctx(request);
-    struct tree_entry entry;
-    if (caller->uid == 0 || tree_getattr(pool_of(request), inode, &entry) != 0 ||
-        !(entry.stat.st_mode & S_ISGID) || caller->gid == entry.stat.st_gid)
-        return true;
-    gid_t *groups = malloc(NGROUPS_MAX * sizeof *groups);
-    int count = groups ? fuse_req_getgroups(request, NGROUPS_MAX, groups) : 0;
-    bool member = false;
-    for (int i = 0; i < count && i < NGROUPS_MAX; i++)
-        member |= groups[i] == entry.stat.st_gid;
-    free(groups);
-    return member;
-}
-
 static void on_setxattr(fuse_req_t request, fuse_ino_t inode, const char *name, const char *value,
                         size_t size, int flags)
 {
-    if (strcmp(name, "system.posix_acl_access") == 0 && !keeps_setgid(request, inode))
+    if (strcmp(name, "system.posix_acl_access") == 0 && setgid_is_forfeit(request, inode))
         flags |= TREE_XATTR_CLEAR_SETGID;
     reply_status(request, tree_setxattr(pool_of(request), inode, name, value, size, flags));
 }
