@@ -7,6 +7,6 @@ endif
 # Run by run.sh, not by the test command.
 executable('workload', 'workload.c', include_directories: top)
 executable('amplification', 'amplification.c', 'bench_pool.c',
-  include_directories: top, dependencies: [fs_dep], build_by_default: false)
+  include_directories: top, dependencies: [fs_dep])
 executable('slow_disks', 'slow_disks.c', 'slow_host.c', 'bench_pool.c',
-  include_directories: top, dependencies: [fs_dep, threads, xxhash], build_by_default: false)
+  include_directories: top, dependencies: [fs_dep, threads, xxhash])

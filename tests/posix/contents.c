@@ -157,11 +157,12 @@ static void seeking_and_block_counts_show_the_holes(void **state)
 static void seeking_finds_data_that_is_only_in_a_mapping(void **state)
 {
     (void)state;
-    int file = open_file("mapped", O_RDWR | O_CREAT);
+    /* Both are opened first, since any close would write the page out. */
+    int file = open_file("mapped", O_RDWR | O_CREAT), reader = open_file("mapped", O_RDONLY);
     OK(ftruncate(file, 2 * mib));
     char *bytes = map(file, 2 * MIB);
     bytes[MIB] = 'm';
-    off_t data = lseek(open_file("mapped", O_RDONLY), 0, SEEK_DATA);
+    off_t data = lseek(reader, 0, SEEK_DATA);
     OK(munmap(bytes, 2 * MIB));
     assert_in_range(OK(data), 0, mib);
 }

@@ -59,10 +59,9 @@ static unsigned draw_size(void)
     return edge == 0 ? size / 4096 * 4096 : edge == 1 ? size / 4080 * 4080 : size;
 }
 
-/* The kernel clears setgid on FUSE only from a file that its group may run, so no other gets it. */
 static mode_t draw_mode(void)
 {
-    static const mode_t modes[] = {0777, 0777, 0777, 0666, 0755, 0700, 01777, 02777, 06777};
+    static const mode_t modes[] = {0777, 0777, 0777, 0666, 0755, 0700, 01777, 02777, 02766, 06777};
     return modes[below(sizeof modes / sizeof *modes)];
 }
 

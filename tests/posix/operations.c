@@ -152,7 +152,9 @@ OPERATION(change_mode)
 OPERATION(change_owner)
 {
     static const uid_t owners[] = {0, FIRST_USER, FIRST_USER + 1, (uid_t)-1};
-    return lchown(step->path, PICK(step, owners), owners[step->choice / 4 % 4]);
+    /* Never -1 twice: a FUSE daemon cannot tell that call from others. */
+    uid_t user = PICK(step, owners);
+    return lchown(step->path, user, owners[step->choice / 4 % (user == (uid_t)-1 ? 3 : 4)]);
 }
 
 OPERATION(set_times)

@@ -108,6 +108,32 @@ static void changes_by_others_clear_setuid_and_setgid(void **state)
     assert_int_equal(mode_of("by-root"), 06777);
 }
 
+/* The kernel leaves this case to a FUSE daemon. */
+static void changes_from_outside_the_group_clear_setgid_without_execute(void **state)
+{
+    (void)state;
+    const char *names[] = {"written", "truncated", "given", "also-setuid", "touched", "by-member"};
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) {
+        make_file(names[i], "text");
+        OK(chown(names[i], BOB, ALICE));
+        OK(chmod(names[i], 02666));
+    }
+    OK(chmod("also-setuid", 06666));
+    become(STAFF);
+    /* One who has no right to the file changes nothing. ext4 refuses, and FUSE does not. */
+    assert_true(chown("by-member", (uid_t)-1, (gid_t)-1) == 0 || errno == EPERM);
+    become(BOB);
+    OK(truncate("also-setuid", 1));
+    write_at(open_file("written", O_WRONLY), "x", 0);
+    OK(ftruncate(open_file("truncated", O_WRONLY), 1));
+    OK(chown("given", BOB, BOB));
+    OK(utimensat(AT_FDCWD, "touched", NULL, 0));
+    become(ALICE);
+    OK(truncate("by-member", 1));
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++)
+        assert_int_equal(mode_of(names[i]), i < 4 ? 0666 : 02666);
+}
+
 static void writing_drops_file_capabilities(void **state)
 {
     (void)state;
@@ -197,6 +223,7 @@ int main(void)
         CASE(sticky_directory_protects_each_owners_names),
         CASE(setgid_directory_hands_down_its_group),
         CASE(changes_by_others_clear_setuid_and_setgid),
+        CASE(changes_from_outside_the_group_clear_setgid_without_execute),
         CASE(writing_drops_file_capabilities),
         CASE(acl_and_mode_stay_in_step),
         CASE(default_acl_is_inherited_in_place_of_the_umask),

@@ -127,7 +127,7 @@ own_pool_story() {
     export -f own_pool_story
     # shellcheck disable=SC2016
     PATH=$SCRATCH/bin:$PATH env -C "$SCRATCH/home" unshare --mount --pid --fork --kill-child \
-        --mount-proc sh -c 'mount --bind "$SCRATCH/fuse" /dev/fuse && exec "$@"' - \
+        --mount-proc bash -c 'mount --bind "$SCRATCH/fuse" /dev/fuse && exec "$@"' - \
         setpriv --reuid $user --regid $user --clear-groups bash -c own_pool_story
     assert_that "$(find "$SCRATCH"/home/[abc]/data -type f | wc -l) >= 3"
     assert_equal "$(find "$SCRATCH"/home/[abc] -mindepth 1 \( -perm /077 -o ! -uid $user \))" ""
