@@ -36,7 +36,7 @@ static_assert((int)WINDOW_BYTES <= (int)SD_WINDOW_BYTES, "cycles must have room 
 /* A sector is one page, which is over before a processor's own prefetcher has caught on. */
 INLINE void prefetch(const uint8_t *from, size_t bytes)
 {
-    foreach(line, (bytes + SD_LINE_BYTES - 1) / SD_LINE_BYTES)
+    foreach (line, (bytes + SD_LINE_BYTES - 1) / SD_LINE_BYTES)
         __builtin_prefetch(from + line * SD_LINE_BYTES);
 }
 
@@ -64,13 +64,15 @@ INLINE void add_window(const struct sd_rotation_sum *job, size_t at, size_t vect
         if (job->cold)
             prefetch(term->start + offset + PREFETCH_BYTES, vectors * VECTOR_BYTES);
         if (offset + (vectors - 1) * VECTOR_BYTES < job->seam_offset) {
-            foreach(v, vectors) sums[v] ^= load(term->start + offset, v);
+            foreach (v, vectors)
+                sums[v] ^= load(term->start + offset, v);
         } else {
-            foreach(v, vectors) sums[v] ^=
-                load_cyclic(job, term, wrap(job, offset + v * VECTOR_BYTES));
+            foreach (v, vectors)
+                sums[v] ^= load_cyclic(job, term, wrap(job, offset + v * VECTOR_BYTES));
         }
     }
-    foreach(v, vectors) store(job->target + at, v, sums[v]);
+    foreach (v, vectors)
+        store(job->target + at, v, sums[v]);
 }
 
 INLINE void add_windows(const struct sd_rotation_sum *job, size_t vectors)
@@ -126,30 +128,30 @@ INLINE void combine_block(const struct sd_combination *job, size_t at, size_t en
     for (unsigned in = 0; in < job->input_count; in++, factors += outputs) {
         vector bytes[BLOCK_VECTORS];
         prefetch(upcoming[in] + ahead, BLOCK_BYTES);
-        foreach(v, BLOCK_VECTORS)
-        {
+        foreach (v, BLOCK_VECTORS) {
             bytes[v] = load(job->inputs[in] + at, v);
             all[v] ^= bytes[v];
         }
-        foreach(out, outputs) foreach(v, BLOCK_VECTORS) sums[out][v] ^=
-            multiply(job->tables, factors[out], bytes[v]);
+        foreach (out, outputs)
+            foreach (v, BLOCK_VECTORS)
+                sums[out][v] ^= multiply(job->tables, factors[out], bytes[v]);
     }
-    foreach(out, outputs)
-    {
+    foreach (out, outputs) {
         uint8_t *block = job->outputs[out] + at;
         if (out < job->stored_count) {
-            foreach(v, BLOCK_VECTORS)
-            {
+            foreach (v, BLOCK_VECTORS) {
                 store(block, v, sums[out][v]);
                 all[v] ^= sums[out][v];
             }
         } else {
-            foreach(v, BLOCK_VECTORS) store(
-                block, v, load(block, v) ^ (fresh ? sums[out][v] & load(fresh, v) : sums[out][v]));
+            foreach (v, BLOCK_VECTORS)
+                store(block, v,
+                      load(block, v) ^ (fresh ? sums[out][v] & load(fresh, v) : sums[out][v]));
         }
     }
     if (with_xor)
-        foreach(v, BLOCK_VECTORS) store(job->xor_output + at, v, all[v]);
+        foreach (v, BLOCK_VECTORS)
+            store(job->xor_output + at, v, all[v]);
 }
 
 INLINE void combine_blocks(const struct sd_combination *job, size_t bytes, size_t outputs,
@@ -173,8 +175,7 @@ static TARGET void combine(const struct sd_combination *shared, size_t bytes)
         return;
     }
     const struct sd_combination job = *shared;
-    foreach(outputs, SD_KERNEL_OUTPUTS + 1)
-    {
+    foreach (outputs, SD_KERNEL_OUTPUTS + 1) {
         if (outputs == job.output_count && job.xor_output)
             combine_blocks(&job, bytes, outputs, true);
         else if (outputs == job.output_count)

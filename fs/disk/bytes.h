@@ -82,7 +82,7 @@ static inline unsigned count_bits(uint64_t mask)
  * does not leave it. */
 #define for_each_bit(index, mask)                                                                  \
     for (uint64_t index##_left = (mask); index##_left; index##_left &= index##_left - 1)           \
-        for (unsigned index = lowest_bit(index##_left), index##_once = 1; index##_once--;)
+        for (unsigned(index) = lowest_bit(index##_left), index##_once = 1; index##_once--;)
 
 static inline unsigned lowest_bit(uint64_t mask)
 {
