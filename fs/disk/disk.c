@@ -73,12 +73,17 @@ static void complete(struct disk_request *request, int result)
     request->result = result == -EDQUOT ? -ENOSPC : result;
     request->done = true;
     condition_wake(&request->disk->done);
+}
+
+static void complete_queued(struct disk_request *request, int result)
+{
+    complete(request, result);
     if (request->abandoned)
         free_request(request);
 }
 
 /* Called with the lock held, which it drops for the work. */
-static void run_request(struct disk_request *request)
+static int run_request(struct disk_request *request)
 {
     struct disk *disk = request->disk;
     enum disk_operation operation = request->call.operation;
@@ -103,7 +108,7 @@ static void run_request(struct disk_request *request)
         disk->health.has_hung = disk->damage_reported = false;
         disk->failed_reads_in_a_row = 0;
     }
-    complete(request, result);
+    return result;
 }
 
 static int64_t longest_wait_ms(struct disk *disk)
@@ -135,7 +140,7 @@ static void check_deadline(struct disk *disk)
     note_hang(disk);
     for (struct lane *lane = disk->lanes; lane < disk->lanes + LANES; lane++)
         while (lane->first)
-            complete(dequeue(lane), -ETIMEDOUT);
+            complete_queued(dequeue(lane), -ETIMEDOUT);
 }
 
 static void unlock_and_release(struct disk *disk)
@@ -164,7 +169,7 @@ static void *work(void *argument)
         request->worker = worker;
         disk_note_progress(request);
         worker->busy = true;
-        run_request(request);
+        complete_queued(request, run_request(request));
         worker->busy = false;
         if (disk->stuck)
             check_deadline(disk);
@@ -313,7 +318,7 @@ struct disk_request *disk_start(struct disk *disk, const struct disk_call *call)
     if (disk->stuck) {
         complete(request, -ETIMEDOUT);
     } else if (may_skip_queue(disk, call)) {
-        run_request(request);
+        complete(request, run_request(request));
     } else {
         *(lane->last ? &lane->last->next : &lane->first) = request;
         lane->last = request;

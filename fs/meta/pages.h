@@ -39,4 +39,4 @@ enum {
 uint64_t pages_chunk_count(const struct pages *pages);
 /* Reads every copy of a chunk from the medium, and mends it if asked. A disk that is left with a
  * bad copy is taken out of `members->resyncing`. Waits. */
-int pages_verify(struct pages *pages, uint64_t chunk, bool mend, struct sector_counts *counts);
+int pages_verify(struct pages *pages, uint64_t number, bool mend, struct sector_counts *counts);

@@ -27,9 +27,9 @@ int image_finish(struct image *image);
 void image_free(struct image *image);
 uint8_t *image_sector(const struct image *image, unsigned column, unsigned row);
 
-/* Decodes what the stripe's equations determine. Once all its data is known, parity that does not
+/* Decodes what one stripe's equations determine. Once all its data is known, parity that does not
  * follow from it counts as bad, whatever its checksum says. */
-int image_solve(struct image *image, unsigned stripe);
+int image_solve(struct image *image, unsigned number);
 
 /* These give the number of sectors being written, and start no request if that is 0. */
 
