@@ -40,11 +40,14 @@ need_command() {
 
 # wait_until SECONDS COMMAND...: polls until the command succeeds.
 wait_until() {
-    local deadline=$((SECONDS + $1))
+    local deadline=$((SECONDS + $1 * ${TEST_TIME_FACTOR:-1})) pause_ms=5 pause
     shift
     until "$@"; do
         ((SECONDS <= deadline)) || fail "gave up waiting for: $*" || return
-        sleep 0.02
+        # Polling starts no process and slows down, so that it takes little from what it waits for.
+        printf -v pause 0.%03d "$pause_ms"
+        read -r -t "$pause" <>"$SCRATCH/.never" || true
+        pause_ms=$((pause_ms < 100 ? pause_ms * 3 / 2 : pause_ms))
     done
 }
 
@@ -139,7 +142,7 @@ mounts_under() {
 }
 
 is_mounted() {
-    grep -qF -- " ${1// /\\040} " <(cut -d ' ' -f 4-6 /proc/self/mountinfo)
+    [[ $(</proc/self/mountinfo) == *" ${1// /\\040} "r[ow]* ]]
 }
 
 detach() {
