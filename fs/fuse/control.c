@@ -201,7 +201,8 @@ static int await_close(struct client *client)
     } else if ((error = use_pool(client, sync_pool)) == 0) {
         return problem_set(&client->call.problem, -EBUSY,
                            "unmounted here and all is saved, but the pool stays in use through a "
-                           "bind mount or a container; unmount it there too");
+                           "bind mount or a container. Unmount it there too, or run `kill %d`",
+                           getpid());
     }
     if (error)
         problem_describe(&client->call.problem,

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -216,12 +217,23 @@ static int serve(void)
     return 0;
 }
 
+/* A mount can live on in a bind mount or a container after it has left its mount point. libfuse
+ * would then unmount whatever is there now. */
+static bool has_left_mount_point(void)
+{
+    struct mount_info now;
+    bool connected = poll(&(struct pollfd){fuse_session_fd(self.session), 0, 0}, 1, 0) == 0;
+    return self.mount.is_sdfs && connected &&
+           (!mounts_pool_at(self.mount.point, &now) || strcmp(now.device, self.mount.device) != 0);
+}
+
 static int stop(void)
 {
     if (self.control)
         control_quiesce(self.control);
     if (self.session) {
-        fuse_session_unmount(self.session);
+        if (!has_left_mount_point())
+            fuse_session_unmount(self.session);
         fuse_remove_signal_handlers(self.session);
         fuse_session_destroy(self.session);
     }

@@ -97,6 +97,24 @@ was_told() {
     unmount_pool
 }
 
+@test "a pool that lives on in a bind mount is named, and its end spares the next mount" {
+    need_root
+    new_pool 2 1
+    local first=$DAEMON_PID
+    mkdir "$SCRATCH"/{bound,other1,other2}
+    mount --bind "$MNT" "$SCRATCH/bound"
+    exits 1 sdfs unmount "$MNT"
+    assert_contains "$ERR" "kill $first"
+    exits 1 sdfs mount -f "${DISKS[@]}" "$MNT"
+    assert_contains "$ERR" "kill $first"
+
+    exits 0 sdfs create "$SCRATCH"/other?
+    mount_pool "$SCRATCH"/other?
+    kill "$first"
+    wait "$first"
+    is_mounted "$MNT"
+}
+
 @test "after a plain umount the next command waits for the last commit" {
     make_disks 2
     make_faulty "${DISKS[0]}"
@@ -150,6 +168,20 @@ was_told() {
     assert_contains "$ERR" "in use by process $CHECK"
     kill -INT "$CHECK"
     wait_for_exit "$CHECK" 32
+}
+
+@test "Ctrl-C leaves no partial file in an extraction" {
+    new_pool 2 1
+    random_file "$MNT/file" 32M
+    unmount_pool
+    mkdir "$SCRATCH/out"
+    make_faulty "$SCRATCH/out"
+    fault_on "$SCRATCH/out" slow
+    start sdfs extract --to "$SCRATCH/out" "${DISKS[@]}"
+    wait_until 10 test -s "$SCRATCH/out.medium/file"
+    kill -INT $!
+    wait_for_exit $! 1
+    assert_equal "$(ls -A "$SCRATCH/out")" ""
 }
 
 @test "a copy of a mounted pool is not mistaken for it" {

@@ -104,9 +104,13 @@ commands_of() {
     mkdir "$MNT/inner"
     exits 1 sdfs add "$MNT/inner" "$MNT"
     assert_contains "$ERR" "inside the pool itself"
+    exits 1 sdfs status "$MNT/inner"
+    assert_contains "$ERR" "give its mount point, $MNT"
     exits 1 sdfs extract --to "$SCRATCH/out" "${DISKS[@]}"
     assert_contains "$ERR" "mounted on $MNT"
     unmount_pool
+    exits 1 sdfs status "$MNT"
+    assert_contains "$ERR" "no pool is mounted on $MNT"
     ln -s "${DISKS[2]}" "$SCRATCH/unlisted"
     exits 1 sdfs extract --to "$SCRATCH/unlisted/out" "${DISKS[@]:0:2}"
     assert_contains "$ERR" "inside the disk ${DISKS[2]}"

@@ -212,7 +212,7 @@ static const struct subcommand *find_subcommand(const char *name)
             guess = command;
     if (guess)
         cli_usage_error("unknown command '%s'; did you mean '%s'?", name, guess->name);
-    cli_usage_error("unknown command '%s'", name);
+    cli_usage_error("unknown command '%s'. %s", name, running_program->hint);
 }
 
 /* Every disk needs descriptors, and the usual soft limit is only there for select(2). */

@@ -16,6 +16,7 @@ struct program {
     const char *name, *summary, *details;
     const struct subcommand *subcommands; /* the last has no name */
     int failure_status, usage_status;
+    const char *hint; /* for a command that is unknown */
 };
 
 int cli_main(const struct program *program, int argc, char **argv);

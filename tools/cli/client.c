@@ -34,6 +34,11 @@ static void catch_interrupts(void)
     sigaction(SIGTERM, &action, NULL);
 }
 
+bool client_interrupted(void)
+{
+    return interrupted;
+}
+
 /* Returns whether more messages are to come. */
 static bool take_message(struct call *call, json_t *message, int *error)
 {
@@ -146,6 +151,19 @@ static int call_server(const struct server *server, struct call *call)
     return client_listen(socket, call);
 }
 
+/* One path that holds no pool was most likely meant as a mount point. */
+static int explain_lone_path(const char *path, struct problem *problem)
+{
+    struct mount_info mount;
+    if (mounts_find(path, &mount) == 0 && mount.is_sdfs)
+        return problem_set(problem, -ENOENT, "%s is inside a pool; give its mount point, %s", path,
+                           mount.point);
+    return problem_set(problem, -ENOENT,
+                       "no pool is mounted on %s, and no disk of one is there. If the pool is not "
+                       "mounted, give its directories",
+                       path);
+}
+
 static int call_once(const struct target *target, struct call *call)
 {
     enum command command = call->request.command;
@@ -158,6 +176,8 @@ static int call_once(const struct target *target, struct call *call)
     call->mount_point[0] = '\0';
     int error = reach_pool(target, reach_host(!command_is_job(command)), &options, &pool, &server,
                            &call->problem);
+    if (error == -ENOENT && target->count == 1)
+        return explain_lone_path(target->directories[0], &call->problem);
     return error ? error : pool ? call_self(pool, call) : call_server(&server, call);
 }
 
@@ -167,7 +187,9 @@ int client_call(const struct target *target, struct call *call)
         catch_interrupts();
     /* Whoever had the pool open may let go of it between our hello and our request. */
     int error = call_once(target, call);
-    return error == -ESHUTDOWN ? call_once(target, call) : error;
+    if (error == -ESHUTDOWN)
+        error = call_once(target, call);
+    return error;
 }
 
 int client_read_pool(const struct target *target, const char *advice,
@@ -183,6 +205,7 @@ int client_read_pool(const struct target *target, const char *advice,
         error = start_serving(pool, true, &control, problem);
     if (error)
         return error;
+    catch_interrupts();
     error = work(pool, context);
     control_close(control);
     return error;

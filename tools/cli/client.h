@@ -19,6 +19,9 @@ int client_call(const struct target *target, struct call *call);
 /* The second half of that, on a socket that has carried the request. Closes it. */
 int client_listen(int socket, struct call *call);
 
+/* Whether Ctrl-C has come during client_read_pool. */
+bool client_interrupted(void);
+
 /* Opens the pool for reading, lets other tools see who has it, and runs `work` on it. */
 int client_read_pool(const struct target *target, const char *advice,
                      int (*work)(struct pool *pool, void *context), void *context,

@@ -36,7 +36,7 @@ struct extraction {
     struct salvage salvage;
     int top;
     void *linked; /* a search tree of `struct first_name` */
-    bool stopped; /* the destination takes no more */
+    bool stopped; /* by Ctrl-C, or because the destination takes no more */
     uint64_t files, damaged, failed, unprivileged;
 
     unsigned depth;
@@ -66,12 +66,13 @@ static struct {
     int64_t start_ms, shown_ms;
 } progress;
 
-static void show_progress(size_t bytes)
+/* Returns whether to go on. */
+static bool show_progress(size_t bytes)
 {
     progress.done_bytes += bytes;
     int64_t now_ms = clock_now_ms();
     if (now_ms - progress.shown_ms < METER_GAP_MS)
-        return;
+        return !client_interrupted();
     progress.shown_ms = now_ms;
     json_t *state =
         json_pack("{ss sI sI sI}", "job", "extract", "done_bytes", (json_int_t)progress.done_bytes,
@@ -79,6 +80,7 @@ static void show_progress(size_t bytes)
                   (json_int_t)(now_ms - progress.start_ms));
     meter_show(state);
     json_decref(state);
+    return !client_interrupted();
 }
 
 static void note_failure(struct extraction *job, const char *what, int error)
@@ -155,7 +157,11 @@ static int make_file(struct extraction *job, const struct stat *from, int folder
     int error = salvage_file(&job->salvage, from->st_ino, (uint64_t)from->st_size, out);
     if (close(out) != 0 && !error)
         error = -errno;
-    list_damage(job, job->salvage.lost, job->salvage.lost_count);
+    /* A file that was cut short must not pass for a whole one. */
+    if (!error)
+        list_damage(job, job->salvage.lost, job->salvage.lost_count);
+    else if (unlinkat(folder, name, 0) != 0)
+        note_failure(job, "remove the partial copy", -errno);
     return error;
 }
 
@@ -250,7 +256,7 @@ static void copy_entry(struct extraction *job, uint64_t inode, int folder, const
     else
         job->files += !S_ISDIR(entry.stat.st_mode);
     *end = '\0';
-    show_progress(0);
+    job->stopped |= !show_progress(0);
 }
 
 static bool gather_name(void *context, const char *name, const struct tree_entry *entry,
@@ -399,7 +405,8 @@ static int report(const struct extraction *job)
     if (job->unprivileged)
         cli_note(true, "some owners or attributes were not kept; that needs root");
     if (job->stopped)
-        return cli_fail("stopped before the end, because %s takes no more", job->destination);
+        return cli_fail("stopped before the end: %s holds only some of the files",
+                        job->destination);
     if (job->damaged)
         cli_fail("%s saved with zeros in place of the lost bytes listed",
                  meter_count(job->damaged, "damaged file").text);

@@ -233,6 +233,13 @@ int reach_unused_pool(const struct target *target, const struct host *host,
     int error = reach_pool(target, host, options, pool, &server, problem);
     if (error || *pool)
         return error;
+    struct mount_info mount;
+    if (server.mount_point[0] && (!mounts_pool_at(server.mount_point, &mount) ||
+                                  strcmp(mount.device, server.name.device) != 0))
+        return problem_set(problem, -EBUSY,
+                           "the pool of %s is in use through a bind mount, a container or files "
+                           "that are still open. Let go of it there, or run `kill %d`",
+                           target->directories[0], server.peer.pid);
     if (server.mount_point[0])
         return problem_set(problem, -EBUSY, "the pool of %s is in use: it is mounted on %s. %s",
                            target->directories[0], server.mount_point, advice);

@@ -59,7 +59,8 @@ static int copy_range(struct salvage *salvage, uint64_t end)
         if (count <= 0)
             return count < 0 ? -errno : -ENOSPC;
         salvage->done += (uint64_t)count;
-        salvage->on_copied((size_t)count);
+        if (!salvage->on_copied((size_t)count))
+            return -ECANCELED;
     }
     return 0;
 }

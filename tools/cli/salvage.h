@@ -6,7 +6,7 @@
 struct salvage {
     struct pool *pool;
     void *buffer;                    /* TREE_IO_MAX bytes */
-    void (*on_copied)(size_t bytes); /* for showing progress */
+    bool (*on_copied)(size_t bytes); /* false stops the copy with -ECANCELED */
 
     struct damaged_range *lost; /* of the last file, in order */
     size_t lost_count, lost_capacity;

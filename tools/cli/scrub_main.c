@@ -176,6 +176,7 @@ static const struct program PROGRAM = {
     SUBCOMMANDS,
     EXIT_COULD_NOT_RUN,
     EXIT_USAGE,
+    "To start a scrub, put check or repair before the pool",
 };
 
 int main(int argc, char **argv)

@@ -87,6 +87,7 @@ static const struct program PROGRAM = {
     SUBCOMMANDS,
     EXIT_FAILURE,
     2,
+    "To check or repair a pool, use sdfs-scrub",
 };
 
 int main(int argc, char **argv)
