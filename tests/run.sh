@@ -76,7 +76,7 @@ run_meson() {
 
 run_bats() {
     local log=$logs/${1//\//-} status=0 began=$SECONDS
-    bats --tap --timing "$1" >"$log" 2>&1 </dev/null || status=$?
+    tests/support/isolate.sh bats --tap --timing "$1" >"$log" 2>&1 </dev/null || status=$?
     sed -n -e 's/^ok .* # skip.*/skipped/p' -e 's/^ok .*/passed/p' -e 's/^not ok .*/failed/p' \
         "$log" >"$log.results"
     ((status == 0)) || count_silent_failure "$log.results"

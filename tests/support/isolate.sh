@@ -1,0 +1,18 @@
+#!/usr/bin/env bash
+# isolate.sh COMMAND...: runs it in a mount namespace of its own, where that is allowed.
+#
+# A new namespace holds a copy of every mount, which keeps a pool in use after it is unmounted.
+# Some tests make namespaces, so tests that run side by side must not see each other's pools.
+set -euo pipefail
+
+if [[ ${1:-} != --inside ]]; then
+    unshare --mount true 2>/dev/null || exec "$@"
+    exec unshare --mount --propagation private "$0" --inside "$@"
+fi
+shift
+# For the same reason, let go of the copies of pools that were mounted already.
+while read -r point; do
+    printf -v point %b "$point"
+    [[ $PWD/ == "$point"/* ]] || umount --no-canonicalize --lazy "$point" 2>/dev/null || true
+done < <(findmnt --raw --noheadings --types fuse.sdfs --output TARGET)
+exec "$@"
