@@ -1,6 +1,7 @@
 /* buffer.c: keeps released buffers by size, as touching fresh pages costs more than using them. */
 #include "fs/disk/buffer.h"
 
+#include <malloc.h>
 #include <stdlib.h>
 
 #include "fs/disk/bytes.h"
@@ -49,8 +50,21 @@ static void trim(struct buffer_cache *cache, size_t limit_bytes, unsigned spared
     }
 }
 
+/* Left alone, glibc learns to take large buffers from each thread's own arena and keeps their room
+ * there, so many busy threads hold several times what is in use. This cache does the keeping. */
+static void return_large_buffers_to_the_system(void)
+{
+#ifdef M_MMAP_THRESHOLD
+    mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+    mallopt(M_TRIM_THRESHOLD, 2 * MIB);
+    mallopt(M_ARENA_MAX, 4);
+#endif
+}
+
 struct buffer_cache *buffer_cache_new(void)
 {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, return_large_buffers_to_the_system);
     struct buffer_cache *cache = calloc(1, sizeof *cache);
     if (cache) {
         mutex_init(&cache->lock);

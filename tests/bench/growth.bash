@@ -102,12 +102,26 @@ record_figures() {
     "${@:2}" | while IFS=$'\t' read -r name value; do record "$1: $name" "$value"; done
 }
 
-group_amplification() {
-    local disk percent block_kib
+shrink_disks() {
+    local disk
     for disk in "${disks[@]}"; do
         mount -t tmpfs -o size=256M small "$disk"
         scratch_mounts+=("$disk")
     done
+}
+
+# Many threads, buffers of every size and a busy cleaner are what fragments a heap.
+group_churn() {
+    shrink_disks
+    sdfs_create
+    seq 16 | xargs -I '{}' "$workload" write "$mnt/{}" 48
+    seq 16 | xargs -P 16 -I '{}' "$workload" churn "$mnt/{}" 200
+    record "churn: peak memory (MiB)" "$(daemon_mib VmHWM)"
+}
+
+group_amplification() {
+    local percent block_kib
+    shrink_disks
     for percent in 50 80; do
         for block_kib in 4 256; do
             record_figures amplification "$programs/amplification" $percent $block_kib "${disks[@]}"

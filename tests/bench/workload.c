@@ -126,6 +126,23 @@ static void append_and_sync(const char *path, uint64_t count)
     close_file(file);
 }
 
+/* Overwrites and cold reads of every size, with frequent commits. */
+static void churn(const char *path, uint64_t count)
+{
+    int file = open_file(path, O_RDWR | O_DIRECT);
+    uint64_t blocks = count_blocks(file), most_blocks = MIB / BLOCK_BYTES;
+    if (blocks <= most_blocks)
+        errx(1, "%s must be longer than 1 MiB", path);
+    for (uint64_t i = 0; i < count; i++) {
+        size_t length = (size_t)(1 + scramble(3 * i) % most_blocks) * BLOCK_BYTES;
+        write_blocks(file, scramble(3 * i + 1) % (blocks - most_blocks), length);
+        read_blocks(file, scramble(3 * i + 2) % (blocks - most_blocks), length);
+        if (i % 4 == 0)
+            sync_file(file);
+    }
+    close_file(file);
+}
+
 static void punch_half(const char *path, uint64_t mib)
 {
     int file = open_file(path, O_WRONLY);
@@ -265,6 +282,7 @@ static const struct {
     {"punch-half", "FILE MIB", punch_half},
     {"random-read", "FILE COUNT", read_randomly},
     {"random-write", "FILE COUNT", write_randomly},
+    {"churn", "FILE COUNT", churn},
     {"append", "FILE COUNT", append_and_sync},
     {"small-files", "FOLDER COUNT", make_small_files},
     {"tiny-files", "FOLDER COUNT", make_tiny_files},
