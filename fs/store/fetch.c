@@ -7,7 +7,7 @@
 
 struct ahead {
     atomic_uint references;
-    uint64_t segment, last_use;
+    uint64_t segment, foreseen;
     unsigned column, first_row, rows;
     struct disk *disk;
 
@@ -40,10 +40,8 @@ static struct ahead *find_ahead(struct store *store, const struct segment *segme
     for (size_t i = 0; i < AHEAD_SLOTS; i++) {
         struct ahead *ahead = store->ahead[i];
         if (ahead && ahead->segment == segment->record.id && ahead->column == column &&
-            ahead->first_row <= first_row && first_row + rows <= ahead->first_row + ahead->rows) {
-            ahead->last_use = ++store->ahead_clock;
+            ahead->first_row <= first_row && first_row + rows <= ahead->first_row + ahead->rows)
             return ahead;
-        }
     }
     return NULL;
 }
@@ -69,11 +67,15 @@ static struct disk_request *start_read(struct disk *disk, const struct segment_r
 static void start_ahead(struct store *store, const struct segment *segment, unsigned column,
                         unsigned row, struct disk *disk)
 {
-    if (find_ahead(store, segment, column, row, 1))
+    /* Age goes by when a unit was last foreseen. Going by use would drop those not yet reached. */
+    struct ahead *known = find_ahead(store, segment, column, row, 1);
+    if (known) {
+        known->foreseen = ++store->ahead_clock;
         return;
+    }
     struct ahead **oldest = store->ahead;
     for (struct ahead **slot = store->ahead; slot < store->ahead + AHEAD_SLOTS && *oldest; slot++)
-        if (!*slot || (*slot)->last_use < (*oldest)->last_use)
+        if (!*slot || (*slot)->foreseen < (*oldest)->foreseen)
             oldest = slot;
     /* Dropping one that is still queued would leave the queue, and its memory, unbounded. */
     if (*oldest && (*oldest)->references == 1 && !disk_is_done((*oldest)->request, 0))
@@ -84,7 +86,7 @@ static void start_ahead(struct store *store, const struct segment *segment, unsi
         return;
     ahead->references = 1;
     ahead->segment = segment->record.id;
-    ahead->last_use = ++store->ahead_clock;
+    ahead->foreseen = ++store->ahead_clock;
     ahead->column = column;
     ahead->first_row = row / UNIT_ROWS * UNIT_ROWS;
     ahead->rows = (unsigned)min64(UNIT_ROWS, segment->written_rows - ahead->first_row);

@@ -5,7 +5,9 @@
 
 #include "fs/store/store_private.h"
 
-#define SEGMENT_BYTES (64 * MIB)
+/* Each segment costs every disk a seek to start and one to flush. */
+#define SEGMENT_BYTES (128 * MIB)
+#define LARGEST_SHARD_BYTES (64 * MIB)
 enum {
     MEASURE_EVERY_MS = 250,
     MEASURE_PATIENCE_MS = 100,
@@ -25,7 +27,7 @@ struct survey {
 
 static struct disk_space reserves_for(uint64_t size_bytes, uint64_t free_bytes)
 {
-    uint64_t shard = min64(max64(size_bytes / 64, 128 * KIB), SEGMENT_BYTES);
+    uint64_t shard = min64(max64(size_bytes / 64, 128 * KIB), LARGEST_SHARD_BYTES);
     return (struct disk_space){size_bytes, free_bytes, shard,
                                min64(max64(size_bytes / 256, MIB), GIB), 2 * shard};
 }

@@ -8,7 +8,7 @@
 #define WORTHWHILE_BYTES (256 * KIB)
 enum {
     MOST_VICTIMS = 64,
-    SEGMENTS_IN_ROUND = 4,
+    SEGMENTS_IN_ROUND = 2,
     IDLE_FILL = 700,      /* the fullest that is cleaned with room to spare */
     PRESSED_FILL = 850,   /* ... when room is running out */
     DESPERATE_FILL = 995, /* ... when a writer is waiting */
