@@ -1,0 +1,19 @@
+/* cuts.h: cuts the power on copies of a running world, and checks what each cut leaves.
+ *
+ * A cut is taken in the middle of a call to the pool, and checked once that call has returned and
+ * its outcome is in the history. */
+#pragma once
+#include "tests/sim/world.h"
+
+struct tally {
+    uint64_t power_cuts, cuts_in_recovery, kills;
+};
+extern struct tally tally;
+
+enum outage random_power_cut(struct dice *dice);
+
+void cuts_maybe_take(struct world *world);
+void cuts_check(struct world *world);
+
+/* Requires a copy of the world to survive a power cut and then all the loss it is allowed. */
+void require_survives_loss(struct world *world);

@@ -1,0 +1,205 @@
+/* damage.c: picks the sectors and files whose loss hurts most. */
+#include "tests/sim/damage.h"
+
+#include <stdlib.h>
+
+#include "tests/sim/heap.h"
+#include "tests/sim/verdict.h"
+
+struct target {
+    char path[128];
+    size_t family_length; /* files whose paths agree this far protect each other */
+    unsigned bay;
+    enum file_kind kind;
+    struct node *file;
+};
+
+struct targets {
+    struct target *list;
+    size_t count;
+    unsigned bay, kinds;
+};
+
+static size_t whole_sectors(const struct node *file)
+{
+    return (size_t)(file->size / SECTOR_BYTES);
+}
+
+static void collect(void *context, const char *path, struct node *file)
+{
+    struct targets *targets = context;
+    enum file_kind kind = is_shard(path)   ? FILES_SHARDS
+                          : path[0] == 'r' ? FILES_ROOTS
+                          : path[0] == 'p' ? FILES_PAGES
+                                           : FILES_LABELS;
+    if (!whole_sectors(file) || !(kind & targets->kinds))
+        return;
+    targets->list = sim_resize(targets->list, (targets->count + 1) * sizeof *targets->list);
+    struct target *target = &targets->list[targets->count++];
+    *target = (struct target){
+        .family_length = strcspn(path, "."), .bay = targets->bay, .kind = kind, .file = file};
+    stpcpy(target->path, path);
+}
+
+static int by_family(const void *left, const void *right)
+{
+    const struct target *a = left, *b = right;
+    int order = strncmp(a->path, b->path, a->family_length + 1);
+    return order || a->kind != FILES_LABELS ? order : (int)a->bay - (int)b->bay;
+}
+
+static int by_family_then_place(const void *left, const void *right)
+{
+    const struct target *a = left, *b = right;
+    int order = by_family(a, b);
+    if (!order)
+        order = (int)a->bay - (int)b->bay;
+    return order ? order : strcmp(a->path, b->path);
+}
+
+static struct targets find_targets(struct machine *machine, bay_set bays, unsigned kinds)
+{
+    struct targets targets = {.kinds = kinds};
+    EACH_BAY (bay, bays) {
+        targets.bay = bay;
+        if (machine->bays[bay].presence == BAY_MOUNTED)
+            drive_visit_files(&machine->bays[bay].drive, collect, &targets);
+    }
+    if (targets.count)
+        qsort(targets.list, targets.count, sizeof *targets.list, by_family_then_place);
+    return targets;
+}
+
+void damage_sector(struct node *file, size_t sector, struct dice *dice)
+{
+    uint8_t bytes[SECTOR_BYTES] = {0};
+    size_t source = sector;
+    switch (dice_below(dice, 6)) {
+    case 0:
+        node_spoil(file, sector, NULL, true);
+        return;
+    case 1:
+        break;
+    case 2:
+        dice_fill(dice, bytes, sizeof bytes);
+        break;
+    case 3:
+        source = dice_below(dice, whole_sectors(file));
+        /* fall through */
+    default:
+        if (node_read(file, bytes, sizeof bytes, (uint64_t)source * SECTOR_BYTES, false) < 0)
+            return;
+        if (source == sector) {
+            /* The checksums and the padding at the end deserve more than their share. */
+            size_t from = dice_one_in(dice, 3) ? SECTOR_BYTES - 16 : 0;
+            size_t at = from + dice_below(dice, SECTOR_BYTES - from);
+            bytes[at] ^= (uint8_t)(1U << dice_below(dice, 8));
+        }
+    }
+    node_spoil(file, sector, bytes, true);
+}
+
+static void strike(const struct target *target, size_t sector, struct dice *dice)
+{
+    if (sector >= whole_sectors(target->file))
+        return;
+    trace(2, "damage: sector %zu of %s/%s", sector, bay_path(target->bay), target->path);
+    damage_sector(target->file, sector, dice);
+}
+
+static void strike_two_files(const struct target *family, size_t count, size_t first_sector,
+                             size_t second_sector, struct dice *dice)
+{
+    size_t first = dice_below(dice, count);
+    size_t second = (first + 1 + dice_below(dice, count - 1)) % count;
+    strike(&family[first], first_sector, dice);
+    strike(&family[second], second_sector, dice);
+}
+
+static void strike_family(const struct target *family, size_t count, bool only_once,
+                          struct dice *dice)
+{
+    const struct node *file = family[dice_below(dice, count)].file;
+    size_t sectors = whole_sectors(file), sector = dice_below(dice, sectors);
+    if (family->kind == FILES_SHARDS) {
+        size_t other = dice_one_in(dice, 2) ? sector : dice_below(dice, sectors);
+        strike_two_files(family, count, sector, other, dice);
+    } else if (only_once) {
+        while (sector && !file->sectors[sector].seen)
+            sector /= 2;
+        strike_two_files(family, count, sector, sector, dice);
+    } else {
+        for (sector = 0; sector < sectors; sector++)
+            if (file->sectors[sector].seen)
+                strike_two_files(family, count, sector, sector, dice);
+    }
+}
+
+void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct dice *dice)
+{
+    struct targets targets =
+        find_targets(machine, bays, only_once ? 1U << dice_below(dice, 4) : FILES_ALL);
+    size_t chosen = dice_below(dice, targets.count);
+    for (size_t first = 0, end = 0; first < targets.count; first = end) {
+        while (end < targets.count && !by_family(&targets.list[first], &targets.list[end]))
+            end++;
+        if (!only_once || (first <= chosen && chosen < end))
+            strike_family(&targets.list[first], end - first, only_once, dice);
+    }
+    sim_free(targets.list);
+}
+
+/* Each takes the other's bytes, as far as both reach. */
+static void swap_contents(struct node *one, struct node *other)
+{
+    for (size_t i = 0; i < whole_sectors(one) && i < whole_sectors(other); i++) {
+        uint8_t first[SECTOR_BYTES], second[SECTOR_BYTES];
+        uint64_t offset = (uint64_t)i * SECTOR_BYTES;
+        bool first_reads = node_read(one, first, SECTOR_BYTES, offset, false) > 0;
+        bool second_reads = node_read(other, second, SECTOR_BYTES, offset, false) > 0;
+        node_spoil(one, i, second_reads ? second : NULL, true);
+        node_spoil(other, i, first_reads ? first : NULL, true);
+    }
+}
+
+static void deal_blow(struct machine *machine, const struct targets *targets, struct dice *dice)
+{
+    size_t index = dice_below(dice, targets->count);
+    const struct target *target = &targets->list[index];
+    struct drive *drive = &machine->bays[target->bay].drive;
+    size_t sector = dice_below(dice, whole_sectors(target->file));
+    unsigned blow = dice_below(dice, 8);
+    trace(1, "damage: blow %u to %s/%s", blow, bay_path(target->bay), target->path);
+    switch (blow) {
+    case 0:
+        require(drive_remove(drive, target->path) == 0, "cannot delete %s", target->path);
+        break;
+    case 1:
+        drive_shorten(drive, target->file, dice_below(dice, target->file->size));
+        node_flush(target->file);
+        break;
+    case 2:
+        swap_contents(target->file, targets->list[dice_below(dice, targets->count)].file);
+        break;
+    case 3:
+        swap_contents(target->file, targets->list[(index + 1) % targets->count].file);
+        break;
+    case 4:
+        for (unsigned left = dice_between(dice, 2, 32); left; left--)
+            strike(target, sector++, dice);
+        break;
+    default:
+        strike(target, sector, dice);
+    }
+}
+
+void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned blows,
+                      struct dice *dice)
+{
+    while (blows--) {
+        struct targets targets = find_targets(machine, bays, kinds);
+        if (targets.count)
+            deal_blow(machine, &targets, dice);
+        sim_free(targets.list);
+    }
+}

@@ -1,0 +1,24 @@
+/* damage.h: spoils the files on simulated drives, knowing only how they are named. */
+#pragma once
+#include "tests/sim/machine.h"
+
+enum file_kind {
+    FILES_LABELS = 1,
+    FILES_ROOTS = 2,
+    FILES_PAGES = 4,
+    FILES_SHARDS = 8,
+    FILES_ALL = 15,
+};
+
+/* Flips a bit, zeroes it, fills it with noise or a neighbour's bytes, or makes it unreadable. */
+void damage_sector(struct node *file, size_t sector, struct dice *dice);
+
+/* Spoils two sectors that stand in for each other wherever the format allows that: two of each
+ * disk's labels, two copies of each root and page, and two sectors of each segment. With
+ * `only_once`, it stops after one such pair. */
+void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct dice *dice);
+
+/* Does `blows` kinds of harm to files of the given kinds: single sectors, bursts, and files cut
+ * short, deleted or swapped. */
+void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned blows,
+                      struct dice *dice);

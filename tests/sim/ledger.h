@@ -1,0 +1,9 @@
+/* ledger.h: remembers every sector ever sent to a shard, to hold the pool to writing data once.
+ *
+ * A repair or a rebuild may write a sector again, on any disk, but only with the same bytes. */
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+void ledger_check_write(const char *shard, const void *bytes, size_t length, uint64_t offset);
+void ledger_clear(void);

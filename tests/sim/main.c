@@ -1,0 +1,84 @@
+/* main.c: runs a scenario over a range of seeds. */
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "tests/sim/cuts.h"
+#include "tests/sim/heap.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/scenarios.h"
+#include "tests/sim/verdict.h"
+
+#define NAMED(function) #function, function
+
+static const struct {
+    const char *name;
+    scenario *play;
+    uint64_t usual_seeds;
+} scenarios[] = {
+    {NAMED(synced_data_survives_every_cut), 4},
+    {NAMED(commands_finish_after_any_cut), 15},
+    {NAMED(full_pool_cleans_and_loses_nothing), 2},
+    {NAMED(failing_disks_cost_no_error), 50},
+    {NAMED(synced_data_survives_any_errors), 50},
+    {NAMED(failed_allocations_lose_nothing), 30},
+    {NAMED(commands_finish_after_errors), 40},
+    {NAMED(repair_restores_rotten_sectors), 50},
+    {NAMED(burst_in_a_full_run_is_survived), 4},
+    {NAMED(ruin_gives_right_bytes_or_eio), 80},
+    {NAMED(newest_state_wins_over_stale_disks), 30},
+    {NAMED(minority_is_read_only), 10},
+    {NAMED(halves_written_apart_are_refused), 20},
+    {NAMED(strangers_are_never_written), 20},
+    {NAMED(idle_pool_does_no_io), 10},
+    {NAMED(memory_does_not_grow_with_the_pool), 1},
+};
+
+static int usage(void)
+{
+    fputs("usage: sim SCENARIO|all [FIRST_SEED [SEEDS]]\nscenarios:\n", stderr);
+    for (size_t i = 0; i < COUNT_OF(scenarios); i++)
+        fprintf(stderr, "  %s\n", scenarios[i].name);
+    return 2;
+}
+
+static bool parse_positive(const char *text, uint64_t *out)
+{
+    char *end;
+    errno = 0;
+    *out = strtoull(text, &end, 10);
+    return !errno && !*end && *out && text[0] != '-';
+}
+
+static void play(size_t index, uint64_t first, uint64_t count)
+{
+    const char *name = scenarios[index].name;
+    tally = (struct tally){0};
+    for (uint64_t played = 0; played < count; played++) {
+        verdict_begin("sim %s %" PRIu64 " 1", name, first + played);
+        scenarios[index].play(first + played);
+        ledger_clear();
+    }
+    printf("%s: seeds %" PRIu64 " to %" PRIu64 ", %" PRIu64 " power cuts (%" PRIu64
+           " in recovery), %" PRIu64 " kills\n",
+           name, first, first + count - 1, tally.power_cuts, tally.cuts_in_recovery, tally.kills);
+    fflush(stdout);
+}
+
+int main(int argc, char **argv)
+{
+    uint64_t first = 1, count = 0;
+    if (argc < 2 || argc > 4 || (argc > 2 && !parse_positive(argv[2], &first)) ||
+        (argc > 3 && !parse_positive(argv[3], &count)))
+        return usage();
+    heap_watch_sqlite();
+    bool found = false;
+    for (size_t i = 0; i < COUNT_OF(scenarios); i++) {
+        if (!strcmp(argv[1], "all") || !strcmp(argv[1], scenarios[i].name)) {
+            found = true;
+            play(i, first, count ? count : scenarios[i].usual_seeds);
+        }
+    }
+    return found ? EXIT_SUCCESS : usage();
+}

@@ -1,0 +1,44 @@
+#!/bin/sh
+# Runs the unit tests, the simulator and the fuzzers under AddressSanitizer and
+# UndefinedBehaviorSanitizer, and the threaded workload under ThreadSanitizer.
+#
+# usage: tests/sim/sanitize.sh [SECONDS]
+#
+# Each fuzzer gets a fixed number of seeded runs, or else SECONDS. The builds, and any input that
+# made a fuzzer fail, are kept under build/sanitize.
+set -eu
+cd "$(dirname "$0")/../.."
+out=build/sanitize
+fuzzers="label root pages records request"
+export UBSAN_OPTIONS=print_stacktrace=1 TSAN_OPTIONS=halt_on_error=1
+
+configure() {
+    directory=$1
+    shift
+    [ -f "$directory/build.ninja" ] ||
+        CC=clang meson setup "$directory" -Db_lundef=false -Doptimization=1 "$@"
+}
+
+configure $out/address -Db_sanitize=address,undefined -Dc_args=-fno-sanitize-recover=all
+meson test -C $out/address --print-errorlogs --suite unit --suite sim --suite threads
+
+configure $out/thread -Db_sanitize=thread
+meson test -C $out/thread --print-errorlogs --suite threads --repeat 3
+
+configure $out/fuzz -Db_sanitize=address,undefined \
+    -Dc_args='-fno-sanitize-recover=all -fsanitize=fuzzer-no-link'
+for name in $fuzzers; do
+    ninja -C $out/fuzz "tests/fuzz/fuzz_$name"
+    corpus=$out/corpus/$name
+    rm -rf "$corpus"
+    mkdir -p "$corpus"
+    runs=1000 longest=256
+    if [ "$name" = request ]; then
+        runs=300000 longest=20000
+        split -l 1 tests/fuzz/request.seeds "$corpus/seed-"
+    fi
+    length="-runs=$runs"
+    [ $# -eq 0 ] || length="-max_total_time=$1"
+    "$out/fuzz/tests/fuzz/fuzz_$name" -seed=1 "$length" -max_len=$longest -len_control=0 \
+        -timeout=30 -verbosity=0 -print_final_stats=1 -artifact_prefix="$out/$name-" "$corpus"
+done

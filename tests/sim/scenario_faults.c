@@ -1,0 +1,200 @@
+/* scenario_faults.c: disks that return errors or lie, and allocations that fail. */
+#include <errno.h>
+
+#include "tests/sim/cuts.h"
+#include "tests/sim/heap.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/scenarios.h"
+#include "tests/sim/verdict.h"
+#include "tests/sim/workload.h"
+
+static struct fault random_error(struct dice *dice)
+{
+    static const struct fault kinds[] = {
+        {.calls = CALLS_ALL, .error = EIO},
+        {.calls = CALLS_ALL, .error = EIO},
+        {.calls = CALLS_ALL, .error = ETIMEDOUT},
+        {.calls = CALL_READ, .error = EIO},
+        {.calls = CALL_WRITE, .error = EIO},
+        {.calls = CALL_FLUSH, .error = EIO},
+        {.calls = CALL_FLUSH, .error = ENOSPC},
+        {.calls = CALL_OPEN | CALL_MAKE | CALL_LIST | CALL_SPACE | CALL_REMOVE, .error = EIO},
+        {.calls = CALL_WRITE | CALL_RESIZE | CALL_MAKE, .error = ENOSPC},
+        {.calls = CALLS_THAT_CHANGE, .error = EROFS},
+    };
+    static const unsigned strikes[] = {1, 1, 2, 5, UINT_MAX, UINT_MAX};
+    struct fault fault = DICE_PICK(dice, kinds);
+    fault.spared = dice_below(dice, fault.calls == CALLS_ALL ? 80 : 20);
+    fault.strikes = DICE_PICK(dice, strikes);
+    return fault;
+}
+
+static struct fault random_error_or_lie(struct dice *dice)
+{
+    struct fault fault = random_error(dice);
+    if (dice_one_in(dice, 4)) {
+        fault.calls = CALL_WRITE;
+        fault.error = dice_one_in(dice, 2) ? FAULT_LOSES_WRITE : FAULT_MISPLACES_WRITE;
+    }
+    return fault;
+}
+
+static void mend_drives(struct world *world)
+{
+    EACH_BAY (bay, world->listed)
+        world->machine->bays[bay].fault = (struct fault){0};
+}
+
+void failing_disks_cost_no_error(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    struct dice *dice = &world->dice;
+    world_start(world);
+    workload_run(world, 15);
+    unsigned half = bay_count(world->listed) / 2;
+    world->written_off = bay_choose(
+        dice, world->listed, dice_between(dice, 1, half < world->parity ? half : world->parity));
+    EACH_BAY (bay, world->written_off)
+        world->machine->bays[bay].fault = random_error_or_lie(dice);
+
+    world->cut_odds = 25;
+    for (unsigned step = 0; step < 40; step++) {
+        int error = workload_step(world);
+        /* Full disks may leave too few to give a write its parity. */
+        bool some_full = false;
+        EACH_BAY (bay, world->written_off)
+            some_full |= world->machine->bays[bay].fault.error == ENOSPC;
+        require(!error || (error == -ENOSPC && some_full), "a failing disk costs an error: %s; %s",
+                strerror(-error), world_status(world)->read_only_reason);
+    }
+    world_sync(world);
+    world_verify(world);
+    mend_drives(world);
+    if (dice_one_in(dice, 2)) {
+        world_crash(world);
+        world_start(world);
+    }
+    require_full_repair(world);
+    require_survives_loss(world);
+    world_free(world);
+}
+
+/* After an error that the pool could not hide, either the operation left no trace, or the pool has
+ * stopped writing for good. */
+static void require_honest_failure(struct world *world)
+{
+    const struct pool_status *status = world_status(world);
+    if (status->writable) {
+        const char *difference = compare_metadata(world->pool, world_model(world), MAY_GIVE_EIO);
+        require(!difference, "a failed operation leaves a trace: %s", difference);
+        compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
+    } else {
+        require(status->read_only_reason[0], "the pool turns read-only and does not say why");
+    }
+    /* If this succeeds, everything before it must be there after the cut. */
+    world_try_sync(world);
+}
+
+/* The promise of sectors is not tested here: more disks than the parity have missed writes. */
+static void restart_and_repair(struct world *world)
+{
+    if (dice_one_in(&world->dice, 2))
+        world_try_stop(world);
+    world_crash(world);
+    world_start(world);
+    if (world->job.kind != JOB_NONE) {
+        scrub(world, true);
+        job_finish(world);
+    }
+    require_full_repair(world);
+}
+
+static void strike_some_drives(struct world *world)
+{
+    bay_set struck = bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, 7));
+    EACH_BAY (bay, struck)
+        world->machine->bays[bay].fault = random_error(&world->dice);
+}
+
+void synced_data_survives_any_errors(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    for (unsigned round = 0; round < 3; round++) {
+        bool while_opening = dice_one_in(&world->dice, 4);
+        if (!world->pool)
+            world_start(world);
+        if (while_opening)
+            world_stop(world);
+        strike_some_drives(world);
+        if (while_opening && world_try_open(world, POOL_WRITE, false)) {
+            mend_drives(world);
+            continue;
+        }
+        for (unsigned step = 0, errors = 0; step < 25 && errors < 3; step++) {
+            if (workload_step(world)) {
+                errors++;
+                require_honest_failure(world);
+            }
+        }
+        mend_drives(world);
+        restart_and_repair(world);
+    }
+    require_survives_loss(world);
+    world_free(world);
+}
+
+static void run_short_of_memory(struct world *world, unsigned most_successes)
+{
+    struct dice *dice = &world->dice;
+    heap_fail(dice_below(dice, 1 + dice_below(dice, most_successes)),
+              dice_one_in(dice, 3) ? UINT_MAX : 1);
+}
+
+void failed_allocations_lose_nothing(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    for (unsigned round = 0; round < 6; round++) {
+        run_short_of_memory(world, 6000);
+        int error = world_try_open(world, POOL_WRITE, false);
+        require(heap_recover() || !error, "the pool does not open: %s", last_problem.text);
+        if (!error)
+            world_try_stop(world);
+        world_start(world);
+        workload_run(world, 5);
+
+        run_short_of_memory(world, 150);
+        for (unsigned step = 0; step < 12 && !error; step++)
+            error = workload_step(world);
+        if (!error) {
+            struct scrub_options options = {.repair = true};
+            struct scrub_report report;
+            error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
+        }
+        if (heap_recover())
+            require_honest_failure(world);
+        restart_and_repair(world);
+        world_stop(world);
+    }
+    require_survives_loss(world);
+    world_free(world);
+}
+
+void commands_finish_after_errors(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    world_start(world);
+    for (unsigned round = 0; round < 2; round++) {
+        workload_run(world, 20);
+        job_choose(world);
+        if (dice_one_in(&world->dice, 3))
+            run_short_of_memory(world, 1000);
+        else
+            strike_some_drives(world);
+        job_try(world);
+        heap_recover();
+        require_honest_failure(world);
+        mend_drives(world);
+        restart_and_repair(world);
+    }
+    world_free(world);
+}

@@ -1,0 +1,201 @@
+/* scenario_members.c: disks that leave and return, quorum, and disks that are not the pool's. */
+#include <errno.h>
+
+#include "tests/sim/cuts.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/scenarios.h"
+#include "tests/sim/verdict.h"
+#include "tests/sim/workload.h"
+
+static void take_away(struct world *world, bay_set away)
+{
+    EACH_BAY (bay, world->listed) {
+        enum presence absence = dice_one_in(&world->dice, 2) ? BAY_GONE : BAY_UNMOUNTED;
+        world->machine->bays[bay].presence = away & BAY(bay) ? absence : BAY_MOUNTED;
+    }
+}
+
+static void stop_or_crash(struct world *world)
+{
+    if (dice_one_in(&world->dice, 2))
+        world_stop(world);
+    else
+        world_crash(world);
+}
+
+static struct world *used_world(uint64_t seed, unsigned disks, const struct pool_shape *shape)
+{
+    struct world *world = world_new(seed, disks, shape);
+    world_start(world);
+    workload_run(world, 15);
+    world_stop(world);
+    return world;
+}
+
+void newest_state_wins_over_stale_disks(uint64_t seed)
+{
+    struct world *world = used_world(seed, 3 + (unsigned)(seed % 5), NULL);
+    struct dice *dice = &world->dice;
+    unsigned minority = (bay_count(world->listed) - 1) / 2;
+    world->cut_odds = 40;
+    for (unsigned round = 0; round < 3; round++) {
+        /* Any minority of the disks that may be lost, so that different ones fall behind. */
+        world->written_off |= bay_choose(dice, world->listed & ~world->written_off,
+                                         world->parity - bay_count(world->written_off));
+        bay_set away = bay_choose(dice, world->written_off, dice_between(dice, 1, minority));
+        take_away(world, away);
+        world->machine->events = 0;
+        world_start(world);
+        require(world->machine->events & 1U << EVENT_DISK_MISSING, "a missing disk goes unsaid");
+        workload_run(world, 10);
+        bool returns_live = dice_one_in(dice, 4);
+        if (!returns_live)
+            stop_or_crash(world);
+        take_away(world, 0);
+        if (!returns_live) {
+            world_start(world);
+            EACH_BAY (bay, away)
+                require(world_disk(world, bay)->state == DISK_STALE,
+                        "a disk that was away is not called stale");
+        }
+        if (returns_live || dice_one_in(dice, 2))
+            require_full_repair(world);
+        workload_run(world, 3);
+        stop_or_crash(world);
+    }
+    world_free(world);
+}
+
+void minority_is_read_only(uint64_t seed)
+{
+    unsigned half = 1 + (unsigned)(seed % MAX_PARITY);
+    struct world *world = used_world(seed, 2 * half, &(struct pool_shape){.parity = half});
+    bay_set one = bay_choose(&world->dice, world->listed, half);
+    uint64_t changes = world->machine->changes, inode;
+    for (unsigned round = 0; round < 2; round++) {
+        take_away(world, round ? one : world->listed & ~one);
+        world_open(world, POOL_WRITE, false);
+        const struct pool_status *status = world_status(world);
+        require(!status->writable && status->read_only_reason[0],
+                "half a pool opens for writing, or does not say why not");
+        world_verify(world);
+        require(workload_create(world, "new", &inode) == -EROFS, "half a pool takes a new file");
+        struct scrub_options options = {.repair = true};
+        struct scrub_report report;
+        upkeep_scrub(world->upkeep, &options, &report, &last_problem);
+        world_stop(world);
+        require(world->machine->changes == changes, "half a pool changes a disk");
+    }
+    take_away(world, 0);
+    world_start(world);
+    require(world_status(world)->state == POOL_HEALTHY, "the halves together are not healthy");
+    world_free(world);
+}
+
+static void write_without(struct world *world, bay_set away)
+{
+    take_away(world, away);
+    world->written_off = away;
+    for (unsigned openings = dice_between(&world->dice, 1, 3); openings; openings--) {
+        world_start(world);
+        workload_store(world, 5000);
+        workload_run(world, dice_below(&world->dice, 12));
+        world_sync(world);
+        stop_or_crash(world);
+    }
+}
+
+static bool names_one_of(const char *text, bay_set bays)
+{
+    EACH_BAY (bay, bays)
+        if (strstr(text, bay_path(bay)))
+            return true;
+    return false;
+}
+
+void halves_written_apart_are_refused(uint64_t seed)
+{
+    unsigned half = 1 + (unsigned)(seed % MAX_PARITY);
+    struct world *world = used_world(seed, 2 * half, &(struct pool_shape){.parity = half});
+    bay_set kept = bay_choose(&world->dice, world->listed, half), other = world->listed & ~kept;
+    struct world *apart = world_after(world, OUTAGE_PROCESS);
+    write_without(world, other);
+    write_without(apart, kept);
+    EACH_BAY (bay, other) {
+        struct drive *drive = &world->machine->bays[bay].drive;
+        drive_free(drive);
+        *drive = drive_after(&apart->machine->bays[bay].drive, OUTAGE_PROCESS, &world->dice);
+    }
+    world_free(apart);
+
+    take_away(world, 0);
+    uint64_t changes = world->machine->changes;
+    require(world_try_open(world, POOL_WRITE, dice_one_in(&world->dice, 2)),
+            "halves that were written apart open together");
+    require(names_one_of(last_problem.text, kept) && names_one_of(last_problem.text, other),
+            "the refusal does not name both halves: %s", last_problem.text);
+    require(world->machine->changes == changes, "the refusal changes a disk");
+
+    EACH_BAY (bay, other)
+        machine_insert(world->machine, bay, world->drive_bytes);
+    world_open(world, POOL_WRITE_LATER, false);
+    require_full_repair(world);
+    require_survives_loss(world);
+    world_free(world);
+}
+
+/* Puts something that is not the pool's where one of its disks was. */
+static void plant_stranger(struct world *world, unsigned index)
+{
+    struct bay *bay = &world->machine->bays[index];
+    switch (dice_below(&world->dice, 3)) {
+    case 0:
+        bay->presence = BAY_UNMOUNTED;
+        return;
+    case 1: {
+        struct world *other = used_world(dice_roll(&world->dice), 0, NULL);
+        drive_free(&bay->drive);
+        bay->drive = drive_after(&other->machine->bays[0].drive, OUTAGE_PROCESS, &world->dice);
+        world_free(other);
+        break;
+    }
+    default:
+        machine_insert(world->machine, index, world->drive_bytes);
+        require(drive_make(&bay->drive, "holiday.jpg", false) == 0, "cannot plant a file");
+    }
+    bay->untouchable = true;
+}
+
+/* The machine itself fails the run at the first change to the system disk or to a stranger. */
+void strangers_are_never_written(uint64_t seed)
+{
+    struct world *world = used_world(seed, 3 + (unsigned)(seed % 4), NULL);
+    unsigned bay = bay_choose_one(&world->dice, world->listed);
+    if (seed % 3 == 0) {
+        world_start(world);
+        world->machine->bays[bay].presence = BAY_UNMOUNTED;
+        workload_run(world, 15);
+        scrub(world, true);
+        world_stop(world);
+    } else {
+        plant_stranger(world, bay);
+    }
+    world->written_off = BAY(bay);
+    /* Twice, as the first opening may have recorded what it saw. */
+    for (unsigned round = 0; round < 2; round++) {
+        if (world_try_open(world, POOL_WRITE, false)) {
+            require(names_one_of(last_problem.text, BAY(bay)), "the stranger is not named: %s",
+                    last_problem.text);
+            break;
+        }
+        workload_run(world, 10);
+        struct scrub_report report = scrub(world, true);
+        require(report.missing_disks == 1 && !report.rebuilt_disks, "a stranger counts as a disk");
+        world_stop(world);
+    }
+    machine_insert(world->machine, bay, world->drive_bytes);
+    world_start(world);
+    require_full_repair(world);
+    require_survives_loss(world);
+    world_free(world);
+}

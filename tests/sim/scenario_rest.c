@@ -1,0 +1,82 @@
+/* scenario_rest.c: a pool at rest leaves its disks alone, and a large one takes no more memory. */
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "tests/sim/heap.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/scenarios.h"
+#include "tests/sim/verdict.h"
+#include "tests/sim/workload.h"
+
+static void look_around(struct world *world)
+{
+    struct statvfs space;
+    require(tree_statfs(world->pool, &space) == 0 &&
+                !compare_metadata(world->pool, world_model(world), MUST_READ),
+            "a pool at rest cannot be listed");
+    world_sync(world);
+}
+
+void idle_pool_does_no_io(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    world->cache_bytes = 0;
+    world_start(world);
+    workload_run(world, 60);
+    world_sync(world);
+    for (unsigned rounds = 0; upkeep_clean_once(world->upkeep); rounds++)
+        require(rounds < 100, "the cleaner never comes to rest");
+    look_around(world);
+
+    uint64_t calls = world->machine->calls, changes = world->machine->changes;
+    for (unsigned hour = 0; hour < 48; hour++) {
+        world->machine->now_ms += 3600 * 1000;
+        require(upkeep_clean_once(world->upkeep) == 0, "the cleaner finds work in an idle pool");
+        look_around(world);
+    }
+    require(world->machine->calls == calls, "an idle pool makes %" PRIu64 " calls to its disks",
+            world->machine->calls - calls);
+    world_verify(world);
+    world_sync(world);
+    require(world->machine->changes == changes, "reading a healthy pool changes a disk");
+    world_free(world);
+}
+
+/* Grows the pool by files that the model does not follow, scrubs it and opens it again. Returns the
+ * most memory that was in use. */
+static int64_t peak_while_growing(struct world *world, unsigned first, unsigned end)
+{
+    static const uint8_t bytes[600] = {1};
+    heap_take_peak_bytes();
+    for (unsigned number = first; number < end; number++) {
+        char name[64];
+        struct tree_entry entry;
+        snprintf(name, sizeof name, "a name of about the usual length %u", number);
+        require(!tree_make(world->pool, TREE_ROOT, name, &(struct tree_new){.mode = S_IFREG | 0600},
+                           &entry) &&
+                    !tree_write(world->pool, entry.stat.st_ino, 0, bytes, sizeof bytes),
+                "cannot make file %u", number);
+        if (number % 500 == 0)
+            world_sync(world);
+    }
+    require_full_repair(world);
+    world_stop(world);
+    world_open(world, POOL_WRITE, false);
+    return heap_take_peak_bytes();
+}
+
+void memory_does_not_grow_with_the_pool(uint64_t seed)
+{
+    enum { FEW = 10000, MANY = 60000, MOST_BYTES_A_FILE = 8 };
+    struct world *world = world_new(seed, 4, &(struct pool_shape){.parity = 1});
+    world->cache_bytes = 256 * KIB;
+    EACH_BAY (bay, world->listed)
+        world->machine->bays[bay].drive.size_bytes = 256 * MIB;
+    world_start(world);
+    int64_t small = peak_while_growing(world, 0, FEW);
+    int64_t growth = peak_while_growing(world, FEW, MANY) - small;
+    trace(1, "the peak of %" PRId64 " bytes grows by %" PRId64, small, growth);
+    require(growth < (MANY - FEW) * MOST_BYTES_A_FILE, "%d more files take %" PRId64 " more bytes",
+            MANY - FEW, growth);
+    world_free(world);
+}

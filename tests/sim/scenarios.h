@@ -1,0 +1,31 @@
+/* scenarios.h: the runs that the simulator knows. Each plays one seed, or fails the process. */
+#pragma once
+#include <stdint.h>
+
+typedef void scenario(uint64_t seed);
+
+/* scenario_power.c */
+scenario synced_data_survives_every_cut;
+scenario commands_finish_after_any_cut;
+scenario full_pool_cleans_and_loses_nothing;
+
+/* scenario_faults.c */
+scenario failing_disks_cost_no_error;
+scenario synced_data_survives_any_errors;
+scenario failed_allocations_lose_nothing;
+scenario commands_finish_after_errors;
+
+/* scenario_rot.c */
+scenario repair_restores_rotten_sectors;
+scenario burst_in_a_full_run_is_survived;
+scenario ruin_gives_right_bytes_or_eio;
+
+/* scenario_members.c */
+scenario newest_state_wins_over_stale_disks;
+scenario minority_is_read_only;
+scenario halves_written_apart_are_refused;
+scenario strangers_are_never_written;
+
+/* scenario_rest.c */
+scenario idle_pool_does_no_io;
+scenario memory_does_not_grow_with_the_pool;

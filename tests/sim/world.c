@@ -1,0 +1,276 @@
+/* world.c: opens, verifies and closes the simulated pool, and keeps its history. */
+#include "tests/sim/world.h"
+
+#include <errno.h>
+
+#include "tests/sim/cuts.h"
+#include "tests/sim/heap.h"
+#include "tests/sim/verdict.h"
+
+struct problem last_problem;
+
+struct pool_shape random_shape(struct dice *dice, unsigned disks)
+{
+    static const unsigned rows[] = {0, 0, 4, 5, 8, 16};
+    struct pool_shape shape = {.code = dice_one_in(dice, 3) ? CODE_RING : CODE_GF8};
+    shape.parity = dice_between(dice, 1, disks > MAX_PARITY ? MAX_PARITY : disks - 1);
+    if (dice_one_in(dice, 4))
+        shape.width = dice_between(dice, shape.parity + 1, disks);
+    shape.rows = DICE_PICK(dice, rows);
+    return shape;
+}
+
+static void take_cut(void *context)
+{
+    cuts_maybe_take(context);
+}
+
+static void take_over(struct world *world, struct machine *machine)
+{
+    world->machine = machine;
+    machine->before_change = take_cut;
+    machine->before_change_context = world;
+}
+
+static void create_pool(struct world *world)
+{
+    const char *paths[BAYS];
+    struct pool_summary summary;
+    int error = pool_create(&world->machine->host, paths, bay_paths(world->listed, paths),
+                            &world->shape, false, &summary, &last_problem);
+    require(!error, "cannot create the pool: %s", last_problem.text);
+    /* A new pool must be durable as well. */
+    world_crash(world);
+
+    struct tree_entry top;
+    world_open(world, POOL_READ, false);
+    require(tree_getattr(world->pool, TREE_ROOT, &top) == 0, "a new pool has no top directory");
+    world_record(world, model_new(&top.stat));
+    world_stop(world);
+}
+
+struct world *world_new(uint64_t seed, unsigned disks, const struct pool_shape *shape)
+{
+    static const unsigned disk_counts[] = {2, 3, 3, 4, 4, 5, 6, 7};
+    struct world *world = sim_zeroed(sizeof *world);
+    struct dice *dice = &world->dice;
+    dice->state = seed;
+    disks = disks ? disks : DICE_PICK(dice, disk_counts);
+    world->shape = shape ? *shape : random_shape(dice, disks);
+    world->parity = world->shape.parity;
+    world->listed = BAY(disks) - 1;
+    world->drive_bytes = 64 * MIB;
+    /* A small cache makes SQLite write pages in mid-transaction, and read them back. */
+    world->cache_bytes = dice_one_in(dice, 2) ? 64 * KIB : 0;
+    take_over(world, machine_new(dice_roll(dice)));
+    EACH_BAY (bay, world->listed)
+        machine_insert(world->machine, bay, world->drive_bytes);
+    trace(1, "%u disks, parity %u, width %u, rows %u, code %d, cache %u", disks, world->parity,
+          world->shape.width, world->shape.rows, world->shape.code, (unsigned)world->cache_bytes);
+    create_pool(world);
+    return world;
+}
+
+struct world *world_fork(struct world *world, struct machine *machine)
+{
+    struct world *fork = sim_zeroed(sizeof *fork);
+    *fork = (struct world){
+        .dice = {dice_roll(&world->dice)},
+        .shape = world->shape,
+        .drive_bytes = world->drive_bytes,
+        .cache_bytes = world->cache_bytes,
+        .listed = world->listed,
+        .parity = world->parity,
+        .written_off = world->written_off,
+        .sectors_spent = world->sectors_spent,
+        .job = world->job,
+    };
+    take_over(fork, machine);
+    for (size_t i = 0; i < world->history_length; i++) {
+        world->history[i]->references++;
+        world_record(fork, world->history[i]);
+    }
+    return fork;
+}
+
+struct world *world_after(struct world *world, enum outage outage)
+{
+    return world_fork(world, machine_after(world->machine, outage, dice_roll(&world->dice)));
+}
+
+static int close_pool(struct world *world)
+{
+    if (world->upkeep)
+        upkeep_free(world->upkeep);
+    int error = world->pool ? pool_close(world->pool) : 0;
+    world->upkeep = NULL;
+    world->pool = NULL;
+    return error;
+}
+
+/* Frees the pool and the machine, letting nothing more reach a drive. */
+static void scrap_machine(struct world *world)
+{
+    world->machine->before_change = NULL;
+    EACH_BAY (bay, world->listed)
+        world->machine->bays[bay].fault = (struct fault){CALLS_ALL, 0, UINT_MAX, EIO};
+    trace_mute(true);
+    close_pool(world);
+    trace_mute(false);
+    machine_free(world->machine);
+}
+
+static void forget_history(struct world *world)
+{
+    while (world->history_length)
+        model_release(world->history[--world->history_length]);
+}
+
+void world_free(struct world *world)
+{
+    cuts_check(world);
+    scrap_machine(world);
+    forget_history(world);
+    sim_free(world->history);
+    sim_free(world->cuts);
+    sim_free(world);
+}
+
+struct model *world_model(const struct world *world)
+{
+    return world->history[world->history_length - 1];
+}
+
+void world_record(struct world *world, struct model *model)
+{
+    world->history = sim_resize(world->history, (world->history_length + 1) * sizeof(void *));
+    world->history[world->history_length++] = model;
+}
+
+void world_keep_only(struct world *world, struct model *model)
+{
+    cuts_check(world);
+    model->references++;
+    forget_history(world);
+    world_record(world, model);
+}
+
+const struct pool_status *world_status(struct world *world)
+{
+    static struct pool_status status;
+    pool_status(world->pool, &status);
+    return &status;
+}
+
+const struct disk_status *world_disk(struct world *world, unsigned bay)
+{
+    const struct pool_status *status = world_status(world);
+    for (unsigned i = 0; i < status->disk_count; i++)
+        if (!strcmp(status->disks[i].path, bay_path(bay)))
+            return &status->disks[i];
+    return NULL;
+}
+
+int world_try_open(struct world *world, enum pool_access access, bool degraded)
+{
+    const char *paths[BAYS];
+    size_t count = bay_paths(world->listed, paths);
+    for (size_t left = count; left > 1; left--) {
+        size_t other = dice_below(&world->dice, left);
+        const char *path = paths[other];
+        paths[other] = paths[left - 1];
+        paths[left - 1] = path;
+    }
+    struct pool_options options = {
+        .access = access, .degraded = degraded, .cache_bytes = world->cache_bytes};
+    struct pool *pool = NULL;
+    last_problem.text[0] = '\0';
+    int error = pool_open(&world->machine->host, paths, count, &options, &pool, &last_problem);
+    trace(1, "open with access %d%s: %d %s", access, degraded ? ", degraded" : "", error,
+          last_problem.text);
+    if (error) {
+        require(last_problem.text[0], "a refusal to open gives no reason");
+        require(machine_open_files(world->machine) == 0, "a refusal leaves files open");
+        return error;
+    }
+    world->pool = pool;
+    error = upkeep_new(pool, false, &world->upkeep);
+    if (error) {
+        world->upkeep = NULL;
+        close_pool(world);
+    }
+    return error;
+}
+
+void world_open(struct world *world, enum pool_access access, bool degraded)
+{
+    int error = world_try_open(world, access, degraded);
+    require(!error, "the pool does not open: %s", last_problem.text);
+}
+
+struct model *world_verify(struct world *world)
+{
+    for (size_t i = world->history_length; i--;) {
+        if (!compare_metadata(world->pool, world->history[i], MUST_READ)) {
+            compare_contents(world->pool, world->history[i], MUST_READ);
+            return world->history[i];
+        }
+    }
+    fail("the pool is in none of the %zu states since the last sync; against the first: %s",
+         world->history_length, compare_metadata(world->pool, world->history[0], MUST_READ));
+}
+
+void world_start(struct world *world)
+{
+    world_open(world, POOL_WRITE, 2 * bay_count(world->written_off) >= bay_count(world->listed));
+    const struct pool_status *status = world_status(world);
+    require(status->writable, "the pool opens read-only: %s", status->read_only_reason);
+    world_keep_only(world, world_verify(world));
+}
+
+static int acknowledge(struct world *world, const char *what, int error)
+{
+    trace(1, "%s: %d", what, error);
+    cuts_check(world);
+    if (!error && world->history_length > 1) {
+        world_keep_only(world, world_model(world));
+        cuts_maybe_take(world);
+        cuts_check(world);
+    }
+    return error;
+}
+
+int world_try_sync(struct world *world)
+{
+    return acknowledge(world, "sync", pool_sync(world->pool));
+}
+
+void world_sync(struct world *world)
+{
+    int error = world_try_sync(world);
+    require(!error, "sync fails: %s; %s", strerror(-error), world_status(world)->read_only_reason);
+}
+
+int world_try_stop(struct world *world)
+{
+    bool writable = world_status(world)->writable;
+    int error = close_pool(world);
+    require(machine_open_files(world->machine) == 0, "closing the pool leaves files open");
+    return writable ? acknowledge(world, "close", error) : error;
+}
+
+void world_stop(struct world *world)
+{
+    int error = world_try_stop(world);
+    require(!error, "closing fails: %s", strerror(-error));
+}
+
+void world_crash(struct world *world)
+{
+    cuts_check(world);
+    trace(1, "the power fails");
+    struct machine *after =
+        machine_after(world->machine, random_power_cut(&world->dice), dice_roll(&world->dice));
+    scrap_machine(world);
+    take_over(world, after);
+}

@@ -1,0 +1,71 @@
+/* capacity_test.c: what a pool says it can hold, on simulated drives of mixed sizes. */
+#include <errno.h>
+
+#include "fs/tree/tree.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/world.h"
+#include "tests/unit/unit.h"
+
+static const unsigned mixed[] = {1, 1, 2, 2, 4, 4, 0};
+
+/* In hundredths of a unit, for disks of so many units each. */
+static uint64_t usable(const unsigned *units, struct pool_shape shape)
+{
+    const uint64_t unit = 1024 * GIB;
+    struct machine *machine = machine_new(1);
+    struct pool_summary summary;
+    const char *paths[BAYS];
+    unsigned count = 0;
+    for (; units[count]; count++) {
+        machine_insert(machine, count, units[count] * unit);
+        paths[count] = bay_path(count);
+    }
+    assert_int_equal(
+        pool_create(&machine->host, paths, count, &shape, true, &summary, &last_problem), 0);
+    assert_int_equal(machine->changes, 0);
+    machine_free(machine);
+    return summary.usable_bytes * 100 / unit;
+}
+
+TEST(capacity_is_near_the_best_that_any_placement_allows)
+{
+    assert_in_range(usable((unsigned[]){1, 1, 1, 1, 1, 1, 0}, (struct pool_shape){.parity = 1}),
+                    475, 494);
+    assert_in_range(usable(mixed, (struct pool_shape){.parity = 1}), 950, 990);
+    assert_in_range(usable(mixed, (struct pool_shape){.parity = 2}), 570, 595);
+    assert_in_range(usable(mixed, (struct pool_shape){.parity = 1, .width = 2}), 660, 690);
+    assert_in_range(usable((unsigned[]){1, 9, 0}, (struct pool_shape){.parity = 1}), 94, 99);
+}
+
+TEST(free_space_is_what_really_fits)
+{
+    static const uint8_t bytes[64 * KIB];
+    struct world *world = world_new(1, 6, &(struct pool_shape){.parity = 1});
+    EACH_BAY (bay, world->listed)
+        world->machine->bays[bay].drive.size_bytes = mixed[bay] * 16 * MIB;
+    world_start(world);
+
+    struct statvfs space;
+    struct tree_entry file;
+    assert_int_equal(
+        tree_make(world->pool, TREE_ROOT, "fill", &(struct tree_new){.mode = S_IFREG}, &file), 0);
+    assert_int_equal(tree_statfs(world->pool, &space), 0);
+    uint64_t promised = (uint64_t)space.f_bavail * space.f_frsize, written = 0;
+    int error;
+    while (!(error = tree_write(world->pool, file.stat.st_ino, written, bytes, sizeof bytes)))
+        written += sizeof bytes;
+    assert_int_equal(error, -ENOSPC);
+    assert_int_equal(pool_sync(world->pool), 0);
+    assert_in_range(written, promised / 100 * 95, promised / 100 * 105);
+    world_free(world);
+    ledger_clear();
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(capacity_is_near_the_best_that_any_placement_allows),
+        cmocka_unit_test(free_space_is_what_really_fits),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

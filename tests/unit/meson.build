@@ -1,0 +1,5 @@
+foreach name : ['capacity', 'format', 'geometry', 'pages']
+  test('unit_' + name,
+    executable(name + '_test', name + '_test.c', dependencies: [sim_dep, cmocka]),
+    suite: 'unit', timeout: 120)
+endforeach
