@@ -5,10 +5,12 @@
 
 #include "fs/meta/query.h"
 
+/* "+i.id" drops the key's integer affinity, which would keep SQLite from using an index on an
+ * untyped column, and so make the audit quadratic. */
 #define IN_STRETCH(column) column " >= ?1 AND " column " < ?2"
 #define IS_DIRECTORY(mode) mode " >> 12 = 4"
 #define IS_UNFINISHED "EXISTS(SELECT 1 FROM unfinished WHERE inode = i.id)"
-#define NAMES_OF_INODE "FROM entries INDEXED BY entries_by_inode WHERE inode = i.id"
+#define NAMES_OF_INODE "FROM entries INDEXED BY entries_by_inode WHERE inode = +i.id"
 
 /* Each counts the breaches of one rule. */
 static const char *const rules[] = {
@@ -18,7 +20,7 @@ static const char *const rules[] = {
     /* A directory has one name, in its parent, and a link from each directory in it. */
     "SELECT count(*) FROM inodes i WHERE " IN_STRETCH("id") " AND " IS_DIRECTORY(
         "mode") " AND links > 0 AND (links <> 2 + (SELECT count(*) FROM entries WHERE parent = "
-                "i.id AND type = 4)"
+                "+i.id AND type = 4)"
                 " OR (id <> 1) <> (SELECT total(1 + (parent <> i.parent)) " NAMES_OF_INODE "))",
     /* An inode with no name is waiting to be reclaimed. */
     "SELECT count(*) FROM inodes i WHERE " IN_STRETCH("id") " AND links = 0 AND NOT " IS_UNFINISHED,
@@ -34,7 +36,7 @@ static const char *const rules[] = {
                  " AND EXISTS(SELECT 1 FROM segments WHERE id = e.segment AND state <> 2))",
     /* A file knows how much it stores. */
     "SELECT count(*) FROM inodes i WHERE " IN_STRETCH(
-        "id") " AND stored <> (SELECT total(length) FROM extents WHERE inode = i.id)",
+        "id") " AND stored <> (SELECT total(length) FROM extents WHERE inode = +i.id)",
 };
 
 int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults)
