@@ -4,7 +4,9 @@
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/specimen.h"
 
-enum { USED_BYTES = 48 };
+enum {
+    USED_BYTES = 48
+};
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {

@@ -3,7 +3,9 @@
 #include "tests/fuzz/specimen.h"
 
 /* The header and the first few members, where most of the meaning is. */
-enum { HEAD_BYTES = 256 };
+enum {
+    HEAD_BYTES = 256
+};
 
 int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {

@@ -8,7 +8,12 @@
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
-enum { AT_CHECKSUM = SECTOR_BYTES - 8, ALL_COPIES = 7, UPPER_NODE = 0, LOWER_NODE = 1 };
+enum {
+    AT_CHECKSUM = SECTOR_BYTES - 8,
+    ALL_COPIES = 7,
+    UPPER_NODE = 0,
+    LOWER_NODE = 1
+};
 
 uint64_t input_take(struct input *input, size_t bytes)
 {

@@ -5,7 +5,10 @@
 #include "fs/meta/root.h"
 #include "tests/sim/world.h"
 
-enum { SPECIMEN_DISKS = 3, SPECIMEN_MOST_PAGES = 100 };
+enum {
+    SPECIMEN_DISKS = 3,
+    SPECIMEN_MOST_PAGES = 100
+};
 
 /* What is left of a fuzzer's input. */
 struct input {

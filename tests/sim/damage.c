@@ -116,6 +116,24 @@ static void strike_two_files(const struct target *family, size_t count, size_t f
     strike(&family[second], second_sector, dice);
 }
 
+/* A root's slot differs from file to file, so its copies are known by their bytes. */
+static void strike_one_root(const struct target *family, size_t count, struct dice *dice)
+{
+    uint8_t chosen[SECTOR_BYTES] = {0}, other[SECTOR_BYTES];
+    size_t first = dice_below(dice, count), slot = dice_below(dice, 2);
+    node_read(family[first].file, chosen, SECTOR_BYTES, slot * SECTOR_BYTES, false);
+    strike(&family[first], slot, dice);
+    for (size_t place = 2; place < 2 * count; place++) {
+        const struct target *target = &family[(first + place / 2) % count];
+        if (node_read(target->file, other, SECTOR_BYTES, place % 2 * SECTOR_BYTES, false) ==
+                SECTOR_BYTES &&
+            !memcmp(chosen, other, SECTOR_BYTES)) {
+            strike(target, place % 2, dice);
+            return;
+        }
+    }
+}
+
 static void strike_family(const struct target *family, size_t count, bool only_once,
                           struct dice *dice)
 {
@@ -124,6 +142,8 @@ static void strike_family(const struct target *family, size_t count, bool only_o
     if (family->kind == FILES_SHARDS) {
         size_t other = dice_one_in(dice, 2) ? sector : dice_below(dice, sectors);
         strike_two_files(family, count, sector, other, dice);
+    } else if (family->kind == FILES_ROOTS) {
+        strike_one_root(family, count, dice);
     } else if (only_once) {
         while (sector && !file->sectors[sector].seen)
             sector /= 2;

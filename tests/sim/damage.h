@@ -14,7 +14,7 @@ enum file_kind {
 void damage_sector(struct node *file, size_t sector, struct dice *dice);
 
 /* Spoils two sectors that stand in for each other wherever the format allows that: two of each
- * disk's labels, two copies of each root and page, and two sectors of each segment. With
+ * disk's labels, two copies of a root and of each page, and two sectors of each segment. With
  * `only_once`, it stops after one such pair. */
 void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct dice *dice);
 

@@ -7,7 +7,10 @@
 #include "tests/sim/heap.h"
 #include "tests/sim/verdict.h"
 
-enum { TEAR_BYTES = 512, LONGEST_FILE_BYTES = 1 << 30 };
+enum {
+    TEAR_BYTES = 512,
+    LONGEST_FILE_BYTES = 1 << 30
+};
 
 struct block {
     unsigned references;

@@ -41,10 +41,10 @@ struct drive {
 };
 
 enum outage {
-    OUTAGE_PROCESS,    /* only the program dies: the cache lives on, still unflushed */
-    OUTAGE_DROPS_ALL,  /* nothing unflushed reaches the medium */
-    OUTAGE_BY_FILE,    /* each file keeps all of it, none, or some */
-    OUTAGE_BY_SECTOR,  /* each sector is old, new, in between or torn */
+    OUTAGE_PROCESS,   /* only the program dies: the cache lives on, still unflushed */
+    OUTAGE_DROPS_ALL, /* nothing unflushed reaches the medium */
+    OUTAGE_BY_FILE,   /* each file keeps all of it, none, or some */
+    OUTAGE_BY_SECTOR, /* each sector is old, new, in between or torn */
 };
 
 struct drive drive_new(uint64_t size_bytes);

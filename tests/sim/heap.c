@@ -6,10 +6,11 @@
 #include <sqlite3.h>
 #include <string.h>
 
+#include "fs/disk/format.h"
 #include "tests/sim/verdict.h"
 
 void *real_malloc(size_t bytes) __asm__("__real_malloc");
-void *real_calloc(size_t count, size_t bytes) __asm__("__real_calloc");
+void *real_calloc(size_t items, size_t bytes) __asm__("__real_calloc");
 void *real_realloc(void *memory, size_t bytes) __asm__("__real_realloc");
 void *real_aligned_alloc(size_t alignment, size_t bytes) __asm__("__real_aligned_alloc");
 int real_posix_memalign(void **out, size_t alignment,
@@ -17,7 +18,7 @@ int real_posix_memalign(void **out, size_t alignment,
 void real_free(void *memory) __asm__("__real_free");
 
 void *watched_malloc(size_t bytes) __asm__("__wrap_malloc");
-void *watched_calloc(size_t count, size_t bytes) __asm__("__wrap_calloc");
+void *watched_calloc(size_t items, size_t bytes) __asm__("__wrap_calloc");
 void *watched_realloc(void *memory, size_t bytes) __asm__("__wrap_realloc");
 void *watched_aligned_alloc(size_t alignment, size_t bytes) __asm__("__wrap_aligned_alloc");
 int watched_posix_memalign(void **out, size_t alignment,
@@ -27,7 +28,7 @@ void watched_free(void *memory) __asm__("__wrap_free");
 
 static unsigned successes_left, failures_left;
 static bool any_failed, is_paused;
-static int64_t live_bytes, peak_bytes;
+static struct heap_use live, peak;
 
 static bool refused(void)
 {
@@ -44,11 +45,20 @@ static bool refused(void)
     return true;
 }
 
+static void count(void *memory, int sign)
+{
+    int64_t bytes = sign * (int64_t)malloc_usable_size(memory);
+    live.all_bytes += bytes;
+    live.unaligned_bytes += (uintptr_t)memory % SECTOR_BYTES ? bytes : 0;
+    if (live.all_bytes > peak.all_bytes)
+        peak.all_bytes = live.all_bytes;
+    if (live.unaligned_bytes > peak.unaligned_bytes)
+        peak.unaligned_bytes = live.unaligned_bytes;
+}
+
 static void *counted(void *memory)
 {
-    live_bytes += (int64_t)malloc_usable_size(memory);
-    if (live_bytes > peak_bytes)
-        peak_bytes = live_bytes;
+    count(memory, 1);
     return memory;
 }
 
@@ -57,16 +67,16 @@ void *watched_malloc(size_t bytes)
     return refused() ? NULL : counted(real_malloc(bytes));
 }
 
-void *watched_calloc(size_t count, size_t bytes)
+void *watched_calloc(size_t items, size_t bytes)
 {
-    return refused() ? NULL : counted(real_calloc(count, bytes));
+    return refused() ? NULL : counted(real_calloc(items, bytes));
 }
 
 void *watched_realloc(void *memory, size_t bytes)
 {
     if (refused())
         return NULL;
-    live_bytes -= (int64_t)malloc_usable_size(memory);
+    count(memory, -1);
     return counted(real_realloc(memory, bytes));
 }
 
@@ -92,7 +102,7 @@ char *watched_strdup(const char *text)
 
 void watched_free(void *memory)
 {
-    live_bytes -= (int64_t)malloc_usable_size(memory);
+    count(memory, -1);
     real_free(memory);
 }
 
@@ -145,11 +155,11 @@ bool heap_pause(bool paused)
     return before;
 }
 
-int64_t heap_take_peak_bytes(void)
+struct heap_use heap_take_peak(void)
 {
-    int64_t peak = peak_bytes;
-    peak_bytes = live_bytes;
-    return peak;
+    struct heap_use taken = peak;
+    peak = live;
+    return taken;
 }
 
 void *sim_zeroed(size_t bytes)

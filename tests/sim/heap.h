@@ -15,8 +15,13 @@ bool heap_recover(void);
 /* While paused, nothing fails and the countdown waits. Returns how it was before. */
 bool heap_pause(bool paused);
 
+struct heap_use {
+    int64_t all_bytes;
+    int64_t unaligned_bytes; /* all but the buffers for sectors, whose cache is slow to fill */
+};
+
 /* The most that was allocated at once since the last call. */
-int64_t heap_take_peak_bytes(void);
+struct heap_use heap_take_peak(void);
 
 /* The simulator's own memory, which is not counted and never fails. */
 void *sim_zeroed(size_t bytes);

@@ -10,12 +10,15 @@
 #include "tests/sim/ledger.h"
 #include "tests/sim/verdict.h"
 
-enum { SYSTEM_BAY = BAYS, START_OF_TIME_S = 1700000000 };
+enum {
+    SYSTEM_BAY = BAYS,
+    START_OF_TIME_S = 1700000000
+};
 
 const char *bay_path(unsigned bay)
 {
-    static const char *const paths[] = {"/bay/0", "/bay/1",  "/bay/2",  "/bay/3", "/bay/4",
-                                        "/bay/5", "/bay/6",  "/bay/7",  "/bay/8", "/bay/9",
+    static const char *const paths[] = {"/bay/0",  "/bay/1",  "/bay/2", "/bay/3", "/bay/4",
+                                        "/bay/5",  "/bay/6",  "/bay/7", "/bay/8", "/bay/9",
                                         "/bay/10", "/bay/11", "/"};
     return paths[bay];
 }
@@ -189,7 +192,8 @@ static ssize_t sim_read(void *context, int handle, void *bytes, size_t length, u
         return -error;
     const struct open_file *file = file_of(machine, handle);
     bool direct = file->flags & O_DIRECT;
-    require(!direct || offset >= file->node->size || ((uintptr_t)bytes | length | offset) % SECTOR_BYTES == 0,
+    require(!direct || offset >= file->node->size ||
+                ((uintptr_t)bytes | length | offset) % SECTOR_BYTES == 0,
             "a direct read of %s is not aligned", file->path);
     return node_read(file->node, bytes, maybe_shortened(machine, length), offset, direct);
 }

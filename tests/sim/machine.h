@@ -3,7 +3,9 @@
 #include "fs/disk/host.h"
 #include "tests/sim/drive.h"
 
-enum { BAYS = 12 };
+enum {
+    BAYS = 12
+};
 
 /* A set of bays, one bit each. */
 typedef unsigned bay_set;
@@ -27,7 +29,10 @@ enum call {
 };
 
 /* In place of an errno value: the write is reported as done. */
-enum { FAULT_LOSES_WRITE = 1000, FAULT_MISPLACES_WRITE };
+enum {
+    FAULT_LOSES_WRITE = 1000,
+    FAULT_MISPLACES_WRITE
+};
 
 struct fault {
     unsigned calls;   /* the kinds it strikes; 0 for a sound drive */

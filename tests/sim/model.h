@@ -2,7 +2,10 @@
 #pragma once
 #include "fs/tree/tree.h"
 
-enum { MODEL_FILES = 128, MODEL_NAMES = 160 };
+enum {
+    MODEL_FILES = 128,
+    MODEL_NAMES = 160
+};
 
 #define MODEL_XATTR "user.note"
 

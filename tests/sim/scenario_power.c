@@ -9,7 +9,10 @@
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
-enum { FILL_FILE_BYTES = 1 << 20, FILL_PIECE_BYTES = 128 << 10 };
+enum {
+    FILL_FILE_BYTES = 1 << 20,
+    FILL_PIECE_BYTES = 128 << 10
+};
 
 void synced_data_survives_every_cut(uint64_t seed)
 {

@@ -44,10 +44,10 @@ void idle_pool_does_no_io(uint64_t seed)
 
 /* Grows the pool by files that the model does not follow, scrubs it and opens it again. Returns the
  * most memory that was in use. */
-static int64_t peak_while_growing(struct world *world, unsigned first, unsigned end)
+static struct heap_use peak_while_growing(struct world *world, unsigned first, unsigned end)
 {
     static const uint8_t bytes[600] = {1};
-    heap_take_peak_bytes();
+    heap_take_peak();
     for (unsigned number = first; number < end; number++) {
         char name[64];
         struct tree_entry entry;
@@ -62,21 +62,27 @@ static int64_t peak_while_growing(struct world *world, unsigned first, unsigned 
     require_full_repair(world);
     world_stop(world);
     world_open(world, POOL_WRITE, false);
-    return heap_take_peak_bytes();
+    return heap_take_peak();
 }
 
 void memory_does_not_grow_with_the_pool(uint64_t seed)
 {
-    enum { FEW = 10000, MANY = 60000, MOST_BYTES_A_FILE = 8 };
+    enum {
+        FEW = 20000,
+        MANY = 60000,
+        MOST_BYTES_A_FILE = 8
+    };
     struct world *world = world_new(seed, 4, &(struct pool_shape){.parity = 1});
     world->cache_bytes = 256 * KIB;
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].drive.size_bytes = 256 * MIB;
     world_start(world);
-    int64_t small = peak_while_growing(world, 0, FEW);
-    int64_t growth = peak_while_growing(world, FEW, MANY) - small;
-    trace(1, "the peak of %" PRId64 " bytes grows by %" PRId64, small, growth);
+    struct heap_use small = peak_while_growing(world, 0, FEW);
+    struct heap_use large = peak_while_growing(world, FEW, MANY);
+    int64_t growth = large.unaligned_bytes - small.unaligned_bytes;
+    trace(1, "the peak of %" PRId64 " bytes grows by %" PRId64, small.unaligned_bytes, growth);
     require(growth < (MANY - FEW) * MOST_BYTES_A_FILE, "%d more files take %" PRId64 " more bytes",
             MANY - FEW, growth);
+    require(large.all_bytes < (int64_t)(96 * MIB), "the pool takes %" PRId64 " bytes", large.all_bytes);
     world_free(world);
 }

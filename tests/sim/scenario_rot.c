@@ -11,7 +11,9 @@
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
-enum { BURST_SECTORS = 16 };
+enum {
+    BURST_SECTORS = 16
+};
 
 struct spot {
     struct machine *machine;

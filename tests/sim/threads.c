@@ -18,7 +18,13 @@
 #include "tests/sim/dice.h"
 #include "tests/sim/verdict.h"
 
-enum { DISKS = 4, WRITERS = 3, BLOCKS = 300, BLOCK_BYTES = 5000, MOST_BLOCKS_AT_ONCE = 100 };
+enum {
+    DISKS = 4,
+    WRITERS = 3,
+    BLOCKS = 300,
+    BLOCK_BYTES = 5000,
+    MOST_BLOCKS_AT_ONCE = 100
+};
 
 struct shared_file {
     uint64_t inode;

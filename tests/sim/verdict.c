@@ -8,7 +8,9 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { HANG_SECONDS = 120 };
+enum {
+    HANG_SECONDS = 120
+};
 
 static char replay[128];
 static size_t replay_length;

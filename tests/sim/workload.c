@@ -297,8 +297,8 @@ static int read_or_clean(struct world *world)
 int workload_step(struct world *world)
 {
     static int (*const operations[])(const struct change *) = {
-        random_make,   random_make,   random_make,  random_write, random_write, random_write,
-        random_write,  random_write,  random_write, random_punch, random_clone, random_link,
+        random_make,   random_make,   random_make,   random_write, random_write,  random_write,
+        random_write,  random_write,  random_write,  random_punch, random_clone,  random_link,
         random_resize, random_remove, random_remove, random_xattr, random_rename,
     };
     if (world->history_length > 1 && dice_one_in(&world->dice, 5))

@@ -4,7 +4,14 @@
 #include "tests/sim/compare.h"
 #include "tests/sim/machine.h"
 
-enum job_kind { JOB_NONE, JOB_ADD, JOB_REMOVE, JOB_REPLACE, JOB_RESHAPE, JOB_COMPACT };
+enum job_kind {
+    JOB_NONE,
+    JOB_ADD,
+    JOB_REMOVE,
+    JOB_REPLACE,
+    JOB_RESHAPE,
+    JOB_COMPACT
+};
 
 struct job {
     enum job_kind kind;

@@ -9,8 +9,13 @@
 #include "fs/store/sector.h"
 #include "tests/unit/unit.h"
 
-#define POOL_ID {1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16}
-enum { LAST_WORD = SECTOR_BYTES - 8 };
+#define POOL_ID                                                                                    \
+    {                                                                                              \
+        1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16                                      \
+    }
+enum {
+    LAST_WORD = SECTOR_BYTES - 8
+};
 
 static uint8_t sector[SECTOR_BYTES];
 
@@ -80,8 +85,8 @@ TEST(label_has_known_bytes)
 
 static struct root sample_root(void)
 {
-    struct root root = {POOL_ID, {5ULL << 32 | 9, 77}, 5, {1, 3, 16, CODE_RING},
-                        .tree = {1000, {0xabcdef}}};
+    struct root root = {
+        POOL_ID, {5ULL << 32 | 9, 77}, 5, {1, 3, 16, CODE_RING}, .tree = {1000, {0xabcdef}}};
     for (unsigned slot = 0; slot < 3; slot++)
         root.members[slot] = (struct root_member){100 + slot, root.stamp, 2, .successor = NO_SLOT};
     return root;

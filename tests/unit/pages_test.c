@@ -180,7 +180,9 @@ TEST(every_page_has_a_path_to_the_root_and_places_of_its_own)
 /* SQLite never writes the page at 1 GiB. Moved down, that hole falls within a small database. */
 TEST(database_grows_past_the_page_that_sqlite_keeps_for_locks)
 {
-    enum { HOLE = 20 };
+    enum {
+        HOLE = 20
+    };
     int usual = sqlite3_test_control(SQLITE_TESTCTRL_PENDING_BYTE, HOLE * SECTOR_BYTES);
     world = world_new(1, 3, &(struct pool_shape){.parity = 1});
     world_start(world);
