@@ -384,6 +384,15 @@ int candidate_check_returning(const struct members *members, struct candidate *c
     if (result)
         return result;
     result = member_read_roots(&candidate->member, members->root.pool_id, &root);
+    if (result == 0) {
+        candidate->stamp = root.stamp;
+        candidate->claim = root.claim;
+    }
+    if (result == 0 && !members->writing && stamp_compare(root.stamp, members->root.stamp) > 0)
+        return problem_set(problem, -ESTALE,
+                           "%s holds a newer commit than the disks in use; unmount the pool, and "
+                           "mount it again with all of its disks",
+                           path_of(candidate));
     if (result == 0 && !root_supersedes(&members->root, &root))
         return refuse_halves("the disks in use", path_of(candidate), problem);
     if (result && result != -ENOENT)

@@ -19,6 +19,8 @@ struct candidate {
     int label_result;     /* of opening it, or else of label_read */
     bool opened;
     struct label label;
+    struct stamp stamp; /* of its newest root, or zero; set by candidate_check_returning */
+    uint32_t claim;
 };
 
 /* Fails only for want of memory. */
@@ -30,7 +32,8 @@ int candidate_check_blank(const struct members *members, const struct candidate 
 /* Locks a blank directory and gives it a label with a new id. */
 int candidate_label(const struct members *members, struct candidate *candidate,
                     struct problem *problem);
-/* Locks a member that has come back, and checks that it was not written apart from the pool. */
+/* Locks a member that has come back, and checks that it was not written apart from the pool. Gives
+ * -ESTALE if it holds a newer commit than the pool shows. */
 int candidate_check_returning(const struct members *members, struct candidate *candidate, bool lock,
                               struct problem *problem);
 /* Refuses a directory that lies inside, or around, another. */

@@ -47,7 +47,7 @@ static struct stamp stamp_get(const uint8_t *at)
     return (struct stamp){le64_get(at), le64_get(at + 8)};
 }
 
-static int stamp_compare(struct stamp a, struct stamp b)
+int stamp_compare(struct stamp a, struct stamp b)
 {
     return a.epoch != b.epoch ? compare64(a.epoch, b.epoch) : compare64(a.generation, b.generation);
 }

@@ -46,6 +46,7 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES]);
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out);
 
 /* Negative, zero or positive as `a` is older than, the same as or newer than `b`. */
+int stamp_compare(struct stamp a, struct stamp b);
 int root_compare(const struct root *a, const struct root *b);
 /* Tells whether `winner` holds all that was ever acknowledged under the older `loser`. */
 bool root_supersedes(const struct root *winner, const struct root *loser);

@@ -120,14 +120,16 @@ int roster_find_blank(struct pool *pool, uint64_t *blank)
     return result < 0 ? result : 0;
 }
 
-static int check_returning(struct pool *pool, struct candidate *candidate, bool lock)
+static int check_returning(struct pool *pool, struct candidate *candidate, struct problem *problem)
 {
     struct problem why;
     const char *path = disk_info(candidate->member.disk)->path;
     mutex_unlock(&pool->lock);
-    int result = candidate_check_returning(pool->members, candidate, lock, &why);
+    int result = candidate_check_returning(pool->members, candidate, true, &why);
     mutex_lock(&pool->lock);
-    if (result && result != -ENOMEM)
+    if (result == -ESTALE)
+        *problem = why;
+    else if (result && result != -ENOMEM)
         host_report(pool->host, EVENT_WARNING, path, "%s is not taken back: %s", path, why.text);
     return result;
 }
@@ -151,8 +153,9 @@ static int seat(struct pool *pool, unsigned slot, const struct candidate *candid
     return result;
 }
 
-/* Returns 1 if a missing member was found at the path. */
-static int take_back(struct pool *pool, const char *path)
+/* Returns 1 if a missing member was found at the path. One that is newer than the pool is an error:
+ * to write, with it or without it, would give up what only it has. */
+static int take_back(struct pool *pool, const char *path, struct problem *problem)
 {
     struct members *members = pool->members;
     struct candidate candidate;
@@ -162,13 +165,14 @@ static int take_back(struct pool *pool, const char *path)
     int result = open_candidate(pool, path, &candidate);
     unsigned slot = result ? NO_SLOT : roster_slot_of(pool, &candidate);
     if (slot != NO_SLOT && !members->slots[slot].disk &&
-        (result = check_returning(pool, &candidate, true)) == 0 &&
+        (result = check_returning(pool, &candidate, problem)) == 0 &&
         (result = seat(pool, slot, &candidate)) == 0) {
         host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
+        members->root.claim = (uint32_t)max64(members->root.claim, candidate.claim);
         result = 1;
     }
     release_disk(pool, candidate.member.disk);
-    return result == -ENOMEM ? result : result > 0;
+    return result == -ENOMEM || result == -ESTALE ? result : result > 0;
 }
 
 /* Returns 1 if a member that had failed is worth another try. */
@@ -199,7 +203,7 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
     for (size_t i = 0; i <= members->listed_count && result >= 0; i++) {
         const char *path = i < members->listed_count ? members->listed_paths[i] : also_at;
         if (path && root_members(&members->root) != members_present(members))
-            changed |= result = take_back(pool, path);
+            changed |= result = take_back(pool, path, problem);
     }
     if (result >= 0)
         result = changed ? pool_begin_writing(pool, problem) : 0;
