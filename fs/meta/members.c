@@ -124,13 +124,26 @@ int members_note_location(struct members *members, unsigned slot)
     return 0;
 }
 
+/* A disk that has lost its roots cannot tell whether it went on with the ones that are absent. */
+static uint64_t witnesses(const struct members *members, uint64_t working)
+{
+    if (working == root_members(&members->root))
+        return working;
+    uint64_t with_roots = 0;
+    for_each_bit (slot, working)
+        for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+            with_roots |= members->slots[slot].copies[copy].valid_slots ? bit(slot) : 0;
+    return with_roots;
+}
+
 int members_check_quorum(const struct members *members, uint64_t working, bool opening,
                          struct problem *problem)
 {
     uint64_t all = root_members(&members->root);
     unsigned have = count_bits(working), total = count_bits(all);
     bool too_many_lost = members_short_by(members, working) > members->root.shape.parity;
-    bool enough = opening ? 2 * have > total : 2 * have >= total;
+    unsigned votes = opening ? count_bits(witnesses(members, working)) : have;
+    bool enough = opening ? 2 * votes > total : 2 * votes >= total;
     if (!too_many_lost && (enough || members->needs_no_majority))
         return 0;
 
@@ -143,10 +156,10 @@ int members_check_quorum(const struct members *members, uint64_t working, bool o
                            "bring back %s",
                            have, total, members->root.shape.parity, names);
     return problem_set(problem, -EROFS,
-                       "only %u of %u disks are working, which is no majority, so the others may "
+                       "only %u of %u disks are working%s, which is no majority, so the others may "
                        "hold newer data; bring back %s, or if they are gone for good mount with "
                        "-o degraded",
-                       have, total, names);
+                       votes, total, votes < have ? " and still have their roots" : "", names);
 }
 
 static uint64_t without_failed(const struct members *members, uint64_t set)
