@@ -266,6 +266,7 @@ static int take_seats(struct members *members, struct survey *survey)
         const struct root *root = survey->roots[i];
         if (!root || root->stamp.generation + 1 < members->root.stamp.generation)
             members->root.members[slot].complete_copies = 0;
+        root_doubt_if_rolled_back(&members->root, slot, root ? root->stamp.generation : 0);
     }
     return 0;
 }

@@ -30,6 +30,7 @@ enum {
 
     FLAG_LEAVING = 1,
     FLAG_JOINING = 2,
+    FLAG_DOUBTED = 4,
 };
 static_assert(AT_MEMBERS + MAX_DISKS * MEMBER_BYTES == AT_TOP, "see docs/format.md");
 static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 <= AT_CHECKSUM, "see docs/format.md");
@@ -73,7 +74,8 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
         at[MEMBER_COPIES] = member->complete_copies;
         at[MEMBER_SUCCESSOR] = member->successor;
         at[MEMBER_FLAGS] =
-            (uint8_t)((member->leaving ? FLAG_LEAVING : 0) | (member->joining ? FLAG_JOINING : 0));
+            (uint8_t)((member->leaving ? FLAG_LEAVING : 0) | (member->joining ? FLAG_JOINING : 0) |
+                      (member->doubted ? FLAG_DOUBTED : 0));
     }
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         le64_put(sector + AT_TOP + 8 * i, root->tree.top[i]);
@@ -136,6 +138,7 @@ int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
             at[MEMBER_SUCCESSOR],
             at[MEMBER_FLAGS] & FLAG_LEAVING,
             at[MEMBER_FLAGS] & FLAG_JOINING,
+            at[MEMBER_FLAGS] & FLAG_DOUBTED,
         };
     }
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
@@ -175,6 +178,20 @@ uint64_t root_members(const struct root *root)
     for (unsigned slot = 0; slot < MAX_DISKS; slot++)
         members |= root->members[slot].id ? bit(slot) : 0;
     return members;
+}
+
+uint64_t root_doubted(const struct root *root)
+{
+    uint64_t doubted = 0;
+    for_each_bit (slot, root_members(root))
+        doubted |= root->members[slot].doubted ? bit(slot) : 0;
+    return doubted;
+}
+
+void root_doubt_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
+{
+    /* Only the last root that it was sent can have failed to land. */
+    root->members[slot].doubted |= generation + 1 < root->members[slot].last.generation;
 }
 
 uint64_t root_recipients(const struct root *root)

@@ -25,6 +25,7 @@ struct root_member {
     uint8_t complete_copies; /* of the pages */
     uint8_t successor;       /* the slot of the disk that is replacing it, or NO_SLOT */
     bool leaving, joining;
+    bool doubted; /* it has lost something that it had flushed, so its shards may be gone too */
 };
 
 struct page_tree {
@@ -54,6 +55,10 @@ bool root_supersedes(const struct root *winner, const struct root *loser);
 /* The slot of a disk, or NO_SLOT. */
 unsigned root_find(const struct root *root, uint64_t id);
 uint64_t root_members(const struct root *root);
+uint64_t root_doubted(const struct root *root);
+/* Doubts a member whose own newest root, of that generation or 0, is older than it must have had.
+ */
+void root_doubt_if_rolled_back(struct root *root, unsigned slot, uint64_t generation);
 /* The members that this root was sent to. */
 uint64_t root_recipients(const struct root *root);
 /* How many copies of each page and root every disk must hold. */

@@ -77,9 +77,9 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
 
     *status = (struct disk_status){
         .id = record->id,
-        .state = !member->disk                 ? DISK_MISSING
-                 : current && !record->joining ? DISK_OK
-                                               : DISK_STALE,
+        .state = !member->disk                                     ? DISK_MISSING
+                 : current && !record->joining && !record->doubted ? DISK_OK
+                                                                   : DISK_STALE,
         .full = pool_space(pool)->full & bit(slot) || member->out_of_room,
         .leaving = record->leaving,
         .successor_id =
@@ -96,6 +96,7 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
              : record->joining     ? "still being filled"
              : member->out_of_room ? "full, and behind the others"
              : !current            ? "behind the others"
+             : record->doubted     ? "may have lost data"
                                    : "");
 }
 
@@ -105,7 +106,8 @@ static void describe(struct pool *pool, struct pool_status *status, struct disk 
     struct protection protection;
     bool known = pool_protection(pool, &protection) == 0;
     uint64_t working = pool_working_members(pool), all = root_members(&members->root);
-    uint64_t spare = excess(members->root.shape.parity, members_short_by(members, working));
+    uint64_t spare = excess(members->root.shape.parity,
+                            members_short_by(members, working & ~root_doubted(&members->root)));
 
     memcpy(status->id, members->root.pool_id, POOL_ID_BYTES);
     status->shape = members->root.shape;

@@ -169,6 +169,7 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
         (result = seat(pool, slot, &candidate)) == 0) {
         host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
         members->root.claim = (uint32_t)max64(members->root.claim, candidate.claim);
+        root_doubt_if_rolled_back(&members->root, slot, candidate.stamp.generation);
         result = 1;
     }
     release_disk(pool, candidate.member.disk);
@@ -179,14 +180,21 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
 static int retry(struct pool *pool, unsigned slot)
 {
     struct member *member = &pool->members->slots[slot];
+    int error = disk_health(member->disk).write_error, result = has_gone(pool, slot);
+    if (result > 0)
+        detach(pool, slot);
+    if (result)
+        return result < 0 ? result : 0;
     mutex_unlock(&pool->lock);
-    int result = disk_run(member->disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL);
+    result = disk_run(member->disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL);
     memset(member->copies, 0, sizeof member->copies);
     struct root root;
     if (result == 0)
         result = member_read_roots(member, pool->members->root.pool_id, &root);
     mutex_lock(&pool->lock);
     pool->members->root.members[slot].complete_copies = 0;
+    pool->members->root.members[slot].doubted |=
+        error == -ESTALE || error == -ENOENT || result == -ENOENT;
     return result == -ENOMEM ? result : result == 0 || result == -ENOENT;
 }
 

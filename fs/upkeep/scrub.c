@@ -24,7 +24,7 @@ static unsigned urgency_rank(const struct segment *segment, uint64_t sound_disks
 
 static uint64_t sound_disks(struct pool *pool)
 {
-    uint64_t disks = pool_working_members(pool);
+    uint64_t disks = pool_working_members(pool) & ~root_doubted(&pool->members->root);
     for_each_bit (slot, disks)
         disks &= pool->members->root.members[slot].leaving ? ~bit(slot) : ~0ULL;
     return disks;
@@ -164,6 +164,15 @@ static int sweep_disks(struct pool *pool)
     return 0;
 }
 
+/* Every shard on them has been read, and what it still lacks is recorded with its segment. */
+static void end_doubts(struct pool *pool)
+{
+    turn_take(pool, &pool->commit_turns);
+    for_each_bit (slot, pool->members->writing)
+        pool->members->root.members[slot].doubted = false;
+    turn_end(&pool->commit_turns);
+}
+
 static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options, bool mend,
                      struct findings *findings, struct scrub_report *report)
 {
@@ -186,6 +195,8 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
     if ((result = scrub_segments(upkeep, &selection, findings)) ||
         (result = verify_records(upkeep, findings)))
         return result;
+    if (mend)
+        end_doubts(pool);
     if (mend &&
         ((result = roster_conclude(pool, &report->rebuilt_disks)) || (result = sweep_disks(pool))))
         return result;
@@ -219,7 +230,8 @@ int scrub_conclude(struct upkeep *upkeep, int result, const struct scrub_options
     report->repaired |= counts->repaired || report->rebuilt_disks;
     report->damage_remains = counts->bad > counts->repaired || counts->lost || findings->faults ||
                              (members_current(members) & pool_working_members(pool)) != all ||
-                             pool_protection(pool, &protection) || protection.incomplete_segments;
+                             root_doubted(&members->root) || pool_protection(pool, &protection) ||
+                             protection.incomplete_segments;
 
     if (counts->lost || counts->bad > counts->repaired)
         host_report(pool->host, EVENT_DAMAGE_FOUND, NULL,
