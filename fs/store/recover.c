@@ -161,6 +161,20 @@ static void note_loss(struct store *store, struct segment *segment)
     mutex_unlock(store->lock);
 }
 
+/* A shard that cannot even be opened protects nothing. What was read ahead may predate a repair,
+ * and an active segment's columns are for its writes to judge. */
+static void note_absent_shard(struct store *store, const struct recovery *recovery)
+{
+    const struct fetch *fetch = &recovery->piece->fetch;
+    struct segment *segment = recovery->piece->segment;
+    uint32_t expected = recovery->view.writable & ~recovery->view.incomplete;
+    if (fetch->sectors || fetch->ahead || segment->active || !(expected >> fetch->column & 1) ||
+        fetch->disk != recovery->view.disks[fetch->column] || disk_is_shunned(fetch->disk))
+        return;
+    segment->record.incomplete |= 1U << fetch->column;
+    segment_changed(store, segment);
+}
+
 int recover_piece(struct store *store, struct piece *piece, bool *bad, bool *met_damage)
 {
     const struct fetch *fetch = &piece->fetch;
@@ -180,6 +194,7 @@ int recover_piece(struct store *store, struct piece *piece, bool *bad, bool *met
 
     mutex_lock(store->lock);
     segment_view_open(store, piece->segment, &recovery.view);
+    note_absent_shard(store, &recovery);
     prepare_helpers(store, &recovery);
     mutex_unlock(store->lock);
     if (fetch->disk && !(recovery.view.incomplete >> fetch->column & 1)) {
