@@ -131,6 +131,10 @@ static int plan_batch(struct mover *mover, struct place *next, struct chunk *chu
         struct segment *segment;
         /* It may have died, and been deleted, since it was gathered. */
         int result = segment_get(mover->pool->store, span->segment, &segment);
+        if (result == 0 && segment->record.state == SEGMENT_DEAD) {
+            segment_put(segment); /* its shards go before its record does */
+            result = -ENOENT;
+        }
         ssize_t added = result
                             ? result
                             : reading_add(&mover->reading, span->segment,
