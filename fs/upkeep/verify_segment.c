@@ -114,6 +114,15 @@ static int take_runs(struct check *check, unsigned run_count)
     return result;
 }
 
+/* A flush covers only the files that this opening has changed, so change it by nothing. */
+static void include_in_flush(struct check *check, unsigned index)
+{
+    char name[DISK_NAME_BYTES];
+    segment_shard_name(&check->view.segment->record, index, name);
+    struct disk_call call = {DISK_WRITE, DISK_CREATE | DISK_FRESH, .name = name};
+    check->columns[index].failed |= disk_run(check->view.disks[index], &call, NULL) != 0;
+}
+
 /* Nothing counts as mended, or moved, until it is flushed. */
 static void flush_columns(struct check *check, unsigned width)
 {
@@ -126,6 +135,8 @@ static void flush_columns(struct check *check, unsigned width)
         if (!column->written &&
             !(check->mend && (check->view.incomplete & check->view.writable) >> index & 1))
             continue;
+        if (!column->written && !column->successor)
+            include_in_flush(check, index);
         flushing |= 1U << index;
         flushes[index] =
             disk_start(column->successor ? column->successor : check->view.disks[index],
