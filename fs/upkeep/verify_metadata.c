@@ -16,6 +16,14 @@ static int verify_headers(struct pool *pool, bool mend, struct sector_counts *co
     return result;
 }
 
+static bool any_has_hung(const struct members *members)
+{
+    for_each_bit (slot, members_present(members))
+        if (disk_is_shunned(members->slots[slot].disk))
+            return true;
+    return false;
+}
+
 static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *counts)
 {
     struct pool *pool = upkeep->pool;
@@ -27,7 +35,11 @@ static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *
     job_expect(upkeep, chunks * chunk_bytes);
     for (uint64_t chunk = 0; chunk < chunks && result == 0; chunk++) {
         turn_take(pool, &pool->commit_turns);
+        uint64_t lost = counts->lost;
         result = pages_verify(pool->pages, chunk, mend && pool->writable, counts);
+        /* It may hold the only good copy, so no other disk may yet take its place. */
+        if (counts->lost > lost && any_has_hung(pool->members))
+            pool->members->resyncing = 0;
         turn_end(&pool->commit_turns);
         job_advance(upkeep, chunk_bytes);
         upkeep->paced_bytes += chunk_bytes;
