@@ -1,0 +1,95 @@
+#!/usr/bin/env bats
+# regressions.bats: histories of several steps, in which a pool must not lose data or boast.
+
+load helpers
+
+setup() { scratch_setup; }
+teardown() { scratch_teardown; }
+
+put() {
+    random_file "$SCRATCH/$1" 300K
+    cp "$SCRATCH/$1" "$MNT/$1"
+    sync_pool
+}
+
+take_away() {
+    mv "$1" "$1.away"
+}
+
+bring_back() {
+    mv "$1.away" "$1"
+}
+
+# Leaves disk 0 as a disk that dropped out of a running pool: it holds "old" but not "new".
+leave_first_disk_behind() {
+    new_pool 3 1
+    put old
+    cp -a "${DISKS[0]}" "$SCRATCH/early"
+    put new
+    put newer
+    unmount_pool
+    rm -r "${DISKS[0]}"
+    mv "$SCRATCH/early" "${DISKS[0]}"
+}
+
+@test "repair does not roll newer disks back to the commit that a minority shows" {
+    leave_first_disk_behind
+    take_away "${DISKS[1]}"
+    take_away "${DISKS[2]}"
+    mount_pool
+    bring_back "${DISKS[1]}"
+    bring_back "${DISKS[2]}"
+    run sdfs-scrub repair "$MNT"
+    remount_pool
+    cmp "$SCRATCH/new" "$MNT/new"
+    assert_contains "$output" "mount it again"
+}
+
+@test "a disk that has lost its roots does not make a majority of a stale one" {
+    leave_first_disk_behind
+    rm "${DISKS[1]}"/roots.*
+    take_away "${DISKS[2]}"
+    mount_pool
+    assert_equal "$(pool_status .writable)" false
+    bring_back "${DISKS[2]}"
+    remount_pool
+    cmp "$SCRATCH/new" "$MNT/new"
+}
+
+@test "a disk put back from an old copy counts for nothing until its shards are repaired" {
+    leave_first_disk_behind
+    mount_pool
+    mkdir "$SCRATCH/added"
+    sdfs add "$SCRATCH/added" "$MNT"
+    DISKS+=("$SCRATCH/added")
+    remount_pool
+    assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "degraded 0"
+    exits 1 sdfs-scrub repair "$MNT"
+    assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "healthy 1"
+}
+
+@test "adding a disk does not take an emptied one for sound" {
+    new_pool 3 1
+    put old
+    remount_pool
+    wipe "${DISKS[0]}"
+    touch "$MNT/new"
+    sync_pool
+    mkdir "$SCRATCH/added"
+    sdfs add "$SCRATCH/added" "$MNT"
+    assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "degraded 0"
+    assert_equal "$(ls -A "${DISKS[0]}")" ""
+}
+
+@test "a read that finds a shard gone lowers the protection that status shows" {
+    new_pool 3 1
+    put old
+    locate "$MNT/old"
+    unmount_pool
+    rm "${SHARDS[0]}"
+    mount_pool
+    cmp "$SCRATCH/old" "$MNT/old"
+    assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "degraded 0"
+    exits 1 sdfs-scrub repair "$MNT"
+    assert_equal "$(pool_status .state)" healthy
+}
