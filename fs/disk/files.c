@@ -233,11 +233,21 @@ static int make_folder(struct disk_request *request, const char *name)
     return result && result != -EEXIST ? result : mark_folder_of(request, name);
 }
 
-/* Never makes the top folder, so nothing appears in a directory that has been emptied. */
+static int stop_listing(void *context, const char *name)
+{
+    (void)context;
+    (void)name;
+    return 1;
+}
+
+/* Needs the data folder and never makes it, so nothing appears in an emptied directory. */
 static int make_folders_for(struct disk_request *request)
 {
     const char *name = request->name, *slash = strchr(name, '/');
-    int result = 0;
+    struct disk *disk = request->disk;
+    int result =
+        slash ? 0 : HOST_CALL(disk, list, disk->directory, DATA_FOLDER, stop_listing, NULL);
+    result = result > 0 ? 0 : result;
     while (result == 0 && slash && (slash = strchr(slash + 1, '/'))) {
         char folder[DISK_NAME_BYTES];
         snprintf(folder, sizeof folder, "%.*s", (int)(slash - name), name);

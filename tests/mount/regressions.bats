@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # regressions.bats: histories of several steps, in which a pool must not lose data or boast.
+# shellcheck disable=SC2030,SC2031
 
 load helpers
 
@@ -79,6 +80,8 @@ leave_first_disk_behind() {
     sdfs add "$SCRATCH/added" "$MNT"
     assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "degraded 0"
     assert_equal "$(ls -A "${DISKS[0]}")" ""
+    exits 1 sdfs-scrub repair "$MNT"
+    assert_equal "$(pool_status .state)" healthy
 }
 
 @test "a read that finds a shard gone lowers the protection that status shows" {
