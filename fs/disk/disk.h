@@ -28,6 +28,7 @@ enum disk_operation {
     DISK_LIST, /* names, each with its terminator, and then an empty one */
     DISK_MEASURE,
     DISK_LOCK,
+    DISK_UNLOCK,
     DISK_WRITE,
     DISK_ALLOCATE, /* to `length` */
     DISK_SHORTEN,  /* to `length` */

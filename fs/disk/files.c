@@ -456,6 +456,9 @@ int files_execute(struct disk_request *request)
         return measure(disk);
     case DISK_LOCK:
         return take_lock(request);
+    case DISK_UNLOCK:
+        close_handle(disk, &disk->lock_file);
+        return 0;
     case DISK_WRITE:
     case DISK_ALLOCATE:
     case DISK_SHORTEN:

@@ -258,6 +258,10 @@ static int take_seats(struct members *members, struct survey *survey)
                         "finished joining",
                         path);
             members->former[members->former_count++] = disk_hold(candidate->member.disk);
+            /* It may be asked to join again, which takes the lock anew. */
+            if (disk_run(candidate->member.disk, &(struct disk_call){.operation = DISK_UNLOCK},
+                         NULL) == -ENOMEM)
+                return -ENOMEM;
             continue;
         }
         members->slots[slot] = candidate->member;
