@@ -3,6 +3,7 @@
 
 #include <stdlib.h>
 
+#include "fs/store/sector.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/verdict.h"
 
@@ -90,9 +91,8 @@ void damage_sector(struct node *file, size_t sector, struct dice *dice)
         if (node_read(file, bytes, sizeof bytes, (uint64_t)source * SECTOR_BYTES, false) < 0)
             return;
         if (source == sector) {
-            /* The checksums and the padding at the end deserve more than their share. */
-            size_t from = dice_one_in(dice, 3) ? SECTOR_BYTES - 16 : 0;
-            size_t at = from + dice_below(dice, SECTOR_BYTES - from);
+            /* A flip past the coded bytes would leave the sector of use to a decoder. */
+            size_t at = dice_below(dice, CODED_BYTES);
             bytes[at] ^= (uint8_t)(1U << dice_below(dice, 8));
         }
     }

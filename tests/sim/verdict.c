@@ -6,10 +6,13 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/time.h>
 #include <unistd.h>
 
+/* A loop uses up the first, and a deadlock the second, which must allow for a busy machine. */
 enum {
-    HANG_SECONDS = 120
+    MOST_CPU_SECONDS = 120,
+    MOST_SECONDS = 900
 };
 
 static char replay[128];
@@ -35,7 +38,7 @@ void verdict_begin(const char *command_format, ...)
     snprintf(replay, sizeof replay, "replay with: SIM_TRACE=1 %s\n", command);
     replay_length = strlen(replay);
 
-    static const int fatal[] = {SIGABRT, SIGALRM, SIGFPE, SIGSEGV};
+    static const int fatal[] = {SIGABRT, SIGALRM, SIGFPE, SIGSEGV, SIGVTALRM};
     struct sigaction action = {.sa_handler = name_the_run, .sa_flags = (int)SA_RESETHAND};
     for (size_t i = 0; i < sizeof fatal / sizeof *fatal; i++) {
         struct sigaction present;
@@ -44,7 +47,9 @@ void verdict_begin(const char *command_format, ...)
         if (present.sa_handler == SIG_DFL)
             require(sigaction(fatal[i], &action, NULL) == 0, "cannot catch a signal");
     }
-    alarm(HANG_SECONDS);
+    struct itimerval limit = {.it_value.tv_sec = MOST_CPU_SECONDS};
+    require(setitimer(ITIMER_VIRTUAL, &limit, NULL) == 0, "cannot set a timer");
+    alarm(MOST_SECONDS);
 }
 
 void fail(const char *format, ...)
