@@ -9,7 +9,8 @@
 #define DIRECT_WRITE_LIMIT_BYTES (256 * KIB)
 enum {
     UNREADABLE_AFTER = 64,
-    DEADLINE_CHECK_MS = 200
+    DEADLINE_CHECK_MS = 200,
+    OVERSLEPT_MS = 1000
 };
 
 static int64_t now_ms(const struct disk *disk)
@@ -143,6 +144,17 @@ static void check_deadline(struct disk *disk)
             complete_queued(dequeue(lane), -ETIMEDOUT);
 }
 
+/* If this thread overslept, the process was stopped, and its workers could not report back. */
+static void wait_and_check_deadline(struct disk *disk)
+{
+    int64_t began_ms = now_ms(disk);
+    condition_wait_ms(&disk->done, &disk->lock, DEADLINE_CHECK_MS);
+    if (now_ms(disk) - began_ms > OVERSLEPT_MS && !disk->stuck)
+        for (unsigned i = 0; i < WORKERS; i++)
+            disk->workers[i].call_started_ms = now_ms(disk);
+    check_deadline(disk);
+}
+
 static void unlock_and_release(struct disk *disk)
 {
     bool last = --disk->references == 0;
@@ -236,10 +248,8 @@ void disk_release(struct disk *disk)
         return;
     mutex_lock(&disk->lock);
     for (unsigned i = 0; i < LANES; i++) {
-        while (!disk->stuck && !is_idle(&disk->lanes[i])) {
-            condition_wait_ms(&disk->done, &disk->lock, DEADLINE_CHECK_MS);
-            check_deadline(disk);
-        }
+        while (!disk->stuck && !is_idle(&disk->lanes[i]))
+            wait_and_check_deadline(disk);
     }
     disk->closing = true;
     for (unsigned i = 0; i < LANES; i++)
@@ -352,10 +362,8 @@ int disk_finish(struct disk_request *request, struct disk_reply *reply)
     struct disk *disk = request->disk;
 
     mutex_lock(&disk->lock);
-    while (!request->done && !disk->stuck) {
-        condition_wait_ms(&disk->done, &disk->lock, DEADLINE_CHECK_MS);
-        check_deadline(disk);
-    }
+    while (!request->done && !disk->stuck)
+        wait_and_check_deadline(disk);
     bool done = request->done;
     request->abandoned = !done;
     mutex_unlock(&disk->lock);

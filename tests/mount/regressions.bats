@@ -96,3 +96,23 @@ leave_first_disk_behind() {
     exits 1 sdfs-scrub repair "$MNT"
     assert_equal "$(pool_status .state)" healthy
 }
+
+@test "time for which the daemon was stopped does not count against a disk" {
+    make_disks 3
+    mkdir "$SCRATCH/backing" "$SCRATCH/control"
+    start faultfs "$SCRATCH/backing" "$SCRATCH/control" "${DISKS[0]}"
+    wait_until 10 is_mounted "${DISKS[0]}"
+    create_pool 1
+    mount_pool -o disk_timeout=3
+    touch "$SCRATCH/control/hang" "$MNT/new"
+    start sync_pool
+    local syncing=$!
+    sleep 0.5
+    kill -STOP "$DAEMON_PID"
+    sleep 3
+    kill -CONT "$DAEMON_PID"
+    sleep 0.5
+    rm "$SCRATCH/control/hang"
+    wait "$syncing"
+    assert_equal "$(pool_status .state)" healthy
+}
