@@ -97,7 +97,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
     /* A rebuild may do without a majority, but the pool that goes on after it may not. */
-    if (pool->writable &&
+    if (!pool->writable ||
         2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root)))
         pool->members->needs_no_majority = pool->options.degraded;
     pool_remember_status(pool);
