@@ -16,11 +16,13 @@ static int verify_headers(struct pool *pool, bool mend, struct sector_counts *co
     return result;
 }
 
-static bool any_has_hung(const struct members *members)
+static bool any_is_failing(const struct members *members)
 {
-    for_each_bit (slot, members_present(members))
-        if (disk_is_shunned(members->slots[slot].disk))
+    for_each_bit (slot, members_present(members)) {
+        struct disk_health health = disk_health(members->slots[slot].disk);
+        if (health.write_error || health.unreadable)
             return true;
+    }
     return false;
 }
 
@@ -37,8 +39,8 @@ static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *
         turn_take(pool, &pool->commit_turns);
         uint64_t lost = counts->lost;
         result = pages_verify(pool->pages, chunk, mend && pool->writable, counts);
-        /* It may hold the only good copy, so no other disk may yet take its place. */
-        if (counts->lost > lost && any_has_hung(pool->members))
+        /* A failing disk may hold the only good copy, so none may yet take its place. */
+        if (counts->lost > lost && any_is_failing(pool->members))
             pool->members->resyncing = 0;
         turn_end(&pool->commit_turns);
         job_advance(upkeep, chunk_bytes);
