@@ -104,10 +104,10 @@ leave_first_disk_behind() {
     wait_until 10 is_mounted "${DISKS[0]}"
     create_pool 1
     mount_pool -o disk_timeout=3
-    touch "$SCRATCH/control/hang" "$MNT/new"
-    start sync_pool
+    touch "$SCRATCH/control/hang"
+    start dd if=/dev/null of="$MNT/new" conv=fsync status=none
     local syncing=$!
-    sleep 0.5
+    sleep 1
     kill -STOP "$DAEMON_PID"
     sleep 3
     kill -CONT "$DAEMON_PID"
