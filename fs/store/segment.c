@@ -348,9 +348,12 @@ void segment_forget(struct store *store, struct segment *segment)
 
 void segments_free(struct store *store)
 {
-    for (size_t i = 0; i < SEGMENT_BUCKETS; i++)
-        while (store->buckets[i])
-            segment_forget(store, store->buckets[i]);
+    for (size_t i = 0; i < SEGMENT_BUCKETS; i++) {
+        for (struct segment *segment = store->buckets[i], *next; segment; segment = next) {
+            next = segment->next_in_bucket;
+            free(segment);
+        }
+    }
     for (struct coder *next; store->coders; store->coders = next) {
         next = store->coders->next;
         free_coder(store->coders);

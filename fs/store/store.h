@@ -32,9 +32,10 @@ struct stream_rules {
     uint64_t reserve_on, avoid;
 };
 
-/* Appends some of the bytes, and sets the length, segment and position of `extent`. They are dead
- * until store_add_live. Gives -ENOSPC if the disks have no room just now. Never waits. */
-int store_append(struct store *store, unsigned stream, struct stream_rules rules,
+/* Appends some of the bytes to a stream, and sets the length, segment and position of `extent`.
+ * They are dead until store_add_live. Gives -ENOSPC if the disks have no room just now. Never
+ * waits. */
+int store_append(struct store *store, unsigned index, struct stream_rules rules,
                  const uint8_t *bytes, size_t length, struct extent *extent);
 /* Call it between operations: it bounds the data that is on its way to the disks. Waits. */
 void store_throttle(struct store *store);

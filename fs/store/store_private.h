@@ -93,7 +93,8 @@ void streams_leave_failed(struct store *store);
 /* runs.c */
 void run_seal(struct store *store, struct run *run, bool wake_coder);
 void runs_discard(struct store *store);
-void *runs_coder_thread(void *store);
+/* `argument` is the store. */
+void *runs_coder_thread(void *argument);
 const struct run *runs_find(const struct store *store, const struct segment *segment,
                             uint64_t sector);
 void runs_drop_stranded(struct store *store, const struct segment *segment);

@@ -158,7 +158,7 @@ int store_append(struct store *store, unsigned index, struct stream_rules rules,
 
     struct run *run = stream->run;
     size_t capacity = (size_t)run_capacity(&run->layout) * PAYLOAD_BYTES;
-    extent->segment = stream->segment->record.id;
+    extent->segment = run->view.segment->record.id;
     extent->position = (uint64_t)run->layout.first_sector * PAYLOAD_BYTES + run->used_bytes;
     extent->length = min64(length, capacity - run->used_bytes);
     for (size_t left = extent->length, step; left; left -= step, bytes += step) {

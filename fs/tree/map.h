@@ -25,7 +25,7 @@ struct map_piece {
 /* A visitor returns 0 to go on, and runs with no lock held. */
 typedef int map_piece_visitor(void *context, const struct map_piece *piece);
 /* Commits first if the pool is writable. Holes are left out. */
-int map_file(struct pool *pool, uint64_t inode, map_piece_visitor *visit, void *context);
+int map_file(struct pool *pool, uint64_t id, map_piece_visitor *visit, void *context);
 
 struct map_copy {
     const char *kind; /* "label", "root" (the newest) or "page" (the database's first) */

@@ -111,7 +111,8 @@ struct timespec pool_now(const struct pool *pool);
 int pool_commit(struct pool *pool);
 /* The same, for a caller that has the commit lock; it writes a root even with no change. */
 int pool_commit_in_turn(struct pool *pool);
-void *pool_committer(void *pool);
+/* The thread that commits unasked. `argument` is the pool. */
+void *pool_committer(void *argument);
 
 /* ---- status.c ---- */
 

@@ -3,7 +3,7 @@
  * Every call is safe from any thread, and errors are negative errno values. Permissions are the
  * caller's business, as is clearing setuid bits, and so is keeping the calls that change one file's
  * contents from overlapping: the kernel does all three for a mount. Access times change only when
- * they are set. Inode numbers that do not exist give -ENOENT. */
+ * they are set. An `id` is an inode number; one that does not exist gives -ENOENT. */
 #pragma once
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -49,71 +49,68 @@ enum {
 
 /* Knows "." (of any inode) and "..". */
 int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tree_entry *out);
-int tree_getattr(struct pool *pool, uint64_t inode, struct tree_entry *out);
+int tree_getattr(struct pool *pool, uint64_t id, struct tree_entry *out);
 /* Takes the `fields` of `wanted`. Setting the size also sets mtime, unless that is given. */
-int tree_setattr(struct pool *pool, uint64_t inode, const struct stat *wanted, unsigned fields,
+int tree_setattr(struct pool *pool, uint64_t id, const struct stat *wanted, unsigned fields,
                  struct tree_entry *out);
 
 int tree_make(struct pool *pool, uint64_t parent, const char *name, const struct tree_new *what,
               struct tree_entry *out);
-int tree_link(struct pool *pool, uint64_t inode, uint64_t parent, const char *name,
+int tree_link(struct pool *pool, uint64_t id, uint64_t parent, const char *name,
               struct tree_entry *out);
 int tree_unlink(struct pool *pool, uint64_t parent, const char *name);
 int tree_rmdir(struct pool *pool, uint64_t parent, const char *name);
 /* `flags` may be RENAME_NOREPLACE or RENAME_EXCHANGE. */
 int tree_rename(struct pool *pool, uint64_t old_parent, const char *old_name, uint64_t new_parent,
                 const char *new_name, unsigned flags);
-int tree_readlink(struct pool *pool, uint64_t inode, char target[TREE_TARGET_MAX + 1]);
+int tree_readlink(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 1]);
 
 /* Returns false to stop. Runs with the pool locked, so it must not call back. */
 typedef bool tree_visitor(void *context, const char *name, const struct tree_entry *entry,
                           uint64_t cookie);
 /* Visits the names after `cookie` (0 for all), "." and ".." first and then in order of creation.
  * Without `attributes`, only st_ino and the type in st_mode are filled in. */
-int tree_list(struct pool *pool, uint64_t directory, uint64_t cookie, bool attributes,
-              tree_visitor *visit, void *context);
+int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, tree_visitor *visit,
+              void *context);
 
 /* An inode with no names lives until it is both forgotten and not open, or the pool closes. No
  * lookup count is needed: pass on every forget. Reading and writing need no tree_open. */
-int tree_open(struct pool *pool, uint64_t inode, bool for_writing);
-void tree_release(struct pool *pool, uint64_t inode);
-void tree_forget(struct pool *pool, uint64_t inode);
+int tree_open(struct pool *pool, uint64_t id, bool for_writing);
+void tree_release(struct pool *pool, uint64_t id);
+void tree_forget(struct pool *pool, uint64_t id);
 
 /* Receives all the bytes of a read, in at most 1000 pieces that last for the call. No lock is
  * held. */
 typedef void tree_sink(void *context, const struct iovec *pieces, size_t piece_count);
 /* Calls `sink` exactly once and returns 0, or never and returns an error. It is short only at the
  * end of the file; one byte beyond recovery fails it all with -EIO. */
-int tree_read_pieces(struct pool *pool, uint64_t inode, uint64_t offset, size_t length,
+int tree_read_pieces(struct pool *pool, uint64_t id, uint64_t offset, size_t length,
                      tree_sink *sink, void *context);
 /* The same, copied out. Returns the count. */
-ssize_t tree_read(struct pool *pool, uint64_t inode, uint64_t offset, void *bytes, size_t length);
+ssize_t tree_read(struct pool *pool, uint64_t id, uint64_t offset, void *bytes, size_t length);
 /* Writes all or nothing, also across a crash. */
-int tree_write(struct pool *pool, uint64_t inode, uint64_t offset, const void *bytes,
-               size_t length);
+int tree_write(struct pool *pool, uint64_t id, uint64_t offset, const void *bytes, size_t length);
 /* `mode` as for fallocate(2): KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE. It reserves nothing, and only
  * refuses what would not fit now. A crash may leave a large range partly punched. */
-int tree_fallocate(struct pool *pool, uint64_t inode, int mode, uint64_t offset, uint64_t length);
+int tree_fallocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, uint64_t length);
 /* `whence` is SEEK_DATA or SEEK_HOLE. */
-int64_t tree_seek(struct pool *pool, uint64_t inode, uint64_t offset, int whence);
+int64_t tree_seek(struct pool *pool, uint64_t id, uint64_t offset, int whence);
 /* Makes a range share the bytes of another. Returns the count, which may be short and is at most
  * 1 GiB. */
-int64_t tree_clone(struct pool *pool, uint64_t from, uint64_t from_offset, uint64_t to,
+int64_t tree_clone(struct pool *pool, uint64_t from_id, uint64_t from_offset, uint64_t to_id,
                    uint64_t to_offset, uint64_t length);
 
 /* These behave as the system calls do: a `size` of 0 asks for the length. The two POSIX ACL
  * attributes are kept in step with the mode. */
-ssize_t tree_getxattr(struct pool *pool, uint64_t inode, const char *name, void *value,
-                      size_t size);
-ssize_t tree_listxattr(struct pool *pool, uint64_t inode, bool show_trusted, char *names,
-                       size_t size);
+ssize_t tree_getxattr(struct pool *pool, uint64_t id, const char *name, void *value, size_t size);
+ssize_t tree_listxattr(struct pool *pool, uint64_t id, bool show_trusted, char *names, size_t size);
 /* Beside XATTR_CREATE and XATTR_REPLACE: an access ACL is being set from outside the file's
  * group. */
 enum {
     TREE_XATTR_CLEAR_SETGID = 1 << 16
 };
-int tree_setxattr(struct pool *pool, uint64_t inode, const char *name, const void *value,
-                  size_t size, int flags);
-int tree_removexattr(struct pool *pool, uint64_t inode, const char *name);
+int tree_setxattr(struct pool *pool, uint64_t id, const char *name, const void *value, size_t size,
+                  int flags);
+int tree_removexattr(struct pool *pool, uint64_t id, const char *name);
 
 int tree_statfs(struct pool *pool, struct statvfs *out);

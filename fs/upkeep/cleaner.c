@@ -82,8 +82,10 @@ static double benefit_of(const struct segment *segment, int64_t age_s)
 static int rank_victims(struct pool *pool, const struct policy *policy, struct victim *out)
 {
     uint64_t ids[MOST_VICTIMS];
-    int result = store_save(pool->store), count = 0;
-    int found = result ? result : segments_emptiest(pool->meta, ids, MOST_VICTIMS);
+    int result = store_save(pool->store);
+    if (result)
+        return result;
+    int found = segments_emptiest(pool->meta, ids, MOST_VICTIMS), count = 0;
     for (int i = 0; i < found; i++) {
         struct segment *segment;
         if ((result = segment_get(pool->store, ids[i], &segment)))
@@ -100,7 +102,7 @@ static int rank_victims(struct pool *pool, const struct policy *policy, struct v
 /* Needs the cleaner's turn. Returns 1 if it rewrote anything. */
 static int clean_best(struct pool *pool, const struct policy *policy)
 {
-    struct victim victims[MOST_VICTIMS];
+    struct victim victims[MOST_VICTIMS] = {0};
     struct round round = {0};
     int count = rank_victims(pool, policy, victims);
     for (int i = 0; i < count; i++) {

@@ -2,10 +2,10 @@
 #pragma once
 #include "fs/upkeep/job.h"
 
-/* The pool's hooks, and the background thread. */
-int cleaner_reclaim(void *upkeep, uint64_t bytes);
-void cleaner_notice_commit(void *upkeep);
-void *cleaner_thread(void *upkeep);
+/* The pool's hooks, and the background thread. Each is given the upkeep. */
+int cleaner_reclaim(void *context, uint64_t bytes);
+void cleaner_notice_commit(void *context);
+void *cleaner_thread(void *argument);
 
 typedef bool segment_filter(struct pool *pool, const struct segment *segment, const void *context);
 

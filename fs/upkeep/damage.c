@@ -163,10 +163,10 @@ int damage_report(struct damage *damage, struct pool *pool, const struct scrub_o
 
     char *buffer = malloc(LONGEST_PATH);
     int result = buffer ? 0 : -ENOMEM;
-    for (size_t first = 0, end = 0; first < count && result == 0; first = end) {
-        while (end < count && ranges[end].inode == ranges[first].inode)
-            end++;
-        result = report_file(pool, ranges + first, end - first, buffer, options, report);
+    for (size_t first = 0, own; first < count && result == 0; first += own) {
+        for (own = 1; first + own < count && ranges[first + own].inode == ranges[first].inode;)
+            own++;
+        result = report_file(pool, ranges + first, own, buffer, options, report);
     }
     free(buffer);
     return result;
