@@ -170,7 +170,7 @@ void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct 
 }
 
 /* Each takes the other's bytes, as far as both reach. */
-static void swap_contents(struct node *one, struct node *other)
+static void swap_contents(struct node *one, struct node *other, bool both_ways)
 {
     for (size_t i = 0; i < whole_sectors(one) && i < whole_sectors(other); i++) {
         uint8_t first[SECTOR_BYTES], second[SECTOR_BYTES];
@@ -178,7 +178,8 @@ static void swap_contents(struct node *one, struct node *other)
         bool first_reads = node_read(one, first, SECTOR_BYTES, offset, false) > 0;
         bool second_reads = node_read(other, second, SECTOR_BYTES, offset, false) > 0;
         node_spoil(one, i, second_reads ? second : NULL, true);
-        node_spoil(other, i, first_reads ? first : NULL, true);
+        if (both_ways)
+            node_spoil(other, i, first_reads ? first : NULL, true);
     }
 }
 
@@ -189,6 +190,7 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
     struct drive *drive = &machine->bays[target->bay].drive;
     size_t sector = dice_below(dice, whole_sectors(target->file));
     unsigned blow = dice_below(dice, 8);
+    bool swaps = !(targets->kinds & FILES_NEVER_SWAPPED);
     trace(1, "damage: blow %u to %s/%s", blow, bay_path(target->bay), target->path);
     switch (blow) {
     case 0:
@@ -199,10 +201,10 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
         node_flush(target->file);
         break;
     case 2:
-        swap_contents(target->file, targets->list[dice_below(dice, targets->count)].file);
+        swap_contents(target->file, targets->list[dice_below(dice, targets->count)].file, swaps);
         break;
     case 3:
-        swap_contents(target->file, targets->list[(index + 1) % targets->count].file);
+        swap_contents(target->file, targets->list[(index + 1) % targets->count].file, swaps);
         break;
     case 4:
         for (unsigned left = dice_between(dice, 2, 32); left; left--)

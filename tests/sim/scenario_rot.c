@@ -190,7 +190,7 @@ static unsigned count_lost(struct world *world)
 
 static void ruin_data(struct world *world)
 {
-    damage_at_random(world->machine, world->listed, FILES_SHARDS,
+    damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_NEVER_SWAPPED,
                      dice_between(&world->dice, 3, 8 * bay_count(world->listed)), &world->dice);
     world_open(world, POOL_WRITE, false);
     const char *difference = compare_metadata(world->pool, world_model(world), MUST_READ);
