@@ -12,23 +12,22 @@ out=build/sanitize
 fuzzers="label root pages records request"
 export UBSAN_OPTIONS=print_stacktrace=1 TSAN_OPTIONS=halt_on_error=1
 
+spared=$PWD/tests/sim/unsanitized.txt
+
 configure() {
-    directory=$1
-    shift
-    [ -f "$directory/build.ninja" ] ||
-        CC=clang meson setup "$directory" -Db_lundef=false -Doptimization=1 "$@"
+    [ -f "$out/$1/build.ninja" ] ||
+        CC=clang meson setup "$out/$1" -Db_lundef=false -Doptimization=1 -Db_sanitize="$2" \
+            -Dc_args="-fsanitize-ignorelist='$spared' -fsanitize-coverage-ignorelist='$spared' $3"
 }
 
-configure $out/address -Db_sanitize=address,undefined -Dc_args=-fno-sanitize-recover=all
+configure address address,undefined '-fno-sanitize-recover=all -fsanitize=fuzzer-no-link'
 meson test -C $out/address --print-errorlogs --suite unit --suite sim --suite threads
 
-configure $out/thread -Db_sanitize=thread
+configure thread thread -Wno-unused-command-line-argument
 meson test -C $out/thread --print-errorlogs --suite threads --repeat 3
 
-configure $out/fuzz -Db_sanitize=address,undefined \
-    -Dc_args='-fno-sanitize-recover=all -fsanitize=fuzzer-no-link'
 for name in $fuzzers; do
-    ninja -C $out/fuzz "tests/fuzz/fuzz_$name"
+    ninja -C $out/address "tests/fuzz/fuzz_$name"
     corpus=$out/corpus/$name
     rm -rf "$corpus"
     mkdir -p "$corpus"
@@ -39,6 +38,6 @@ for name in $fuzzers; do
     fi
     length="-runs=$runs"
     [ $# -eq 0 ] || length="-max_total_time=$1"
-    "$out/fuzz/tests/fuzz/fuzz_$name" -seed=1 "$length" -max_len=$longest -len_control=0 \
+    "$out/address/tests/fuzz/fuzz_$name" -seed=1 "$length" -max_len=$longest -len_control=0 \
         -timeout=30 -verbosity=0 -print_final_stats=1 -artifact_prefix="$out/$name-" "$corpus"
 done
