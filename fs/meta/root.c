@@ -190,8 +190,10 @@ uint64_t root_doubted(const struct root *root)
 
 void root_doubt_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
 {
-    /* Only the last root that it was sent can have failed to land. */
-    root->members[slot].doubted |= generation + 1 < root->members[slot].last.generation;
+    struct root_member *member = &root->members[slot];
+    /* Only the last root that it was sent can have failed to land, and that may be its first. */
+    if (generation || !member->joining)
+        member->doubted |= generation + 1 < member->last.generation;
 }
 
 uint64_t root_recipients(const struct root *root)

@@ -193,8 +193,9 @@ static int retry(struct pool *pool, unsigned slot)
         result = member_read_roots(member, pool->members->root.pool_id, &root);
     mutex_lock(&pool->lock);
     pool->members->root.members[slot].complete_copies = 0;
-    pool->members->root.members[slot].doubted |=
-        error == -ESTALE || error == -ENOENT || result == -ENOENT;
+    pool->members->root.members[slot].doubted |= error == -ESTALE || error == -ENOENT;
+    if (result == -ENOENT)
+        root_doubt_if_rolled_back(&pool->members->root, slot, 0);
     return result == -ENOMEM ? result : result == 0 || result == -ENOENT;
 }
 
