@@ -53,8 +53,9 @@ done
 ((EUID == 0)) || refuse "only root can set up loop devices and mounts"
 
 # In a mount namespace of its own, nothing that the benchmark mounts can outlive it.
+unshare --mount true || refuse "it needs a mount namespace of its own"
 [[ -n ${SDFS_BENCH_UNSHARED:-} ]] ||
-    SDFS_BENCH_UNSHARED=1 exec unshare --mount "$0" "${arguments[@]}"
+    SDFS_BENCH_UNSHARED=1 exec "$here/../support/isolate.sh" "$0" "${arguments[@]}"
 
 build=$(readlink -m "$build")
 programs=$build/tests/bench workload=$build/tests/bench/workload
