@@ -135,7 +135,7 @@ static void flush_columns(struct check *check, unsigned width)
         if (!column->written &&
             !(check->mend && (check->view.incomplete & check->view.writable) >> index & 1))
             continue;
-        if (!column->written && !column->successor)
+        if (!column->written && !column->successor && !column->unread)
             include_in_flush(check, index);
         flushing |= 1U << index;
         flushes[index] =
