@@ -49,6 +49,8 @@ static void note_hang(struct disk *disk)
         host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
                     "%s has not answered for %u s; the pool is degraded and goes on without it",
                     disk->info.path, disk->context.timeout_ms / 1000);
+    /* Whichever call hung, it is the writes that the disk loses from now on. */
+    disk->health.errors.write += !disk->health.write_error;
     disk->health.has_hung = true;
     disk->health.write_error = -ETIMEDOUT;
 }
