@@ -6,7 +6,8 @@
 
 enum {
     LOCK_PATIENCE_MS = 1000,
-    NOT_ANSWERING_MS = 2000
+    NOT_ANSWERING_MS = 2000,
+    VERDICT_POLL_MS = 50
 };
 
 uint64_t pool_working_members(struct pool *pool)
@@ -160,13 +161,32 @@ void status_snapshot_clear(struct status_snapshot *snapshot)
         disk_release(snapshot->disks[snapshot->status.disk_count - 1]);
 }
 
+/* Tells whether a disk has been silent for about `silent_ms`, yet not long enough to be named. */
+static bool awaits_verdict(struct pool *pool, int64_t silent_ms)
+{
+    bool awaits = false;
+    mutex_lock(&pool->status_lock);
+    for (unsigned i = 0; i < pool->last_status->status.disk_count; i++) {
+        struct disk *disk = pool->last_status->disks[i];
+        int64_t waited_ms = disk ? disk_health(disk).waited_ms : 0;
+        awaits |= waited_ms > silent_ms / 2 && waited_ms <= NOT_ANSWERING_MS;
+    }
+    mutex_unlock(&pool->status_lock);
+    return awaits;
+}
+
 void pool_status(struct pool *pool, struct pool_status *status)
 {
+    int64_t began_ms = host_ms(pool->host);
     if (mutex_lock_within(&pool->lock, LOCK_PATIENCE_MS)) {
-        space_measure(pool->store, false);
+        /* On an idle pool this is the only call that can show a disk to have hung. */
+        space_measure(pool->store, true);
         pool_remember_status(pool);
         pool_leave(pool, 0);
     }
+    for (int64_t spent_ms; (spent_ms = host_ms(pool->host) - began_ms) < NOT_ANSWERING_MS * 3 / 2 &&
+                           awaits_verdict(pool, spent_ms);)
+        pool->host->sleep_ms(pool->host->context, VERDICT_POLL_MS);
     mutex_lock(&pool->status_lock);
     const struct pool_status *last = &pool->last_status->status;
     memcpy(status, last,
