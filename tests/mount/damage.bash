@@ -1,0 +1,169 @@
+# damage.bash: what the tests in this folder share: sample files, lost disks and faulty drives.
+# shellcheck shell=bash disable=SC2034,SC2153
+# shellcheck source=helpers.bash
+source "$(dirname "${BASH_SOURCE[0]}")/helpers.bash"
+
+MIB=1048576
+
+# Writes a real tree of small files and one large file, "big", and remembers them.
+fill_pool() {
+    random_file "$MNT/big" "${1:-12M}"
+    sync_pool
+    cp -a /usr/include/linux/netfilter "$MNT/tree"
+    ln "$MNT/tree/xt_mark.h" "$MNT/hard-link"
+    ln -s tree/xt_mark.h "$MNT/symlink"
+    remember
+}
+
+# Prints a jq filter's result on the JSON that `exits` left in OUT.
+reported() {
+    jq -r "$1" <<<"$OUT"
+}
+
+# assert_clean [POOL...]: nothing is left to repair.
+# shellcheck disable=SC2120
+assert_clean() {
+    if (($# == 0)); then
+        if is_mounted "$MNT"; then set -- "$MNT"; else set -- "${DISKS[@]}"; fi
+    fi
+    exits 0 sdfs-scrub check "$@"
+    exits 0 sdfs status --json "$@"
+    assert_equal "$(reported '[.state, .can_lose_disks == .parity] | @tsv')" $'healthy\ttrue'
+}
+
+# assert_survives_loss COUNT: the unmounted pool reads intact without each run of COUNT disks.
+assert_survives_loss() {
+    local first twice=("${DISKS[@]}" "${DISKS[@]}")
+    for first in "${!DISKS[@]}"; do
+        mount_pool -o ro "${twice[@]:first+$1:${#DISKS[@]}-$1}"
+        assert_equal "$(pool_status '[.disks[] | select(.state == "missing")] | length')" "$1"
+        assert_intact
+        unmount_pool
+    done
+}
+
+# spoil_stripe COUNT SHARD...: spoils COUNT sectors of the first stripe of the located run, each
+# in a row of its own, taking the shards in turn.
+spoil_stripe() {
+    local count=$1 i
+    shift
+    local shards=("$@")
+    for ((i = 0; i < count; i++)); do
+        spoil "${shards[i % $#]}" $((RUN_ROW + i * RUN_STRIPES))
+    done
+}
+
+# Prints "SHARD FIRST_ROW STRIPES" for each run of a mounted file that lies on the given disk.
+runs_on_disk() {
+    sdfs map --json "$1" | jq -r --arg disk "$2/" '[.pieces[] |
+        select(.run_rows >= 2 * .run_stripes) |
+        "\(.shards[].path | select(startswith($disk))) \(.run_first_row) \(.run_stripes)"] |
+        unique[]'
+}
+
+# assert_only_ranges_lost FILE ORIGINAL "OFFSET LENGTH"...: both ends of each range give EIO, and
+# every page that no range touches holds the right bytes.
+assert_only_ranges_lost() {
+    local file=$1 original=$2 range offset length byte from=0 page
+    page=$(getconf PAGESIZE)
+    shift 2
+    (($# > 0)) || fail "no range was reported"
+    for range; do
+        read -r offset length <<<"$range"
+        for byte in "$offset" $((offset + length - 1)); do
+            exits 1 env LC_ALL=C dd if="$file" of=/dev/null bs=1 skip="$byte" count=1
+            assert_contains "$ERR" "Input/output error"
+        done
+        assert_same_range "$file" "$original" "$from" $((offset - offset % page))
+        from=$((offset + length + page - 1))
+        from=$((from - from % page))
+    done
+    assert_same_range "$file" "$original" "$from" "$(stat -c %s "$original")"
+}
+
+assert_same_range() {
+    (($4 <= $3)) ||
+        dd if="$1" bs=1M iflag=skip_bytes,count_bytes skip="$3" count=$(($4 - $3)) status=none |
+        cmp -i "0:$3" -n $(($4 - $3)) - "$2"
+}
+
+# assert_report_is_exact PATH ORIGINAL: the scrub's report in OUT gives just what PATH has lost.
+assert_report_is_exact() {
+    local ranges
+    mapfile -t ranges < <(jq -r --arg path "$1" \
+        '.damaged_files[] | select(.path == $path) | .ranges | sort[] | "\(.[0]) \(.[1])"' <<<"$OUT")
+    assert_only_ranges_lost "$MNT$1" "$2" "${ranges[@]}"
+}
+
+takes_at_most() {
+    (($(raw_bytes) <= $1))
+}
+
+# Makes SCRATCH a root that holds /sdfs and no /dev. A mount namespace would be simpler, but it
+# would keep the mounts of the tests that run beside this one in use.
+make_root_without_devices() {
+    need_root
+    cp "$(command -v sdfs)" "$SCRATCH"
+    ldd "$SCRATCH/sdfs" | grep -o '/[^ ]*' | xargs cp -L --parents -t "$SCRATCH"
+    mkdir "$SCRATCH/proc"
+    mount -t proc proc "$SCRATCH/proc"
+}
+
+# wait_for_exit PID CODE: the background command ends with that code.
+wait_for_exit() {
+    local got=0
+    wait "$1" || got=$?
+    assert_equal "exit $got" "exit $2"
+}
+
+# ---- Drives that go wrong on cue: see tests/support/faultfs.c ----
+
+# make_faulty DIRECTORY: from now on the directory is served from DIRECTORY.medium by faultfs.
+make_faulty() {
+    mkdir "$1.medium" "$1.control"
+    if is_mounted "$1"; then
+        mount --bind "$1" "$1.medium"
+        umount "$1"
+    else
+        find "$1" -mindepth 1 -maxdepth 1 -exec mv -t "$1.medium" {} +
+    fi
+    start faultfs "$1.medium" "$1.control" "$1" 2>>"$1.control/log"
+    wait_until 10 is_mounted "$1"
+}
+
+# fault_on DIRECTORY FAULT
+fault_on() {
+    : >"$1.control/$2"
+}
+
+fault_off() {
+    rm "$1.control/$2"
+}
+
+# make_unreadable SHARD SECTOR: on a faulty disk.
+make_unreadable() {
+    local control
+    control=$(disk_of "$1").control
+    mkdir -p "$control/bad"
+    : >"$control/bad/$(stat -c %i "$1").$2"
+}
+
+# forget_calls DIRECTORY...
+forget_calls() {
+    truncate -s 0 "${@/%/.control/calls}"
+}
+
+# calls DIRECTORY...: prints what the faulty disks were asked since forget_calls.
+calls() {
+    cat "${@/%/.control/calls}"
+}
+
+# bytes_moved read|write DIRECTORY...
+bytes_moved() {
+    calls "${@:2}" | awk -v call="$1" '$1 == call { sum += $2 } END { printf "%.0f\n", sum }'
+}
+
+# has_moved BYTES read|write DIRECTORY...
+has_moved() {
+    (($(bytes_moved "${@:2}") >= $1))
+}
