@@ -1,0 +1,367 @@
+#!/usr/bin/env bats
+# disks.bats: add, remove, replace and reshape: mounted, unmounted and interrupted.
+# Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
+# shellcheck disable=SC2030,SC2031
+# shellcheck source=damage.bash
+source "$BATS_TEST_DIRNAME/damage.bash"
+
+setup() {
+    scratch_setup 120
+}
+
+teardown() {
+    scratch_teardown
+}
+
+# Prints each "CODE WIDTH PARITY" that a mounted file's data has.
+shapes_of() {
+    sdfs map --json "$1" | jq -r '[.pieces[] | "\(.code) \(.width) \(.parity)"] | unique[]'
+}
+
+# on_pool mounted|unmounted COMMAND...: starts and ends with the pool mounted.
+on_pool() {
+    if [[ $1 == mounted ]]; then
+        exits 0 sdfs "${@:2}" "$MNT"
+    else
+        unmount_pool
+        exits 0 sdfs "${@:2}" "${DISKS[@]}"
+    fi
+}
+
+# settle PARITY: the pool on DISKS has just those disks and is sound.
+settle() {
+    ! is_mounted "$MNT" || unmount_pool
+    assert_clean
+    assert_equal "$(pool_status '[.parity, (.disks | length)] | @csv')" "$1,${#DISKS[@]}"
+    assert_survives_loss "$1"
+    mount_pool
+}
+
+takes_every_command() {
+    new_pool 3 1
+    fill_pool 6M
+    mkdir "$SCRATCH"/{added,successor}
+
+    on_pool "$1" add "$SCRATCH/added"
+    DISKS+=("$SCRATCH/added")
+    settle 1
+    random_file "$MNT/new" 2M
+    remember
+    assert_equal "$(shapes_of "$MNT/big"), $(shapes_of "$MNT/new")" "gf8 3 1, gf8 4 1"
+
+    on_pool "$1" reshape --parity 2 --code ring
+    settle 2
+    assert_equal "$(shapes_of "$MNT/big")" "ring 4 2"
+
+    on_pool "$1" replace "${DISKS[0]}" "$SCRATCH/successor"
+    DISKS[0]=$SCRATCH/successor
+    settle 2
+
+    on_pool "$1" remove "$(disk_status "${DISKS[1]}" id)"
+    DISKS=("${DISKS[0]}" "${DISKS[@]:2}")
+    settle 2
+
+    on_pool "$1" reshape --parity 1 --width 2
+    settle 1
+    assert_equal "$(shapes_of "$MNT/big")" "ring 2 1"
+}
+
+@test "a mounted pool takes add, reshape, replace and remove" {
+    takes_every_command mounted
+}
+
+@test "an unmounted pool takes add, reshape, replace and remove" {
+    takes_every_command unmounted
+}
+
+@test "an added disk is usable at once, a fixed width stays, and reshape evens the disks out" {
+    local before
+    make_sized_disks 128M 128M 128M
+    create_pool 1 --width 3
+    mount_pool
+    fill_pool 128M
+    before=$(pool_status .free_bytes)
+    mount_drive "$SCRATCH/added" 128M
+    exits 0 sdfs add "$SCRATCH/added" "$MNT"
+    DISKS+=("$SCRATCH/added")
+    assert_that "$(pool_status .free_bytes) > $before + 32 * $MIB"
+    exits 0 sdfs reshape "$MNT"
+    assert_equal "$(shapes_of "$MNT/big")" "gf8 3 1"
+    assert_that "$(pool_status '[.disks[].used_bytes] | max - min') < 24 * $MIB"
+    remount_pool
+    assert_intact
+}
+
+@test "remove and reshape refuse at the start if the data would not fit" {
+    local before
+    make_sized_disks 64M 64M 64M 64M
+    create_pool 1
+    mount_pool
+    fill_pool 130M
+    unmount_pool
+    before=$(fingerprint)
+    exits 1 sdfs remove "${DISKS[0]}" "${DISKS[@]}"
+    assert_matches "$ERR" 'space|room|fit|hold'
+    exits 1 sdfs reshape --parity 2 "${DISKS[@]}"
+    assert_matches "$ERR" 'space|room|fit|hold'
+    assert_equal "$(fingerprint)" "$before"
+}
+
+@test "remove rebuilds around a lost disk" {
+    new_pool 4 1
+    fill_pool
+    unmount_pool
+    rm -r "${DISKS[0]}"
+    exits 0 sdfs remove "${DISKS[0]}" "${DISKS[@]}"
+    DISKS=("${DISKS[@]:1}")
+    settle 1
+}
+
+@test "replace reads from the old disk, and the old disk never counts again" {
+    local old
+    new_pool 4 1
+    fill_pool
+    locate "$MNT/big"
+    unmount_pool
+    old=$(disk_of "${SHARDS[0]}")
+    cp -a "$old" "$SCRATCH/copy of old"
+    # Without the old disk this stripe would be one sector past recovery.
+    spoil_stripe 3 "${SHARDS[@]:1}"
+    mkdir "$SCRATCH/successor"
+    exits 0 sdfs replace "$old" "$SCRATCH/successor" "${DISKS[@]}"
+    DISKS=("${DISKS[@]/"$old"/$SCRATCH/successor}")
+    settle 1
+    remount_pool "$SCRATCH/copy of old" "${DISKS[@]}"
+    assert_equal "$(pool_status '.disks | length')" 4
+    assert_contains "$(<"$LOG")" "copy of old"
+    assert_intact
+}
+
+@test "replace finishes in one pass with 2 disks dead and 2 bad sectors in every stripe" {
+    local shard row stripes stripe lost
+    new_pool 6 2
+    fill_pool 24M
+    runs_on_disk "$MNT/big" "${DISKS[2]}" >"$SCRATCH/corrupt"
+    runs_on_disk "$MNT/big" "${DISKS[3]}" >"$SCRATCH/unreadable"
+    unmount_pool
+    make_faulty "${DISKS[3]}"
+    rm -r "${DISKS[@]:0:2}"
+    while read -r shard row stripes; do
+        spoil "$shard" "$row" "$stripes"
+    done <"$SCRATCH/corrupt"
+    while read -r shard row stripes; do
+        for ((stripe = 0; stripe < stripes; stripe++)); do
+            make_unreadable "$shard" $((row + stripes + stripe))
+        done
+    done <"$SCRATCH/unreadable"
+    [[ -s $SCRATCH/corrupt && -s $SCRATCH/unreadable ]]
+
+    for lost in 0 1; do
+        mkdir "$SCRATCH/successor$lost"
+        exits 0 sdfs replace "${DISKS[lost]}" "$SCRATCH/successor$lost" "${DISKS[@]}"
+        DISKS[lost]=$SCRATCH/successor$lost
+    done
+    mount_pool -o ro
+    assert_intact
+    unmount_pool
+    run sdfs-scrub repair "${DISKS[@]}"
+    assert_that "$status <= 1"
+    settle 2
+}
+
+@test "past the limit replace rebuilds the rest, and the lost ranges stay EIO through a reshape" {
+    local lost
+    new_pool 4 1
+    fill_pool
+    cp "$MNT/big" "$SCRATCH/original"
+    locate "$MNT/big"
+    unmount_pool
+    lost=$(disk_of "${SHARDS[0]}")
+    rm -r "$lost"
+    spoil_stripe 3 "${SHARDS[@]:1}"
+    mkdir "$SCRATCH/successor"
+    run sdfs replace "$lost" "$SCRATCH/successor" "${DISKS[@]}"
+    assert_matches "$output" 'lost|beyond|damaged'
+    DISKS=("${DISKS[@]/"$lost"/$SCRATCH/successor}")
+    assert_equal "$(pool_status '[.state, .disks[].state] | unique | @csv')" '"damaged","ok"'
+
+    for _ in before after; do
+        # The successor must stand in for a second disk.
+        mount_pool -o ro "${DISKS[@]/"$(disk_of "${SHARDS[3]}")"/$SCRATCH/absent}"
+        diff -r /usr/include/linux/netfilter "$MNT/tree"
+        remount_pool
+        exits 4 sdfs-scrub check --json "$MNT"
+        assert_equal "$(reported '.damaged_files[].path')" /big
+        assert_that "$(reported '[.damaged_files[].ranges[][1]] | add') <= 6 * $SECTOR_BYTES"
+        assert_report_is_exact /big "$SCRATCH/original"
+        run sdfs reshape --parity 2 "$MNT"
+        unmount_pool
+    done
+}
+
+# interrupt BYTES DISK COMMAND...: kills the daemon once the command has written BYTES to DISK.
+interrupt() {
+    local bytes=$1 disk=$2 command
+    shift 2
+    forget_calls "$disk"
+    fault_on "$disk" slow
+    start sdfs "$@" "$MNT"
+    command=$!
+    wait_until 60 has_moved "$bytes" write "$disk"
+    kill_daemon
+    wait_for_exit "$command" 1
+    fault_off "$disk" slow
+}
+
+new_small_disk_pool() {
+    make_sized_disks 128M 128M 128M 128M
+    create_pool 1
+    mount_pool -o commit=1
+    fill_pool 96M
+}
+
+@test "a replace that the machine cuts short goes on without rewriting the finished part" {
+    local successor=$SCRATCH/successor
+    new_small_disk_pool
+    unmount_pool
+    wipe "${DISKS[0]}"
+    mount_pool -o commit=1
+    mkdir "$successor"
+    make_faulty "$successor"
+    interrupt $((26 * MIB)) "$successor" replace "${DISKS[0]}" "$successor"
+
+    mount_pool "${DISKS[@]}" "$successor"
+    assert_intact
+    assert_equal "$(pool_status '[.state, .can_lose_disks] | @csv')" '"degraded",0'
+    assert_matches "$(disk_status "$successor" state)" 'stale'
+    forget_calls "$successor"
+    exits 0 sdfs replace "${DISKS[0]}" "$successor" "$MNT"
+    # The disk's whole share is 32 MiB.
+    assert_that "$(bytes_moved write "$successor") < 26 * $MIB"
+    DISKS[0]=$successor
+    settle 1
+}
+
+# Adds a disk whose writes can be slowed and counted.
+add_faulty_disk() {
+    mkdir "$SCRATCH/added"
+    make_faulty "$SCRATCH/added"
+    exits 0 sdfs add "$SCRATCH/added" "$MNT"
+    DISKS+=("$SCRATCH/added")
+}
+
+@test "a remove that is cut short keeps the protection, and finishes when run again" {
+    new_small_disk_pool
+    add_faulty_disk
+    interrupt $((12 * MIB)) "${DISKS[4]}" remove "${DISKS[0]}"
+    assert_survives_loss 1
+    exits 0 sdfs remove "${DISKS[0]}" "${DISKS[@]}"
+    DISKS=("${DISKS[@]:1}")
+    settle 1
+}
+
+@test "a reshape that is cut short claims only the old parity, and finishes when run again" {
+    new_small_disk_pool
+    add_faulty_disk
+    interrupt $((12 * MIB)) "${DISKS[4]}" reshape --parity 2
+    assert_equal "$(pool_status .can_lose_disks)" 1
+    assert_survives_loss 1
+    exits 0 sdfs reshape --parity 2 "${DISKS[@]}"
+    settle 2
+}
+
+@test "a compact that is cut short loses nothing, and finishes when run again" {
+    new_small_disk_pool
+    add_faulty_disk
+    scatter overwrite 1 65536 0 512 "$MNT/big"
+    remember
+    sync_pool
+    interrupt $((4 * MIB)) "${DISKS[4]}" compact
+    exits 0 sdfs compact "${DISKS[@]}"
+    assert_that "$(raw_bytes "${DISKS[@]/%//data}") * 100 <= 96 * $MIB * 4 / 3 * 110"
+    settle 1
+}
+
+# Keeps eight files, each named for its checksum, and replaces the oldest again and again.
+write_for_ever() {
+    local sum names=()
+    while [[ ! -e $SCRATCH/stop ]]; do
+        random_file "$SCRATCH/next" $((RANDOM * 16 + 1))
+        read -r sum _ < <(cksum "$SCRATCH/next")
+        cp "$SCRATCH/next" "$MNT/busy/.part"
+        mv "$MNT/busy/.part" "$MNT/busy/$sum"
+        names+=("$sum")
+        ((${#names[@]} <= 8)) || flock "$SCRATCH/busy.lock" rm "$MNT/busy/${names[-9]}"
+        echo wrote >>"$SCRATCH/activity"
+    done
+}
+
+# Reads past the kernel's cache, so that the bytes come from the disks.
+verify_once() {
+    local file sum
+    flock 9
+    for file in "$MNT"/busy/[0-9]* "$MNT"/kept/*; do
+        [[ -e $file ]] || continue
+        read -r sum _ < <(dd if="$file" iflag=direct bs=1M status=none | cksum)
+        assert_equal "$sum" "${file##*/}"
+    done
+    echo verified >>"$SCRATCH/activity"
+} 9>"$SCRATCH/busy.lock"
+
+verify_for_ever() {
+    while [[ ! -e $SCRATCH/stop ]]; do
+        verify_once
+        sleep 0.05
+    done
+}
+
+@test "a pool lives through growth, more parity, two deaths and a removal while it is in use" {
+    local workers=() size sum disk i
+    make_sized_disks 128M 128M 128M
+    make_faulty "${DISKS[0]}"
+    make_faulty "${DISKS[1]}"
+    create_pool 1
+    mount_pool
+    mkdir "$MNT"/{busy,kept}
+    for size in 1 5000 300K 4M 20M; do
+        random_file "$SCRATCH/next" "$size"
+        read -r sum _ < <(cksum "$SCRATCH/next")
+        cp "$SCRATCH/next" "$MNT/kept/$sum"
+    done
+    start write_for_ever
+    workers+=($!)
+    start verify_for_ever
+    workers+=($!)
+
+    for size in 96M 192M 256M; do
+        mount_drive "$SCRATCH/added$size" "$size"
+        life_step add "$SCRATCH/added$size"
+        DISKS+=("$SCRATCH/added$size")
+    done
+    life_step reshape --parity 2
+    assert_equal "$(pool_status .can_lose_disks)" 2
+    fault_on "${DISKS[0]}" broken
+    fault_on "${DISKS[1]}" broken
+    verify_once
+    for i in 0 1; do
+        disk=$SCRATCH/successor$i
+        mount_drive "$disk" 128M
+        life_step replace "${DISKS[i]}" "$disk"
+        DISKS[i]=$disk
+    done
+    life_step remove "${DISKS[2]}"
+    DISKS=("${DISKS[@]:0:2}" "${DISKS[@]:3}")
+
+    touch "$SCRATCH/stop"
+    wait_for_exit "${workers[0]}" 0
+    wait_for_exit "${workers[1]}" 0
+    remember
+    settle 2
+}
+
+life_step() {
+    : >"$SCRATCH/activity"
+    exits 0 sdfs "$@" "$MNT"
+    verify_once
+    wait_until 20 grep -q wrote "$SCRATCH/activity"
+}
