@@ -43,6 +43,7 @@ enum {
     DISK_FRESH = 2,      /* read the medium, or write to the file that has this name now */
     DISK_BACKGROUND = 4, /* the caller has other work: never run it on the caller's thread */
     DISK_EXCLUSIVE = 8,  /* for DISK_LOCK */
+    DISK_IMPATIENT = 16, /* there is parity: give up on the rest if errors are slow to come */
 };
 
 /* Where a part of a buffer goes in a file. */

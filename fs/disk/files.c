@@ -9,6 +9,11 @@
 #define HOST_CALL(disk, call, ...)                                                                 \
     ((disk)->context.host->call((disk)->context.host->context, __VA_ARGS__))
 
+/* A dying drive may take seconds to fail each sector. */
+enum {
+    RETRY_PATIENCE_MS = 2000
+};
+
 /* Whatever mattered in the file has been flushed, or given up, so the result tells nothing. */
 static void close_handle(struct disk *disk, int *handle)
 {
@@ -102,9 +107,16 @@ static int read_each_sector(struct disk_request *request, int handle, size_t fro
 {
     struct disk *disk = request->disk;
     int direct = HOST_CALL(disk, open, disk->directory, request->name, O_RDONLY | O_DIRECT);
+    int64_t began_ms = host_ms(disk->context.host);
     int result = 0;
     for (size_t at = from; at < request->call.length && result == 0; at += SECTOR_BYTES) {
         uint8_t *sector = request->reply.buffer->bytes + at;
+        if (request->call.flags & DISK_IMPATIENT &&
+            host_ms(disk->context.host) - began_ms > RETRY_PATIENCE_MS) {
+            memset(sector, 0, SECTOR_BYTES);
+            request->reply.unreadable_sectors++;
+            continue;
+        }
         disk_note_progress(request);
         ssize_t got = HOST_CALL(disk, read, direct >= 0 ? direct : handle, sector, SECTOR_BYTES,
                                 request->call.offset + at, false);

@@ -59,7 +59,7 @@ static struct disk_request *start_read(struct disk *disk, const struct segment_r
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(record, column, name);
-    return disk_start(disk, &(struct disk_call){DISK_READ, flags, name,
+    return disk_start(disk, &(struct disk_call){DISK_READ, flags | DISK_IMPATIENT, name,
                                                 (uint64_t)first_row * SECTOR_BYTES,
                                                 .length = (uint64_t)rows * SECTOR_BYTES});
 }
