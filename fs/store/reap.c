@@ -6,7 +6,8 @@
 #include "fs/store/store_private.h"
 
 enum {
-    SEGMENTS_IN_FOLDER = 256
+    SEGMENTS_IN_FOLDER = 256,
+    REAP_ATTEMPTS = 8
 };
 
 int reap_note_dead(struct store *store)
@@ -73,7 +74,9 @@ int store_reap(struct store *store)
         if (segment->pins == 1 && !segment->active)
             call_on_shards(store, segment, (struct disk_call){.operation = DISK_REMOVE});
         if (segment->pins > 1 || segment->active || segment->dirty) {
-            meta_touch(store->meta); /* so that there is another try */
+            /* A read soon lets go. A paused scrub does not, and commits when it ends. */
+            if (segment->reap_attempts++ < REAP_ATTEMPTS)
+                meta_touch(store->meta);
             segment_put(segment);
             continue;
         }

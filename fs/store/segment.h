@@ -25,7 +25,7 @@ struct segment {
     struct placement placement;
     bool active;             /* it is open, or has runs that no root names yet */
     bool hurt, needs_rescue; /* a write to it has failed */
-    unsigned row_limit;
+    unsigned row_limit, reap_attempts;
     uint64_t last_run;
     struct segment *next_in_bucket, *next_active, *next_dirty;
 };
