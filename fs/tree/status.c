@@ -28,6 +28,8 @@ static void weigh_placement(void *context, const struct placement *placement, ui
     const struct protection_scan *scan = context;
     struct protection *found = scan->found;
     int margin = (int)count_bits(placement->sound & scan->working) - (int)placement->needed;
+    if (placement->health == SEGMENT_HAS_LOSS && margin > 0)
+        margin = 0; /* some stripe in it has nothing to spare */
     found->margin = margin < found->margin ? margin : found->margin;
     found->disks |= placement->disks;
     found->incomplete_segments += placement->sound != placement->disks ? segments : 0;

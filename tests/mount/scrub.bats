@@ -93,7 +93,7 @@ has_scrubbed() {
     assert_equal "$(reported '[.repaired_sectors, .lost_sectors, .damaged_files[].path] | @csv')" \
         '1,4,"/big"'
     assert_equal "$(shard_sums)" "$ruined"
-    assert_equal "$(pool_status .state)" damaged
+    assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "damaged 0"
 
     # Deleting the file is the way back to health.
     mount_pool
