@@ -1,6 +1,7 @@
 /* damage.c: picks the sectors and files whose loss hurts most. */
 #include "tests/sim/damage.h"
 
+#include <libgen.h>
 #include <stdlib.h>
 
 #include "fs/store/sector.h"
@@ -183,6 +184,13 @@ static void swap_contents(struct node *one, struct node *other, bool both_ways)
     }
 }
 
+static void delete_for_good(struct drive *drive, const struct target *target)
+{
+    struct target copy = *target;
+    require(drive_remove(drive, target->path) == 0, "cannot delete %s", target->path);
+    node_flush(drive_find(drive, dirname(copy.path)));
+}
+
 static void deal_blow(struct machine *machine, const struct targets *targets, struct dice *dice)
 {
     size_t index = dice_below(dice, targets->count);
@@ -194,7 +202,7 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
     trace(1, "damage: blow %u to %s/%s", blow, bay_path(target->bay), target->path);
     switch (blow) {
     case 0:
-        require(drive_remove(drive, target->path) == 0, "cannot delete %s", target->path);
+        delete_for_good(drive, target);
         break;
     case 1:
         drive_shorten(drive, target->file, dice_below(dice, target->file->size));

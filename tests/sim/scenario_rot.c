@@ -188,6 +188,12 @@ static unsigned count_lost(struct world *world)
     return lost;
 }
 
+static void require_same_loss(struct world *world, unsigned before, const char *after_what)
+{
+    unsigned lost = count_lost(world);
+    require(lost == before, "%u blocks were lost, and after %s %u", before, after_what, lost);
+}
+
 static void ruin_data(struct world *world)
 {
     damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_NEVER_SWAPPED,
@@ -199,7 +205,7 @@ static void ruin_data(struct world *world)
     require_losses_are_named(world);
 
     scrub(world, true);
-    require(count_lost(world) == lost, "a repair changes what is lost");
+    require_same_loss(world, lost, "a repair");
     world->job.kind = JOB_COMPACT;
     job_try(world);
     world->job = (struct job){.kind = JOB_RESHAPE, .shape = world->shape};
@@ -207,7 +213,7 @@ static void ruin_data(struct world *world)
     job_try(world);
     world_crash(world);
     world_open(world, POOL_READ, false);
-    require(count_lost(world) == lost, "the cleaner changes what is lost");
+    require_same_loss(world, lost, "the cleaner");
     require_losses_are_named(world);
 }
 
