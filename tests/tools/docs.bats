@@ -148,6 +148,7 @@ spoil_columns() {
     set_the_scene
     exits 1 inside cp /dev/zero /mnt/pool/unwanted
     follow 0 0 0
+    assert_equal "$(inside_status '[(.disks | length), .free_bytes > .size_bytes / 2] | @csv')" 5,true
     inside cp /mnt/original /mnt/pool/newer
     assert_recovered
 }

@@ -86,7 +86,7 @@ write_fstab() {
     exits 0 inside sdfs status /mnt/pool
     exits 0 inside sdfs-scrub check /mnt/disk1
     exits 1 "${user[@]}" env -C /mnt/pool sdfs unmount /mnt/pool
-    assert_contains "$ERR" busy
+    assert_contains "$ERR" "is busy"
     exits 0 "${user[@]}" sdfs unmount /mnt/pool
     assert_equal "$(pool_mounts)" 0
 }
