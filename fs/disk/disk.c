@@ -318,8 +318,8 @@ struct disk_request *disk_start(struct disk *disk, const struct disk_call *call)
     struct disk_request *request = new_request(disk, call);
     if (!request)
         return NULL;
-    if (call->operation == DISK_READ && !(call->flags & ~DISK_IMPATIENT) && !disk->info.in_memory &&
-        files_read_cached(request)) {
+    if (call->operation == DISK_READ && !(call->flags & ~(unsigned)DISK_IMPATIENT) &&
+        !disk->info.in_memory && files_read_cached(request)) {
         request->done = true;
         return request;
     }
