@@ -5,8 +5,12 @@ daemon_mib() {
     awk -v key="$1:" '$1 == key { print $2 / 1024 }' "/proc/$daemon/status"
 }
 
-# The metadata pages of one disk, with both places of each page and any room set aside.
-metadata_bytes() { du -c --block-size=1 "${disks[0]}"/pages.* | tail -n 1 | cut -f1; }
+# Both places of each page count, once written. Room that is only set aside reads as zeros.
+metadata_bytes() {
+    cat "${disks[0]}"/pages.* | cp --sparse=always /dev/stdin "$work/pages"
+    du --block-size=1 "$work/pages" | cut -f1
+    rm "$work/pages"
+}
 
 # Timed through the command that users run, which returns once the mount works.
 time_mount() {
@@ -34,6 +38,7 @@ finish_reading() {
 
 # Makes the kernel forget the mount's names, so that each walk reaches the daemon.
 forget_names() { mount -i -o remount "$mnt"; }
+walk() { find "$mnt" -printf '%s\n' >/dev/null; }
 
 # The files hold about 100 bytes each, so that a million of them fit in memory.
 grow_files() {
@@ -43,12 +48,12 @@ grow_files() {
     timed $((count / 300)) durably "$workload" tiny-files "$mnt/tree" "$count"
     record "$row: create (us a file)" "$(calculate "$seconds * 1e6 / $count")"
     finish_writing "$row" "$count" file "$empty_bytes"
-    timed $((count / 600)) list_tree
+    timed $((count / 600)) walk
     record "$row: walk (us a file)" "$(calculate "$seconds * 1e6 / $count")"
     record "$row: memory after one walk (MiB)" "$(daemon_mib VmRSS)"
     for _ in {2..10}; do
         forget_names
-        list_tree
+        walk
     done
     record "$row: memory after ten walks (MiB)" "$(daemon_mib VmRSS)"
     finish_reading "$row" "$count" file
