@@ -1,6 +1,8 @@
 /* specimen.c: forges a pool's metadata, and then uses the pool in every way. */
 #include "tests/fuzz/specimen.h"
 
+#include <unistd.h>
+
 #include "fs/disk/label.h"
 #include "fs/meta/blocks.h"
 #include "fs/tree/map.h"

@@ -171,7 +171,7 @@ void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct 
 }
 
 /* Each takes the other's bytes, as far as both reach. */
-static void swap_contents(struct node *one, struct node *other, bool both_ways)
+static void swap_contents(struct node *one, struct node *other)
 {
     for (size_t i = 0; i < whole_sectors(one) && i < whole_sectors(other); i++) {
         uint8_t first[SECTOR_BYTES], second[SECTOR_BYTES];
@@ -179,8 +179,7 @@ static void swap_contents(struct node *one, struct node *other, bool both_ways)
         bool first_reads = node_read(one, first, SECTOR_BYTES, offset, false) > 0;
         bool second_reads = node_read(other, second, SECTOR_BYTES, offset, false) > 0;
         node_spoil(one, i, second_reads ? second : NULL, true);
-        if (both_ways)
-            node_spoil(other, i, first_reads ? first : NULL, true);
+        node_spoil(other, i, first_reads ? first : NULL, true);
     }
 }
 
@@ -198,7 +197,8 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
     struct drive *drive = &machine->bays[target->bay].drive;
     size_t sector = dice_below(dice, whole_sectors(target->file));
     unsigned blow = dice_below(dice, 8);
-    bool swaps = !(targets->kinds & FILES_NEVER_SWAPPED);
+    const struct target *other =
+        &targets->list[(blow == 2 ? dice_below(dice, targets->count) : index + 1) % targets->count];
     trace(1, "damage: blow %u to %s/%s", blow, bay_path(target->bay), target->path);
     switch (blow) {
     case 0:
@@ -209,10 +209,9 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
         node_flush(target->file);
         break;
     case 2:
-        swap_contents(target->file, targets->list[dice_below(dice, targets->count)].file, swaps);
-        break;
     case 3:
-        swap_contents(target->file, targets->list[(index + 1) % targets->count].file, swaps);
+        if (!(targets->kinds & FILES_OF_OTHER_SEGMENTS) || by_family(target, other))
+            swap_contents(target->file, other->file);
         break;
     case 4:
         for (unsigned left = dice_between(dice, 2, 32); left; left--)

@@ -8,9 +8,9 @@ enum file_kind {
     FILES_PAGES = 4,
     FILES_SHARDS = 8,
     FILES_ALL = 15,
-    /* One file overwrites another instead. Two swapped shards leave their rows' sums right, so a
-     * read may decode a row that a check, which trusts neither shard, gives up. */
-    FILES_NEVER_SWAPPED = 16,
+    /* Shards are swapped only between segments. Within one, their bytes may still add up, so that
+     * a read decodes a row which a check, trusting neither shard, gives up. */
+    FILES_OF_OTHER_SEGMENTS = 16,
 };
 
 /* Flips a bit, zeroes it, fills it with noise or a neighbour's bytes, or makes it unreadable. */

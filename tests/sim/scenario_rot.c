@@ -196,7 +196,7 @@ static void require_same_loss(struct world *world, unsigned before, const char *
 
 static void ruin_data(struct world *world)
 {
-    damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_NEVER_SWAPPED,
+    damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_OF_OTHER_SEGMENTS,
                      dice_between(&world->dice, 3, 8 * bay_count(world->listed)), &world->dice);
     world_open(world, POOL_WRITE, false);
     const char *difference = compare_metadata(world->pool, world_model(world), MUST_READ);
