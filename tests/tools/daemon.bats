@@ -231,6 +231,7 @@ was_told() {
     remount_pool -o "on_event=$HOOK"
     locate "$MNT/file"
     for _ in 1 2 3; do
+        # shellcheck disable=SC2153 # set by locate
         spoil "${SHARDS[0]}" "$RUN_ROW"
         exits 1 sdfs-scrub repair "$MNT"
     done

@@ -18,17 +18,13 @@ setup() {
     chmod 666 "$SCRATCH/dev/fuse"
     ln -s /proc/self/fd "$SCRATCH/dev/fd"
     : >"$SCRATCH/fstab"
-    start unshare --mount --propagation private bash -ec \
+    start unshare --mount --propagation private "$TOP/tests/support/isolate.sh" --inside bash -ec \
         "$(declare -f furnish); furnish; : >$SCRATCH/furnished; exec sleep infinity"
     MACHINE=$!
     wait_until 10 test -e "$SCRATCH/furnished"
 }
 
 furnish() {
-    # The namespace's copies of other tests' mounts would keep those pools in use.
-    findmnt -lno TARGET -t fuse.sdfs,fuse.faultfs | while read -r point; do
-        umount --no-canonicalize --no-mtab --lazy "$point" || true
-    done
     mount -t tmpfs none /run
     mount --bind "$SCRATCH/dev" /dev
     mount --bind "$SCRATCH/mnt" /mnt

@@ -2,8 +2,8 @@
 # status.bats: the three forms of `sdfs status`, and what appears only on a terminal.
 # Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
 # shellcheck disable=SC2030,SC2031
-# shellcheck source=../mount/helpers.bash
-source "$BATS_TEST_DIRNAME/../mount/helpers.bash"
+# shellcheck source=../mount/damage.bash
+source "$BATS_TEST_DIRNAME/../mount/damage.bash"
 
 setup() {
     scratch_setup
@@ -11,6 +11,10 @@ setup() {
 
 teardown() {
     scratch_teardown
+}
+
+parity_is() {
+    [[ $(pool_status .parity) == "$1" ]]
 }
 
 on_terminal() {
@@ -61,6 +65,37 @@ on_terminal() {
     assert_matches "$OUT" '^sdfs_pool_state\{.*state="degraded"\} 1$'
     assert_matches "$OUT" '^sdfs_disk_state\{.*/lost",state="missing"\} 1$'
     assert_matches "$OUT" '^sdfs_pool_can_lose_disks\{.*\} 0$'
+}
+
+@test "status of an unmounted pool ends, and names a disk that hangs" {
+    make_disks 3
+    make_faulty "${DISKS[0]}"
+    mkdir "${DISKS[0]}/inner"
+    local hung=${DISKS[0]}
+    DISKS[0]=$hung/inner
+    create_pool 1
+    fault_on "$hung" hang
+    exits 1 timeout $((5 * ${TEST_TIME_FACTOR:-1})) sdfs status "$(IFS=:; echo "${DISKS[*]}")"
+    assert_matches "$OUT" "(missing|failing) .*$hung"
+}
+
+@test "the command that status gives after an interrupted reshape makes the pool healthy" {
+    make_disks 4
+    make_faulty "${DISKS[0]}"
+    create_pool 1
+    mount_pool
+    random_file "$MNT/file" 160M
+    sync_pool
+    fault_on "${DISKS[0]}" slow
+    start sdfs reshape --parity 2 "$MNT"
+    local reshape=$!
+    wait_until 20 parity_is 2
+    exits 0 sdfs-scrub cancel "$MNT"
+    fault_off "${DISKS[0]}" slow
+    wait_for_exit "$reshape" 1
+    exits 1 sdfs status "$MNT"
+    exits 0 bash -c "$(tail -n 1 <<<"$OUT")"
+    assert_clean
 }
 
 @test "colour and the progress bar appear only on a terminal" {

@@ -205,6 +205,10 @@ static void print_advice(const struct page *page)
     } else if (is(status, "state", "damaged")) {
         advise(page, "\nNext, mend what can be mended and list the files to restore from a backup:",
                "sdfs-scrub repair", NULL, NULL);
+    } else if (text_number(status, "can_lose_disks") < text_number(status, "parity") &&
+               !text_number(status, "segments_to_repair") && !find_disk(page, "state", "stale")) {
+        advise(page, "\nNext, bring the older data up to the pool's parity:", "sdfs reshape", NULL,
+               NULL);
     } else if (!is(status, "state", "healthy")) {
         advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
                NULL);

@@ -77,6 +77,8 @@ systemctl enable --now sdfs-scrub@mnt-pool.timer
 ```
 
 The timer's instance is what *systemd-escape --path* makes of the mount point.
+Its unit has idle priority, but a mounted pool's daemon does the reading at its
+own; add *--limit* to the unit to hold that back.
 
 # SEE ALSO
 
