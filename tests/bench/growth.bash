@@ -7,7 +7,7 @@ daemon_mib() {
 
 # Both places of each page count, once written. Room that is only set aside reads as zeros.
 metadata_bytes() {
-    cat "${disks[0]}"/pages.* | cp --sparse=always /dev/stdin "$work/pages"
+    cp --sparse=always <(cat "${disks[0]}"/pages.*) "$work/pages"
     du --block-size=1 "$work/pages" | cut -f1
     rm "$work/pages"
 }

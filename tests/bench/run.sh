@@ -144,6 +144,8 @@ remove_disks() {
 
 finish() {
     local status=$?
+    set +e
+    trap '' INT TERM
     if ((status != 0)); then
         echo "$0: $contestant failed in the group '$group':"
         tail -n 20 "$work/log"
@@ -160,6 +162,7 @@ fi
 mnt=$work/mnt daemon='' loops=() scratch_mounts=() results=${results:-$work/results}
 exec 4>&2
 trap finish EXIT
+trap 'exit 130' INT TERM
 trap 'echo "failed: $BASH_COMMAND" >&2' ERR
 : >"$results"
 ulimit -n 1024
