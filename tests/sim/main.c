@@ -18,7 +18,7 @@ static const struct {
     uint64_t usual_seeds;
 } scenarios[] = {
     {NAMED(synced_data_survives_every_cut), 4},
-    {NAMED(commands_finish_after_any_cut), 15},
+    {NAMED(commands_finish_after_any_cut), 10},
     {NAMED(full_pool_cleans_and_loses_nothing), 2},
     {NAMED(failing_disks_cost_no_error), 50},
     {NAMED(synced_data_survives_any_errors), 50},

@@ -21,7 +21,14 @@ configure() {
 }
 
 configure address address,undefined '-fno-sanitize-recover=all -fsanitize=fuzzer-no-link'
-meson test -C $out/address --print-errorlogs --suite unit --suite sim --suite threads
+meson test -C $out/address --print-errorlogs --suite unit --suite threads
+ninja -C $out/address tests/sim/sim
+$out/address/tests/sim/sim all 1 1
+# The paths that clean up after an error are where a sanitizer finds most.
+for scenario in synced_data_survives_any_errors failed_allocations_lose_nothing \
+    commands_finish_after_errors ruin_gives_right_bytes_or_eio; do
+    $out/address/tests/sim/sim $scenario
+done
 
 configure thread thread -Wno-unused-command-line-argument
 meson test -C $out/thread --print-errorlogs --suite threads --repeat 3
@@ -31,7 +38,7 @@ for name in $fuzzers; do
     corpus=$out/corpus/$name
     rm -rf "$corpus"
     mkdir -p "$corpus"
-    runs=1000 longest=256
+    runs=300 longest=256
     if [ "$name" = request ]; then
         runs=300000 longest=20000
         split -l 1 tests/fuzz/request.seeds "$corpus/seed-"

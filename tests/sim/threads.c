@@ -21,6 +21,7 @@
 enum {
     DISKS = 4,
     WRITERS = 3,
+    KINDS_OF_JOB = 4,
     BLOCKS = 300,
     BLOCK_BYTES = 5000,
     MOST_BLOCKS_AT_ONCE = 100
@@ -36,7 +37,7 @@ struct actor {
     struct shared_file *file; /* that it alone writes */
     struct dice dice;
     pthread_t thread;
-    unsigned rounds;
+    atomic_uint rounds;
     uint8_t bytes[MOST_BLOCKS_AT_ONCE * BLOCK_BYTES];
 };
 
@@ -143,9 +144,9 @@ static void keeper(struct actor *actor)
 {
     struct problem problem;
     struct scrub_report report = {0};
-    struct pool_shape shape = {.parity = 1 + actor->rounds / 4 % 2};
+    struct pool_shape shape = {.parity = 1 + (actor->rounds / KINDS_OF_JOB + 1) % 2};
     uint64_t reclaimed_bytes;
-    unsigned turn = actor->rounds % 4;
+    unsigned turn = actor->rounds % KINDS_OF_JOB;
     int error = turn == 2   ? upkeep_compact(upkeep, &reclaimed_bytes, &problem)
                 : turn == 3 ? upkeep_reshape(upkeep, &shape, &problem)
                             : upkeep_scrub(upkeep, &(struct scrub_options){.repair = turn == 1},
@@ -170,6 +171,9 @@ static void watcher(struct actor *actor)
     usleep(10 * 1000);
     if (pauses)
         upkeep_pause(upkeep, false);
+    /* A job that yields to this much work could last the whole run, and leave the others out. */
+    if (dice_one_in(&actor->dice, 12))
+        upkeep_cancel(upkeep);
 }
 
 static void *perform(void *argument)
@@ -216,6 +220,9 @@ static void run_actors(struct actor *actors, size_t count, unsigned seconds)
     for (size_t i = 0; i < count; i++)
         require(!pthread_create(&actors[i].thread, NULL, perform, &actors[i]), "no thread");
     usleep(seconds * 600 * 1000);
+    for (size_t i = 0; i < count; i++)
+        while (actors[i].rounds < KINDS_OF_JOB)
+            usleep(10 * 1000);
     rotting = true;
     usleep(seconds * 400 * 1000);
     stopping = true;
@@ -273,7 +280,7 @@ static void play(uint64_t seed, unsigned seconds)
     require(pool_close(pool) == 0, "closing fails");
     printf("seed %" PRIu64 ", rounds of each thread:", seed);
     for (size_t i = 0; i < COUNT_OF(actors); i++)
-        printf(" %u", actors[i].rounds);
+        printf(" %u", atomic_load(&actors[i].rounds));
     putchar('\n');
 }
 
