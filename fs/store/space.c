@@ -272,8 +272,20 @@ int space_place(struct store *store, struct stream_rules rules, uint64_t rotatio
     survey_store(store, true, &survey);
     uint64_t chosen = choose_roomiest(&survey, rules, widest(&root->shape), rotation);
     uint64_t shard_bytes = SEGMENT_BYTES;
-    for_each_bit (slot, chosen)
+    /* A narrow segment costs more parity and leaves the disks uneven, which breeds more of them. So
+     * it takes only the room that its disks have now, and not what the cleaner frees later. */
+    bool narrow =
+        count_bits(chosen) < widest(&root->shape) && survey.usable & ~chosen & ~rules.avoid;
+    for_each_bit (slot, chosen) {
         shard_bytes = min64(shard_bytes, survey.disks[slot].shard_bytes);
+        shard_bytes = narrow ? min64(shard_bytes, room_under(&survey, slot, rules)) : shard_bytes;
+    }
+    /* While runs are in flight, one of several equal disks can seem to fill before the others. */
+    if (!rules.reserve_on && !rules.avoid) {
+        if (narrow && survey.usable & ~chosen & ~store->settled_full)
+            return -ENOSPC;
+        store->settled_full &= ~chosen;
+    }
 
     unsigned stand_ins = chosen ? stand_ins_needed(&root->shape, survey.usable) : 0;
     for_each_bit (slot, root_members(root) & ~survey.usable) {
@@ -307,6 +319,12 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
         if (!(record->incomplete & 1U << column))
             bytes = min64(bytes, room_under(&survey, record->slots[column], rules));
     return (unsigned)(bytes / SECTOR_BYTES);
+}
+
+void space_settle(struct store *store)
+{
+    space_measure(store, true);
+    store->settled_full = space_totals(store).full;
 }
 
 bool space_measure(struct store *store, bool now)

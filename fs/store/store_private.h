@@ -64,6 +64,7 @@ struct store {
     /* space.c */
     uint64_t filling_bytes[MAX_DISKS], queued_disk_bytes[MAX_DISKS];
     int64_t refused_until_ms[MAX_DISKS], measured_ms;
+    uint64_t settled_full;
 
     /* reap.c */
     uint64_t reapable[REAP_BATCH];

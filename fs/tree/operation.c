@@ -109,7 +109,7 @@ int pool_breathe(struct pool *pool)
 static int settle_space(struct pool *pool)
 {
     int result = pool_commit(pool);
-    space_measure(pool->store, true);
+    space_settle(pool->store);
     pool->space_is_current = false;
     return result;
 }
