@@ -7,11 +7,11 @@
 #include "tests/fuzz/fuzz.h"
 #include "tests/sim/verdict.h"
 
-int LLVMFuzzerTestOneInput(const uint8_t *input, size_t size)
+int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
     static struct request first, second;
     struct problem problem = {""};
-    if (request_parse(input, size, &first, &problem)) {
+    if (request_parse(bytes, size, &first, &problem)) {
         require(problem.text[0], "a refusal gives no reason");
         return 0;
     }
