@@ -301,7 +301,7 @@ int space_place(struct store *store, struct stream_rules rules, uint64_t rotatio
         slots[column++ % width] = (uint8_t)slot;
 
     *shape = shape_for_width(&root->shape, width);
-    unsigned full_run = STRIPES_IN_FULL_RUN * shape->rows;
+    unsigned full_run = (unsigned)max64(STRIPES_IN_FULL_RUN * shape->rows, 1);
     unsigned rows =
         (unsigned)(min64(shard_bytes, SEGMENT_BYTES / (width - shape->parity)) / SECTOR_BYTES);
     *row_limit = rows < full_run ? rows : (rows + full_run / 4) / full_run * full_run;
