@@ -17,6 +17,7 @@
 #include "fs/fuse/held.h"
 #include "fs/fuse/hook.h"
 #include "fs/fuse/log.h"
+#include "fs/fuse/loop.h"
 #include "fs/fuse/mounts.h"
 #include "fs/fuse/operations.h"
 
@@ -55,15 +56,15 @@ static int start_thread(void *(*body)(void *), void *argument)
     return 0;
 }
 
-/* The threads started while they are blocked leave these signals to the FUSE loop. */
-static void block_stop_signals(bool blocked)
+/* Only the FUSE loop takes them. */
+static void block_stop_signals(void)
 {
     sigset_t signals;
     sigemptyset(&signals);
     sigaddset(&signals, SIGHUP);
     sigaddset(&signals, SIGINT);
     sigaddset(&signals, SIGTERM);
-    pthread_sigmask(blocked ? SIG_BLOCK : SIG_UNBLOCK, &signals, NULL);
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
 }
 
 static void report_fuse_message(enum fuse_log_level level, const char *format, va_list arguments)
@@ -201,16 +202,11 @@ static int start(void)
 
 static int serve(void)
 {
-    struct fuse_loop_config *config = fuse_loop_cfg_create();
-    if (!config)
-        return problem_set(&self.problem, -ENOMEM, "out of memory");
-    fuse_loop_cfg_set_max_threads(config, OPERATIONS_THREADS_MAX);
     host_report(&self.host, EVENT_NOTICE, NULL, "pool %s is mounted %son %s", self.pool_id,
                 self.writable ? "" : "read-only ", self.mount.point);
-    block_stop_signals(false);
-    int result = fuse_session_loop_mt(self.session, config); /* positive: a signal's number */
-    block_stop_signals(true);
-    fuse_loop_cfg_destroy(config);
+    sigset_t unblocked;
+    sigemptyset(&unblocked);
+    int result = loop_serve(self.session, &unblocked);
     if (result < 0)
         return problem_set(&self.problem, result, "FUSE failed on %s: %s", self.mount.point,
                            strerror(-result));
@@ -250,7 +246,7 @@ static int live(const struct daemon_options *options)
     self.host = held_host();
     self.host.report = events_report;
     signal(SIGPIPE, SIG_IGN);
-    block_stop_signals(true);
+    block_stop_signals();
 
     int error = start();
     if (!error)
