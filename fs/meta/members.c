@@ -299,6 +299,19 @@ static int mend_labels(struct members *members, unsigned slot, unsigned copies)
     return result;
 }
 
+/* A killed daemon may have left its last root in the cache alone, and the next root goes over the
+ * one before it. Touching the files makes the next flush cover them; it also reports any failure. */
+static void adopt_unflushed_roots(struct member *member)
+{
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
+        char name[DISK_NAME_BYTES];
+        copy_name("roots", copy, name);
+        struct disk_call call = {DISK_SHORTEN, 0, name, .length = ROOT_SLOTS * SECTOR_BYTES};
+        if (member->copies[copy].valid_slots)
+            disk_abandon(disk_start(member->disk, &call));
+    }
+}
+
 int members_begin_writing(struct members *members, struct problem *problem)
 {
     const struct host *host = members->context.host;
@@ -313,7 +326,8 @@ int members_begin_writing(struct members *members, struct problem *problem)
 
     for_each_bit (slot, working & ~members->writing) {
         struct member *member = &members->slots[slot];
-        if (mend_labels(members, slot, member->bad_labels) == 0)
+        adopt_unflushed_roots(member);
+        if (mend_labels(members, slot, member->bad_labels) == 0) /* which ends with a flush */
             members->sectors_mended_at_opening += count_bits(member->bad_labels);
         member->bad_labels = 0;
         member->out_of_room = false;
