@@ -1,4 +1,4 @@
-foreach name : ['capacity', 'disk', 'format', 'geometry', 'pages']
+foreach name : ['capacity', 'disk', 'format', 'geometry', 'pages', 'scrub']
   test('unit_' + name,
     executable(name + '_test', name + '_test.c', dependencies: [sim_dep, cmocka]),
     suite: 'unit', timeout: 120)

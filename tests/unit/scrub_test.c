@@ -1,0 +1,140 @@
+/* scrub_test.c: the order of a repair, its pauses for users, and its audit of the records. */
+#include <fcntl.h>
+
+#include "fs/tree/pool_private.h"
+#include "tests/sim/world.h"
+#include "tests/unit/unit.h"
+
+enum {
+    FILES = 3,
+    FILE_BYTES = 20000
+};
+
+static struct world *world;
+static struct host *host, plain_host;
+static uint64_t inodes[FILES], first_segment_read;
+static unsigned rests;
+static bool user_is_busy;
+
+/* Shards are named after their segment, and only a scrub opens them past the cache. */
+static int watch_open(void *context, int directory, const char *name, int flags)
+{
+    if (flags & O_DIRECT && strchr(name, '/')) {
+        if (!first_segment_read)
+            first_segment_read = strtoull(strrchr(name, '/') + 1, NULL, 16);
+        plain_host.sleep_ms(context, 5);
+        world->pool->operations += user_is_busy;
+    }
+    return plain_host.open(context, directory, name, flags);
+}
+
+static void count_rest(void *context, int64_t ms)
+{
+    rests++;
+    plain_host.sleep_ms(context, ms);
+}
+
+/* Each file gets a segment of its own: 1, 2 and 3. */
+static int begin(void **state)
+{
+    static const uint8_t bytes[FILE_BYTES] = {1};
+    (void)state;
+    world = world_new(1, 4, &(struct pool_shape){.parity = 2});
+    for (unsigned i = 0; i < FILES; i++) {
+        struct tree_entry entry;
+        world_open(world, POOL_WRITE, false);
+        assert_int_equal(tree_make(world->pool, TREE_ROOT, (char[]){(char)('a' + i), 0},
+                                   &(struct tree_new){.mode = S_IFREG | 0600}, &entry),
+                         0);
+        inodes[i] = entry.stat.st_ino;
+        assert_int_equal(tree_write(world->pool, inodes[i], 0, bytes, sizeof bytes), 0);
+        world_stop(world);
+    }
+    world_open(world, POOL_WRITE, false);
+    host = &world->machine->host;
+    plain_host = *host;
+    host->open = watch_open;
+    host->sleep_ms = count_rest;
+    first_segment_read = rests = 0;
+    user_is_busy = false;
+    return 0;
+}
+
+static int end(void **state)
+{
+    (void)state;
+    world_stop(world);
+    world_free(world);
+    return 0;
+}
+
+static struct scrub_report scrub(bool repair)
+{
+    struct scrub_report report;
+    assert_int_equal(upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = repair}, &report,
+                                  &last_problem),
+                     0);
+    return report;
+}
+
+static void mark_incomplete(uint64_t id, uint32_t columns)
+{
+    struct segment *segment = NULL;
+    pool_enter(world->pool);
+    assert_int_equal(segment_get(world->pool->store, id, &segment), 0);
+    segment->record.incomplete = columns;
+    segment_changed(world->pool->store, segment);
+    segment_put(segment);
+    pool_leave(world->pool, 0);
+}
+
+TEST(repair_takes_the_least_protected_segment_first)
+{
+    mark_incomplete(2, 1);
+    mark_incomplete(3, 3);
+    assert_false(scrub(true).damage_remains);
+    assert_int_equal(first_segment_read, 3);
+}
+
+TEST(scrub_rests_only_while_the_pool_is_in_use)
+{
+    scrub(false);
+    assert_int_equal(rests, 0);
+    user_is_busy = true;
+    scrub(false);
+    assert_true(rests >= FILES);
+}
+
+TEST(check_finds_a_wrong_link_count_and_an_extent_past_its_segment)
+{
+    struct pool *pool = world->pool;
+    struct inode *inode = NULL;
+    assert_int_equal(scrub(false).metadata_faults, 0);
+
+    pool_enter(pool);
+    assert_int_equal(inode_get(pool->inodes, inodes[0], &inode), 0);
+    inode->record.links++;
+    inode_changed(pool->inodes, inode);
+    pool_leave(pool, 0);
+    assert_int_equal(scrub(false).metadata_faults, 1);
+
+    struct extent extent = {inodes[1], 0, FILE_BYTES, 2, MIB};
+    pool_enter(pool);
+    assert_int_equal(extents_delete(pool->meta, &extent), 0);
+    assert_int_equal(extents_add(pool->meta, &extent), 0);
+    pool_leave(pool, 0);
+    struct scrub_report report = scrub(false);
+    assert_int_equal(report.metadata_faults, 2);
+    assert_true(report.damage_remains);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(repair_takes_the_least_protected_segment_first, begin, end),
+        cmocka_unit_test_setup_teardown(scrub_rests_only_while_the_pool_is_in_use, begin, end),
+        cmocka_unit_test_setup_teardown(
+            check_finds_a_wrong_link_count_and_an_extent_past_its_segment, begin, end),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
