@@ -232,6 +232,14 @@ void store_throttle(struct store *store)
         advance(store);
 }
 
+bool store_land_runs(struct store *store)
+{
+    bool any = store->first_run;
+    for (uint64_t last = store->sealed_runs; store->first_run && store->first_run->number <= last;)
+        advance(store);
+    return any;
+}
+
 void store_drain(struct store *store)
 {
     for (struct run *run; (run = first_sealed(store, store->cut_runs));)

@@ -264,6 +264,16 @@ static uint64_t choose_roomiest(const struct survey *survey, struct stream_rules
     return chosen;
 }
 
+/* A run in flight counts twice once it has landed, so a disk may have more room than it seems. */
+static bool may_be_blurred(const struct store *store, const struct survey *survey,
+                           struct stream_rules rules, uint64_t chosen)
+{
+    bool blurred = false;
+    for_each_bit (slot, survey->usable & rules.reserve_on & ~rules.avoid & ~chosen)
+        blurred |= store->queued_disk_bytes[slot] > 0;
+    return blurred;
+}
+
 int space_place(struct store *store, struct stream_rules rules, uint64_t rotation,
                 struct stripe_shape *shape, uint8_t slots[MAX_WIDTH], unsigned *row_limit)
 {
@@ -285,6 +295,8 @@ int space_place(struct store *store, struct stream_rules rules, uint64_t rotatio
         if (narrow && survey.usable & ~chosen & ~store->settled_full)
             return -ENOSPC;
         store->settled_full &= ~chosen;
+    } else if (narrow && may_be_blurred(store, &survey, rules, chosen)) {
+        return -ENOSPC;
     }
 
     unsigned stand_ins = chosen ? stand_ins_needed(&root->shape, survey.usable) : 0;

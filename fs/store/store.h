@@ -39,6 +39,8 @@ int store_append(struct store *store, unsigned index, struct stream_rules rules,
                  const uint8_t *bytes, size_t length, struct extent *extent);
 /* Call it between operations: it bounds the data that is on its way to the disks. Waits. */
 void store_throttle(struct store *store);
+/* Sees the runs that are in flight onto the disks. Returns false if there were none. Waits. */
+bool store_land_runs(struct store *store);
 /* Makes every stream start a new segment, so that the old ones can be rewritten. */
 void store_close_streams(struct store *store);
 /* Only those whose segment is at most `fill` full, and has that many dead bytes. */

@@ -94,6 +94,10 @@ static int write_chunk(struct mover *mover, const struct chunk *chunk, const uin
         struct extent copy;
         result = store_append(pool->store, STREAM_CLEANER, mover->how->rules, bytes + done,
                               chunk->length - done, &copy);
+        if (result == -ENOSPC && store_land_runs(pool->store)) {
+            result = pool->writable ? 0 : -EROFS;
+            continue;
+        }
         if (result)
             break;
         result = repoint(pool, chunk->span, chunk->position + done, &copy, source->record.shared);

@@ -39,6 +39,7 @@ static bool admit(struct pool *pool, struct round *round, const struct segment *
     } else if (round->count == MOST_VICTIMS || round->live_bytes + live > round->budget_bytes) {
         return false;
     }
+    round->how.rules.reserve_on |= segment_disks(segment);
     round->ids[round->count++] = segment->record.id;
     round->live_bytes += live;
     round->dead_bytes += excess(segment_capacity_bytes(segment), live);
