@@ -6,7 +6,7 @@
 #include "fs/store/store_private.h"
 
 /* Each segment costs every disk a seek to start and one to flush. */
-#define SEGMENT_BYTES (128 * MIB)
+#define SEGMENT_BYTES (256 * MIB)
 #define LARGEST_SHARD_BYTES (64 * MIB)
 enum {
     MEASURE_EVERY_MS = 250,

@@ -5,10 +5,10 @@
 
 #include "fs/tree/relocate.h"
 
+#define ROUND_BYTES (256 * MIB) /* a job can pause or stop only between rounds */
 #define WORTHWHILE_BYTES (256 * KIB)
 enum {
     MOST_VICTIMS = 64,
-    SEGMENTS_IN_ROUND = 2,
     IDLE_FILL = 700,      /* the fullest that is cleaned with room to spare */
     PRESSED_FILL = 850,   /* ... when room is running out */
     DESPERATE_FILL = 995, /* ... when a writer is waiting */
@@ -34,8 +34,7 @@ static bool admit(struct pool *pool, struct round *round, const struct segment *
         uint64_t room = space_for_cleaner(pool->store, round->how.rules);
         if (live > room)
             return false;
-        round->budget_bytes = min64(excess(room, space.unwritten_bytes) / 10 * 9,
-                                    SEGMENTS_IN_ROUND * space.segment_bytes);
+        round->budget_bytes = min64(excess(room, space.unwritten_bytes) / 10 * 9, ROUND_BYTES);
     } else if (round->count == MOST_VICTIMS || round->live_bytes + live > round->budget_bytes) {
         return false;
     }
