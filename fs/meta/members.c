@@ -300,7 +300,8 @@ static int mend_labels(struct members *members, unsigned slot, unsigned copies)
 }
 
 /* A killed daemon may have left its last root in the cache alone, and the next root goes over the
- * one before it. Touching the files makes the next flush cover them; it also reports any failure. */
+ * one before it. Touching the files makes the next flush cover them; it also reports any failure.
+ */
 static void adopt_unflushed_roots(struct member *member)
 {
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {

@@ -83,6 +83,7 @@ void memory_does_not_grow_with_the_pool(uint64_t seed)
     trace(1, "the peak of %" PRId64 " bytes grows by %" PRId64, small.unaligned_bytes, growth);
     require(growth < (MANY - FEW) * MOST_BYTES_A_FILE, "%d more files take %" PRId64 " more bytes",
             MANY - FEW, growth);
-    require(large.all_bytes < (int64_t)(96 * MIB), "the pool takes %" PRId64 " bytes", large.all_bytes);
+    require(large.all_bytes < (int64_t)(96 * MIB), "the pool takes %" PRId64 " bytes",
+            large.all_bytes);
     world_free(world);
 }
