@@ -165,7 +165,10 @@ static void report_disks(struct pool *pool)
     for_each_bit (slot, root_members(&members->root) & ~members_current(members)) {
         char id[20];
         const char *name = members_name(members, slot, id), *path = members->slots[slot].path;
-        if (present & bit(slot))
+        if (pool->options.access == POOL_WRITE_LATER) /* the command at hand may be the cure */
+            host_report(pool->host, present & bit(slot) ? EVENT_DISK_RETURNED : EVENT_DISK_MISSING,
+                        path, "disk %s is %s", name, present & bit(slot) ? "stale" : "missing");
+        else if (present & bit(slot))
             host_report(
                 pool->host, EVENT_DISK_RETURNED, path,
                 "disk %s is stale: it is behind the others, or its metadata is damaged. The "
