@@ -176,22 +176,27 @@ static void require_losses_are_named(struct world *world)
     }
 }
 
-/* Counts the sectors' worth of file data that do not read. */
-static unsigned count_lost(struct world *world)
+enum {
+    MOST_BLOCKS = 1 << 16
+};
+
+/* Requires each sector's worth of file data that is marked `readable` to read, and marks those that
+ * do. A repair may gain some: a mended neighbour lets a row decode through a sector whose only
+ * damage is in its checksum. */
+static void require_no_new_loss(struct world *world, bool readable[MOST_BLOCKS], const char *cause)
 {
     const struct model *model = world_model(world);
-    unsigned lost = 0;
+    size_t block = 0;
     for (const struct model_file *file = model->files; file < model->files + model->file_count;
-         file++)
-        for (size_t at = 0; S_ISREG(file->mode) && at < file->content->size; at += SECTOR_BYTES)
-            lost += compare_range(world->pool, file, at, SECTOR_BYTES) != 0;
-    return lost;
-}
-
-static void require_same_loss(struct world *world, unsigned before, const char *after_what)
-{
-    unsigned lost = count_lost(world);
-    require(lost == before, "%u blocks were lost, and after %s %u", before, after_what, lost);
+         file++) {
+        for (size_t at = 0; S_ISREG(file->mode) && at < file->content->size; at += SECTOR_BYTES) {
+            bool reads = compare_range(world->pool, file, at, SECTOR_BYTES) == 0;
+            require(block < MOST_BLOCKS, "the files are too large to track");
+            require(reads || !readable[block], "%s lost inode %" PRIu64 " at %zu", cause,
+                    file->inode, at);
+            readable[block++] = reads;
+        }
+    }
 }
 
 static void ruin_data(struct world *world)
@@ -201,11 +206,12 @@ static void ruin_data(struct world *world)
     world_open(world, POOL_WRITE, false);
     const char *difference = compare_metadata(world->pool, world_model(world), MUST_READ);
     require(!difference, "damage to data changes metadata: %s", difference);
-    unsigned lost = count_lost(world);
+    bool readable[MOST_BLOCKS] = {0};
+    require_no_new_loss(world, readable, "nothing");
     require_losses_are_named(world);
 
     scrub(world, true);
-    require_same_loss(world, lost, "a repair");
+    require_no_new_loss(world, readable, "a repair");
     world->job.kind = JOB_COMPACT;
     job_try(world);
     world->job = (struct job){.kind = JOB_RESHAPE, .shape = world->shape};
@@ -213,7 +219,7 @@ static void ruin_data(struct world *world)
     job_try(world);
     world_crash(world);
     world_open(world, POOL_READ, false);
-    require_same_loss(world, lost, "the cleaner");
+    require_no_new_loss(world, readable, "the cleaner");
     require_losses_are_named(world);
 }
 
