@@ -292,7 +292,6 @@ int assemble_pool(struct members *members, const char *const *paths, size_t path
         result = check_one_history(survey, newest, problem);
     if (result == 0) {
         members->root = *newest;
-        members->exclusive = exclusive;
         for (size_t i = 0; i < survey->count; i++)
             if (survey->roots[i] && survey->roots[i]->claim > members->root.claim)
                 members->root.claim = survey->roots[i]->claim;
@@ -351,7 +350,6 @@ int assemble_blank(struct members *members, const char *const *paths, size_t pat
         result = candidate_check_blank(members, &survey->candidates[i], problem);
     for (size_t i = 0; result == 0 && i < path_count && i < MAX_DISKS; i++)
         members->slots[i].disk = disk_hold(survey->candidates[i].member.disk);
-    members->exclusive = true;
     survey_free(survey);
     return result;
 }
@@ -381,11 +379,11 @@ int candidate_label(const struct members *members, struct candidate *candidate,
     return result;
 }
 
-int candidate_check_returning(const struct members *members, struct candidate *candidate, bool lock,
+int candidate_check_returning(const struct members *members, struct candidate *candidate,
                               struct problem *problem)
 {
     struct root root;
-    int result = lock ? lock_disk(candidate->member.disk, true, problem) : 0;
+    int result = lock_disk(candidate->member.disk, true, problem);
     if (result)
         return result;
     result = member_read_roots(&candidate->member, members->root.pool_id, &root);

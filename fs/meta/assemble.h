@@ -34,7 +34,7 @@ int candidate_label(const struct members *members, struct candidate *candidate,
                     struct problem *problem);
 /* Locks a member that has come back, and checks that it was not written apart from the pool. Gives
  * -ESTALE if it holds a newer commit than the pool shows. */
-int candidate_check_returning(const struct members *members, struct candidate *candidate, bool lock,
+int candidate_check_returning(const struct members *members, struct candidate *candidate,
                               struct problem *problem);
 /* Refuses a directory that lies inside, or around, another. */
 int check_not_nested(const char *a, const char *b, struct problem *problem);

@@ -34,7 +34,6 @@ struct members {
     uint64_t writing;     /* those that take commits and new data */
     uint64_t resyncing;   /* those that have missed no page since a resync of them began */
     uint64_t uncommitted; /* those that no root names yet, and that take no data until one does */
-    bool exclusive;       /* the disks are locked for writing */
     bool needs_no_majority;
     uint64_t sectors_mended_at_opening;
 

@@ -125,7 +125,7 @@ static int check_returning(struct pool *pool, struct candidate *candidate, struc
     struct problem why;
     const char *path = disk_info(candidate->member.disk)->path;
     mutex_unlock(&pool->lock);
-    int result = candidate_check_returning(pool->members, candidate, true, &why);
+    int result = candidate_check_returning(pool->members, candidate, &why);
     mutex_lock(&pool->lock);
     if (result == -ESTALE)
         *problem = why;
