@@ -7,7 +7,7 @@
 enum {
     SEGMENT_BUCKETS = 1024,
     REAP_BATCH = 512,
-    AHEAD_SLOTS = 36
+    AHEAD_SLOTS = 48
 };
 
 enum run_state {
