@@ -116,3 +116,11 @@ leave_first_disk_behind() {
     wait "$syncing"
     assert_equal "$(pool_status .state)" healthy
 }
+
+@test "a directory inside the pool cannot become one of its disks" {
+    new_pool 3 1
+    mkdir "$MNT/inner"
+    exits 1 sdfs add "$MNT/inner" "$MNT"
+    assert_equal "$(ls -A "$MNT/inner")" ""
+    assert_equal "$(pool_status '.disks | length')" 3
+}
