@@ -3,14 +3,16 @@
 
 #include <malloc.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 
 #include "fs/disk/bytes.h"
 #include "fs/disk/thread.h"
 
 #define IDLE_LIMIT_BYTES (56 * MIB)
 #define LARGEST_KEPT_BYTES (16 * MIB)
+#define HUGE_PAGE_BYTES (2 * MIB)
 enum {
-    SIZE_CLASSES = 48
+    SIZE_CLASSES = 17
 };
 
 struct buffer_cache {
@@ -20,15 +22,25 @@ struct buffer_cache {
     struct buffer *idle[SIZE_CLASSES];
 };
 
-/* Sizes go up by quarters of a power of two, so at most a fifth of a buffer is slack. */
+/* Sizes double up to a huge page, and then grow by one at a time. With few sizes, a few buffers are
+ * used over and over, and stay in the processor's cache. */
 static unsigned size_class(size_t *size)
 {
-    size_t sectors = 1;
+    size_t bytes = SECTOR_BYTES;
     unsigned rank = 0;
-    for (; sectors * SECTOR_BYTES < *size; rank++)
-        sectors += sectors < 4 ? 1 : (size_t)1 << (61 - __builtin_clzll(sectors));
-    *size = sectors * SECTOR_BYTES;
+    for (; bytes < *size; rank++)
+        bytes += min64(bytes, HUGE_PAGE_BYTES);
+    *size = bytes;
     return rank;
+}
+
+static uint8_t *allocate(size_t size)
+{
+    bool huge = size >= HUGE_PAGE_BYTES;
+    uint8_t *bytes = aligned_alloc(huge ? HUGE_PAGE_BYTES : SECTOR_BYTES, size);
+    if (bytes && huge)
+        (void)madvise(bytes, size, MADV_HUGEPAGE); /* small pages are only slower */
+    return bytes;
 }
 
 static void free_buffer(struct buffer *buffer)
@@ -102,7 +114,7 @@ struct buffer *buffer_get(struct buffer_cache *cache, size_t size)
 
     if (!buffer) {
         buffer = malloc(sizeof *buffer);
-        uint8_t *bytes = buffer ? aligned_alloc(SECTOR_BYTES, size) : NULL;
+        uint8_t *bytes = buffer ? allocate(size) : NULL;
         if (!bytes) {
             free(buffer);
             buffer_cache_release(cache);
