@@ -3,7 +3,23 @@
 
 #include <errno.h>
 #include <signal.h>
+#include <sys/resource.h>
 #include <time.h>
+
+static _Thread_local void (*wait_notice)(void *context);
+static _Thread_local void *wait_context;
+
+void thread_announce_waits(void (*notice)(void *context), void *context)
+{
+    wait_notice = notice;
+    wait_context = context;
+}
+
+static void announce_wait(void)
+{
+    if (wait_notice)
+        wait_notice(wait_context);
+}
 
 static struct timespec deadline_after(clockid_t clock, int64_t ms)
 {
@@ -30,8 +46,15 @@ void condition_init(pthread_cond_t *condition)
     must(pthread_condattr_destroy(&attributes));
 }
 
+void condition_wait(pthread_cond_t *condition, pthread_mutex_t *mutex)
+{
+    announce_wait();
+    must(pthread_cond_wait(condition, mutex));
+}
+
 bool condition_wait_ms(pthread_cond_t *condition, pthread_mutex_t *mutex, int64_t ms)
 {
+    announce_wait();
     struct timespec deadline = deadline_after(CLOCK_MONOTONIC, ms);
     return in_time(pthread_cond_timedwait(condition, mutex, &deadline));
 }
@@ -40,6 +63,15 @@ bool mutex_lock_within(pthread_mutex_t *mutex, int64_t ms)
 {
     struct timespec deadline = deadline_after(CLOCK_REALTIME, ms);
     return in_time(pthread_mutex_timedlock(mutex, &deadline));
+}
+
+void thread_lower_priority(void)
+{
+    /* On Linux each thread has its own niceness. A refusal costs only speed. */
+    errno = 0;
+    int niceness = getpriority(PRIO_PROCESS, 0);
+    if (errno == 0)
+        (void)setpriority(PRIO_PROCESS, 0, niceness + 10);
 }
 
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument)

@@ -26,20 +26,23 @@ static inline void mutex_unlock(pthread_mutex_t *mutex)
     must(pthread_mutex_unlock(mutex));
 }
 
-static inline void condition_wait(pthread_cond_t *condition, pthread_mutex_t *mutex)
-{
-    must(pthread_cond_wait(condition, mutex));
-}
-
 static inline void condition_wake(pthread_cond_t *condition)
 {
     must(pthread_cond_broadcast(condition));
 }
 
 void condition_init(pthread_cond_t *condition);
+void condition_wait(pthread_cond_t *condition, pthread_mutex_t *mutex);
 /* Returns false if the time ran out. */
 bool condition_wait_ms(pthread_cond_t *condition, pthread_mutex_t *mutex, int64_t ms);
 bool mutex_lock_within(pthread_mutex_t *mutex, int64_t ms);
+
+/* From now on, this thread calls `notice`, unless it is NULL, before each wait on a condition. Any
+ * lock may be held then, so it must take none. */
+void thread_announce_waits(void (*notice)(void *context), void *context);
+
+/* Lets other threads go before this one. */
+void thread_lower_priority(void);
 
 /* The thread takes no signals. Returns 0 or a negative errno. */
 int thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);

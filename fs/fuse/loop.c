@@ -2,7 +2,8 @@
  *
  * Waking a thread costs more than most requests do. So one thread listens, handles what it gets,
  * and looks out briefly for the next before it sleeps. Another takes over the listening only for a
- * request that is known to be slow, or that turns out to be. */
+ * request that is known to be slow, or that turns out to be. The loop is calm while no request has
+ * lately had to wait for anything: threads beyond the cores then only get in each other's way. */
 #include "fs/fuse/loop.h"
 
 #include <errno.h>
@@ -10,6 +11,7 @@
 #include <linux/fuse.h>
 #include <poll.h>
 #include <sched.h>
+#include <stdatomic.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
@@ -19,13 +21,16 @@
 enum {
     LOOKOUT_NS = 60000,
     WATCH_NS = 1000000,
+    CALM_WATCH_NS = 10000000,
+    TICKS_UNTIL_CALM = 8,
     LONGEST_BACK_OFF = 64
 };
 
 struct loop {
     struct fuse_session *session;
     int device, stop_event, watch_event;
-    bool has_spare_core;
+    unsigned cores;
+    atomic_uint handling, ticks_since_wait;
     unsigned back_off, lookouts_to_skip; /* the listener's own */
 
     pthread_mutex_t lock;
@@ -48,7 +53,7 @@ static int64_t now_ns(void)
 static int look_out(struct loop *loop, struct fuse_buf *buffer)
 {
     int result = fuse_session_receive_buf(loop->session, buffer);
-    if (result != -EAGAIN || !loop->has_spare_core)
+    if (result != -EAGAIN || loop->cores < 2)
         return result;
     if (loop->lookouts_to_skip) {
         loop->lookouts_to_skip--;
@@ -77,12 +82,37 @@ static int receive(struct loop *loop, struct fuse_buf *buffer)
     return result;
 }
 
-static bool needs_another_listener(const struct loop *loop, const struct fuse_buf *buffer)
+static bool is_calm(struct loop *loop)
+{
+    return loop->ticks_since_wait >= TICKS_UNTIL_CALM;
+}
+
+static void notice_wait(void *context)
+{
+    struct loop *loop = context;
+    if (atomic_exchange(&loop->ticks_since_wait, 0) >= TICKS_UNTIL_CALM)
+        must(eventfd_write(loop->watch_event, 1));
+}
+
+static bool needs_another_listener(struct loop *loop, const struct fuse_buf *buffer)
 {
     uint32_t opcode = ((const struct fuse_in_header *)buffer->mem)->opcode;
-    if (opcode == FUSE_READ || opcode == FUSE_WRITE)
-        return poll(&(struct pollfd){loop->device, POLLIN, 0}, 1, 0) != 0;
-    return opcode == FUSE_FSYNC || opcode == FUSE_FSYNCDIR;
+    bool is_sync = opcode == FUSE_FSYNC || opcode == FUSE_FSYNCDIR, calm = is_calm(loop);
+    if (is_sync && !calm)
+        return true;
+    if ((!is_sync && opcode != FUSE_READ && opcode != FUSE_WRITE) ||
+        (calm && loop->handling + 1 >= loop->cores))
+        return false;
+    return poll(&(struct pollfd){loop->device, POLLIN, 0}, 1, 0) != 0;
+}
+
+static void handle(struct loop *loop, const struct fuse_buf *buffer)
+{
+    loop->handling++;
+    thread_announce_waits(notice_wait, loop);
+    fuse_session_process_buf(loop->session, buffer);
+    thread_announce_waits(NULL, NULL);
+    loop->handling--;
 }
 
 static void *work(void *argument);
@@ -136,7 +166,7 @@ static void *work(void *argument)
             must(eventfd_write(loop->watch_event, 1));
         loop->watched = true;
         mutex_unlock(&loop->lock);
-        fuse_session_process_buf(loop->session, &buffer);
+        handle(loop, &buffer);
         mutex_lock(&loop->lock);
     }
     mutex_unlock(&loop->lock);
@@ -150,7 +180,8 @@ static void watch(struct loop *loop, const sigset_t *mask_while_waiting)
 {
     while (!loop->stopping) {
         struct pollfd sources[] = {{loop->watch_event, POLLIN, 0}, {loop->stop_event, POLLIN, 0}};
-        const struct timespec *tick = loop->watched ? &(struct timespec){0, WATCH_NS} : NULL;
+        struct timespec pause = {0, is_calm(loop) ? CALM_WATCH_NS : WATCH_NS};
+        const struct timespec *tick = loop->watched ? &pause : NULL;
         uint64_t received = loop->received;
         eventfd_t calls;
         mutex_unlock(&loop->lock);
@@ -159,6 +190,10 @@ static void watch(struct loop *loop, const sigset_t *mask_while_waiting)
             must(eventfd_read(loop->watch_event, &calls));
         mutex_lock(&loop->lock);
 
+        if (loop->received == received)
+            loop->ticks_since_wait = 0;
+        else if (!is_calm(loop))
+            loop->ticks_since_wait++;
         if (error || fuse_session_exited(loop->session))
             stop(loop, error);
         else if (loop->received == received && loop->listening)
@@ -174,7 +209,7 @@ static int serve(struct loop *loop, const sigset_t *mask_while_waiting)
     int flags = fcntl(loop->device, F_GETFL);
     if (flags < 0 || fcntl(loop->device, F_SETFL, flags | O_NONBLOCK) != 0)
         return -errno;
-    loop->has_spare_core = sched_getaffinity(0, sizeof cores, &cores) == 0 && CPU_COUNT(&cores) > 1;
+    loop->cores = sched_getaffinity(0, sizeof cores, &cores) ? 1 : (unsigned)CPU_COUNT(&cores);
     mutex_init(&loop->lock);
     condition_init(&loop->listener_wanted);
 

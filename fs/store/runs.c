@@ -188,14 +188,14 @@ static struct run *first_sealed(const struct store *store, uint64_t up_to)
     return run && run->number <= up_to ? run : NULL;
 }
 
-/* Waits until the oldest run has moved on, doing the work itself if nobody else is. */
+/* Moves some run on, the oldest if it can, or waits for whoever is doing that. */
 static void advance(struct store *store)
 {
-    struct run *run = store->first_run;
-    if (run->state == RUN_SEALED)
-        code_and_start(store, run);
-    else if (run->state == RUN_WRITING)
-        collect(store, run);
+    struct run *sealed = first_sealed(store, UINT64_MAX);
+    if (store->first_run->state == RUN_WRITING)
+        collect(store, store->first_run);
+    else if (sealed)
+        code_and_start(store, sealed);
     else
         condition_wait(&store->run_advanced, store->lock);
 }
@@ -203,6 +203,9 @@ static void advance(struct store *store)
 void *runs_coder_thread(void *argument)
 {
     struct store *store = argument;
+    /* It must take a spare core, not the writer's. With none to spare, writers code for themselves.
+     */
+    thread_lower_priority();
     mutex_lock(store->lock);
     while (!store->closing) {
         struct run *run = first_sealed(store, UINT64_MAX);

@@ -164,7 +164,8 @@ int store_append(struct store *store, unsigned index, struct stream_rules rules,
     for (size_t left = extent->length, step; left; left -= step, bytes += step) {
         size_t skip = run->used_bytes % PAYLOAD_BYTES;
         step = min64(left, PAYLOAD_BYTES - skip);
-        memcpy(buffer_sector(run->buffer, run->used_bytes / PAYLOAD_BYTES) + skip, bytes, step);
+        /* For memcpy gcc would put an inline copy here, which is slower than the library's. */
+        memmove(buffer_sector(run->buffer, run->used_bytes / PAYLOAD_BYTES) + skip, bytes, step);
         run->used_bytes += step;
     }
     meta_touch(store->meta);
