@@ -35,7 +35,7 @@ struct loop {
 
     pthread_mutex_t lock;
     pthread_cond_t listener_wanted;
-    bool listening, watched, stopping;
+    bool listening, called, watched, stopping;
     uint64_t received;
     int error;
     unsigned parked, thread_count;
@@ -120,12 +120,18 @@ static void *work(void *argument);
 /* If no thread can be started, the first to finish its request listens again. */
 static int call_listener(struct loop *loop)
 {
-    if (loop->parked)
+    if (loop->called || loop->stopping)
+        return 0;
+    if (loop->parked) {
+        loop->called = true;
         must(pthread_cond_signal(&loop->listener_wanted));
-    if (loop->parked || loop->stopping || loop->thread_count == OPERATIONS_THREADS_MAX)
+        return 0;
+    }
+    if (loop->thread_count == OPERATIONS_THREADS_MAX)
         return 0;
     int result = thread_start(&loop->threads[loop->thread_count], "sdfs-fuse", work, loop);
-    loop->thread_count += result == 0;
+    loop->called = result == 0;
+    loop->thread_count += loop->called;
     return result;
 }
 
@@ -142,11 +148,13 @@ static void *work(void *argument)
     struct loop *loop = argument;
     struct fuse_buf buffer = {0};
     mutex_lock(&loop->lock);
+    loop->called = false;
     while (!loop->stopping) {
         if (loop->listening) {
             loop->parked++;
             condition_wait(&loop->listener_wanted, &loop->lock);
             loop->parked--;
+            loop->called = false;
             continue;
         }
         loop->listening = true;
