@@ -304,7 +304,8 @@ static struct disk_request *new_request(struct disk *disk, const struct disk_cal
 
     if (call->operation == DISK_READ || call->operation == DISK_LIST) {
         size_t size = call->operation == DISK_READ ? call->length : 512 * KIB;
-        request->reply.buffer = buffer_get(disk->context.buffers, size);
+        request->reply.buffer =
+            call->buffer ? buffer_hold(call->buffer) : buffer_get(disk->context.buffers, size);
         if (!request->reply.buffer) {
             free_request(request);
             return NULL;

@@ -57,9 +57,11 @@ struct disk_call {
     unsigned flags;
     const char *name;
     uint64_t offset, length;
-    struct buffer *buffer; /* for DISK_WRITE, with the spans; it must not change until done */
+    /* For DISK_WRITE, with the spans; it must not change until done. DISK_READ fills it from
+     * `buffer_offset` on and replies with it, or takes a new one if there is none. */
+    struct buffer *buffer;
     const struct disk_span *spans;
-    size_t span_count;
+    size_t span_count, buffer_offset;
 };
 
 struct disk_reply {

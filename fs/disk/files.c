@@ -102,6 +102,11 @@ static void forget_for_reading(struct disk *disk, const char *name)
     mutex_unlock(&disk->lock);
 }
 
+static uint8_t *destination(const struct disk_request *request)
+{
+    return request->reply.buffer->bytes + request->call.buffer_offset;
+}
+
 /* The page cache fails many sectors for one bad one, so ask the medium for each. */
 static int read_each_sector(struct disk_request *request, int handle, size_t from)
 {
@@ -110,7 +115,7 @@ static int read_each_sector(struct disk_request *request, int handle, size_t fro
     int64_t began_ms = host_ms(disk->context.host);
     int result = 0;
     for (size_t at = from; at < request->call.length && result == 0; at += SECTOR_BYTES) {
-        uint8_t *sector = request->reply.buffer->bytes + at;
+        uint8_t *sector = destination(request) + at;
         if (request->call.flags & DISK_IMPATIENT &&
             host_ms(disk->context.host) - began_ms > RETRY_PATIENCE_MS) {
             memset(sector, 0, SECTOR_BYTES);
@@ -135,7 +140,7 @@ static int read_each_sector(struct disk_request *request, int handle, size_t fro
 
 static int read_sectors(struct disk_request *request, int handle)
 {
-    uint8_t *bytes = request->reply.buffer->bytes;
+    uint8_t *bytes = destination(request);
     size_t length = request->call.length, done = 0;
     while (done < length) {
         ssize_t got = HOST_CALL(request->disk, read, handle, bytes + done, length - done,
@@ -188,8 +193,8 @@ bool files_read_cached(struct disk_request *request)
     struct open_file *file = borrow(disk, request->name);
     if (!file)
         return false;
-    ssize_t got = HOST_CALL(disk, read, file->handle, request->reply.buffer->bytes,
-                            request->call.length, request->call.offset, true);
+    ssize_t got = HOST_CALL(disk, read, file->handle, destination(request), request->call.length,
+                            request->call.offset, true);
     give_back(disk, file);
     return got >= 0 && (uint64_t)got == request->call.length;
 }

@@ -55,13 +55,16 @@ static struct disk *readable_disk(const struct store *store, const struct segmen
 
 static struct disk_request *start_read(struct disk *disk, const struct segment_record *record,
                                        unsigned column, unsigned first_row, unsigned rows,
-                                       unsigned flags)
+                                       struct disk_call call)
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(record, column, name);
-    return disk_start(disk, &(struct disk_call){DISK_READ, flags | DISK_IMPATIENT, name,
-                                                (uint64_t)first_row * SECTOR_BYTES,
-                                                .length = (uint64_t)rows * SECTOR_BYTES});
+    call.operation = DISK_READ;
+    call.flags |= DISK_IMPATIENT;
+    call.name = name;
+    call.offset = (uint64_t)first_row * SECTOR_BYTES;
+    call.length = (uint64_t)rows * SECTOR_BYTES;
+    return disk_start(disk, &call);
 }
 
 static void start_ahead(struct store *store, const struct segment *segment, unsigned column,
@@ -92,8 +95,8 @@ static void start_ahead(struct store *store, const struct segment *segment, unsi
     ahead->rows = (unsigned)min64(UNIT_ROWS, segment->written_rows - ahead->first_row);
     ahead->disk = disk_hold(disk);
     mutex_init(&ahead->lock);
-    ahead->request =
-        start_read(disk, &segment->record, column, ahead->first_row, ahead->rows, DISK_BACKGROUND);
+    ahead->request = start_read(disk, &segment->record, column, ahead->first_row, ahead->rows,
+                                (struct disk_call){.flags = DISK_BACKGROUND});
 }
 
 void fetch_ahead(struct store *store, const struct segment *segment, unsigned column, unsigned row)
@@ -124,12 +127,31 @@ void fetch_prepare(struct store *store, const struct segment *segment, unsigned 
         fetch->ahead->references++;
 }
 
-void fetch_start(struct fetch *fetch)
+static size_t bytes_to_read(const struct fetch *fetch)
 {
-    fetch->started = fetch->disk && !fetch->ahead;
-    if (fetch->started)
-        fetch->request =
-            start_read(fetch->disk, fetch->record, fetch->column, fetch->first_row, fetch->rows, 0);
+    return fetch->disk && !fetch->ahead ? (size_t)fetch->rows * SECTOR_BYTES : 0;
+}
+
+int fetch_start(struct store *store, struct fetch *const *fetches, size_t count)
+{
+    size_t total = 0;
+    for (size_t i = 0; i < count; total += bytes_to_read(fetches[i++]))
+        fetches[i]->buffer_offset = total;
+    if (total == 0)
+        return 0;
+    struct buffer *buffer = buffer_get(store->members->context.buffers, total);
+    if (!buffer)
+        return -ENOMEM;
+    for (size_t i = 0; i < count; i++) {
+        struct fetch *fetch = fetches[i];
+        struct disk_call call = {.buffer = buffer, .buffer_offset = fetch->buffer_offset};
+        fetch->started = bytes_to_read(fetch) > 0;
+        if (fetch->started)
+            fetch->request = start_read(fetch->disk, fetch->record, fetch->column, fetch->first_row,
+                                        fetch->rows, call);
+    }
+    buffer_release(buffer);
+    return 0;
 }
 
 static void finish_ahead(struct fetch *fetch)
@@ -155,7 +177,7 @@ int fetch_finish(struct store *store, struct fetch *fetch)
     int result = disk_finish(fetch->request, &fetch->reply);
     fetch->started = false;
     if (result == 0) {
-        fetch->sectors = fetch->reply.buffer->bytes;
+        fetch->sectors = fetch->reply.buffer->bytes + fetch->buffer_offset;
         atomic_store_explicit(&store->cold, fetch->reply.waited, memory_order_relaxed);
     }
     return result == -ENOMEM ? result : 0;

@@ -15,6 +15,7 @@ struct fetch {
     struct disk_request *request;
     const struct segment_record *record;
     unsigned column, first_row, rows;
+    size_t buffer_offset;
     bool started;
     struct disk_reply reply;
     const uint8_t *sectors; /* after fetch_finish; NULL if nothing could be read */
@@ -23,7 +24,9 @@ struct fetch {
 /* Only this one needs the lock. The segment must stay pinned. */
 void fetch_prepare(struct store *store, const struct segment *segment, unsigned column,
                    unsigned first_row, unsigned rows, struct fetch *fetch);
-void fetch_start(struct fetch *fetch);
+/* Starts them all, into one buffer: a large one costs less to fill and to copy than several small
+ * ones. Fails only for want of memory. */
+int fetch_start(struct store *store, struct fetch *const *fetches, size_t count);
 /* Fails only for want of memory. */
 int fetch_finish(struct store *store, struct fetch *fetch);
 void fetch_release(struct fetch *fetch);

@@ -153,9 +153,10 @@ static int verify_piece(struct reading *reading, struct piece *piece)
 int reading_run(struct reading *reading)
 {
     struct piece *end = reading->pieces + reading->piece_count;
-    int result = 0;
-    for (struct piece *piece = reading->pieces; piece < end; piece++)
-        fetch_start(&piece->fetch);
+    struct fetch *fetches[READING_PIECES];
+    for (size_t i = 0; i < reading->piece_count; i++)
+        fetches[i] = &reading->pieces[i].fetch;
+    int result = fetch_start(reading->store, fetches, reading->piece_count);
     for (struct piece *piece = reading->pieces; piece < end && result == 0; piece++)
         if (piece->segment)
             result = verify_piece(reading, piece);

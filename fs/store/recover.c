@@ -81,10 +81,11 @@ static int recover_by_rows(struct store *store, struct recovery *recovery)
         buffer_get(store->members->context.buffers, (size_t)piece->run.width * SECTOR_BYTES);
     struct sd_plan *plan = NULL;
     bool erased[MAX_WIDTH];
-    int result = scratch ? 0 : -ENOMEM;
+    struct fetch *helpers[MAX_WIDTH];
 
     for (unsigned column = 0; column < piece->run.width; column++)
-        fetch_start(&recovery->helpers[column]);
+        helpers[column] = &recovery->helpers[column];
+    int result = scratch ? fetch_start(store, helpers, piece->run.width) : -ENOMEM;
     for (unsigned column = 0; column < piece->run.width && result == 0; column++) {
         result = fetch_finish(store, &recovery->helpers[column]);
         erased[column] = !recovery->helpers[column].sectors;
