@@ -137,6 +137,11 @@ int query_run(struct query query)
     return query_end(&query);
 }
 
+int query_changed_rows(struct meta *meta)
+{
+    return sqlite3_changes(meta->db);
+}
+
 int query_value(struct query query, uint64_t *out)
 {
     bool found = query_row(&query);

@@ -27,6 +27,8 @@ int query_end(struct query *query);
 /* Ends it, and gives -ENOENT if no row was `found`. */
 int query_end_found(struct query *query, bool found);
 int query_run(struct query query);
+/* How many rows the latest statement that writes has changed. */
+int query_changed_rows(struct meta *meta);
 /* Gives the first column of the first row, or -ENOENT. */
 int query_value(struct query query, uint64_t *out);
 

@@ -50,20 +50,34 @@ int segments_load(struct meta *meta, uint64_t id, struct segment_record *out)
     return query_end_found(&query, found);
 }
 
-int segments_save(struct meta *meta, const struct segment_record *segment)
+static struct query bind_segment(struct meta *meta, const char *sql,
+                                 const struct segment_record *segment, const uint8_t *runs)
 {
-    uint8_t runs[2 * MAX_RUNS];
-    for (unsigned i = 0; i < segment->run_count; i++)
-        le16_put(runs + 2 * i, segment->run_rows[i]);
     struct query query =
-        QUERY(meta, "REPLACE INTO segments VALUES(?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)", segment->id,
-              segment->salt, segment->shape.code, segment->shape.parity, segment->shape.rows,
-              segment->incomplete, segment->state, segment->health, segment->shared,
-              segment->live_bytes, segment->fill, (uint64_t)segment->written_at,
+        QUERY(meta, sql, segment->id, segment->salt, segment->shape.code, segment->shape.parity,
+              segment->shape.rows, segment->incomplete, segment->state, segment->health,
+              segment->shared, segment->live_bytes, segment->fill, (uint64_t)segment->written_at,
               (uint64_t)segment->verified_at, segment->verified_pass);
     query_bind(&query, 15, segment->slots, segment->shape.width);
     query_bind(&query, 16, runs, 2 * segment->run_count);
-    return query_run(query);
+    return query;
+}
+
+int segments_save(struct meta *meta, const struct segment_record *segment)
+{
+    /* Setting the state, even to what it is, would add a page of its index to every commit. */
+    static const char update[] =
+        "UPDATE segments SET incomplete = ?6, health = ?8, shared = ?9, live = ?10, fill = ?11,"
+        " written = ?12, verified = ?13, pass = ?14, disks = ?15, runs = ?16"
+        " WHERE id = ?1 AND state = ?7";
+    static const char replace[] = "REPLACE INTO segments VALUES(?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
+    uint8_t runs[2 * MAX_RUNS];
+    for (unsigned i = 0; i < segment->run_count; i++)
+        le16_put(runs + 2 * i, segment->run_rows[i]);
+    int result = query_run(bind_segment(meta, update, segment, runs));
+    if (result || query_changed_rows(meta))
+        return result;
+    return query_run(bind_segment(meta, replace, segment, runs));
 }
 
 int segments_delete(struct meta *meta, uint64_t id)
