@@ -273,6 +273,14 @@ const struct directory_info *disk_info(const struct disk *disk)
     return &disk->info;
 }
 
+size_t disk_bytes_to_write(const struct disk_call *call)
+{
+    size_t bytes = 0;
+    for (size_t i = 0; i < call->span_count; i++)
+        bytes += call->spans[i].length;
+    return bytes;
+}
+
 static bool may_skip_queue(struct disk *disk, const struct disk_call *call)
 {
     if (!disk->context.host->threads)
@@ -281,10 +289,8 @@ static bool may_skip_queue(struct disk *disk, const struct disk_call *call)
         return false;
     if (lane_for(call) == LANE_READS)
         return true;
-    size_t bytes = 0;
-    for (size_t i = 0; i < call->span_count; i++)
-        bytes += call->spans[i].length;
-    return is_idle(&disk->lanes[LANE_CHANGES]) && bytes <= DIRECT_WRITE_LIMIT_BYTES;
+    return is_idle(&disk->lanes[LANE_CHANGES]) &&
+           disk_bytes_to_write(call) <= DIRECT_WRITE_LIMIT_BYTES;
 }
 
 static struct disk_request *new_request(struct disk *disk, const struct disk_call *call)

@@ -75,7 +75,7 @@ struct disk {
     struct open_file write_files[WRITE_FILES];
     char dirty_folders[DIRTY_FOLDERS][DISK_NAME_BYTES];
     unsigned dirty_folder_count;
-    uint64_t write_clock;
+    uint64_t write_clock, unmeasured_bytes;
 };
 
 /* None of these is called with the lock held. */
@@ -84,5 +84,6 @@ int files_execute(struct disk_request *request);
 bool files_read_cached(struct disk_request *request);
 void files_close_all(struct disk *disk);
 
+size_t disk_bytes_to_write(const struct disk_call *call);
 void disk_note_read(struct disk *disk, int result);
 void disk_note_progress(struct disk_request *request);

@@ -9,6 +9,7 @@
 #define HOST_CALL(disk, call, ...)                                                                 \
     ((disk)->context.host->call((disk)->context.host->context, __VA_ARGS__))
 
+#define UNMEASURED_LIMIT_BYTES (64 * KIB)
 /* A dying drive may take seconds to fail each sector. */
 enum {
     RETRY_PATIENCE_MS = 2000
@@ -391,9 +392,22 @@ static int measure(struct disk *disk)
 /* A failed measurement leaves the last one standing, and is no fault of the change. */
 static int measure_after(struct disk_request *request, int result)
 {
+    request->disk->unmeasured_bytes = 0;
     if (result == 0 || result == -ENOSPC)
         (void)measure(request->disk);
     return result;
+}
+
+/* Small writes are measured several at a time, and one by one only as the disk fills. */
+static int write_file(struct disk_request *request)
+{
+    struct disk *disk = request->disk;
+    int result = change_file(request);
+    if (!(request->call.flags & DISK_CREATE))
+        return result; /* in place, so the free space stays as it is */
+    disk->unmeasured_bytes += disk_bytes_to_write(&request->call);
+    uint64_t negligible = min64(UNMEASURED_LIMIT_BYTES, disk_health(disk).space.free_bytes / 4096);
+    return result == 0 && disk->unmeasured_bytes < negligible ? 0 : measure_after(request, result);
 }
 
 static int open_directory(struct disk *disk)
@@ -477,10 +491,9 @@ int files_execute(struct disk_request *request)
         close_handle(disk, &disk->lock_file);
         return 0;
     case DISK_WRITE:
+        return write_file(request);
     case DISK_ALLOCATE:
     case DISK_SHORTEN:
-        if (request->call.operation == DISK_WRITE && !(request->call.flags & DISK_CREATE))
-            return change_file(request); /* in place, so the free space stays as it is */
         return measure_after(request, change_file(request));
     case DISK_MAKE_FOLDER:
         return make_folder(request, request->name);
