@@ -14,7 +14,6 @@
 #include "fs/fuse/commands.h"
 #include "fs/fuse/events.h"
 #include "fs/fuse/held.h"
-#include "fs/fuse/mounts.h"
 #include "fs/fuse/text.h"
 
 enum {
@@ -172,13 +171,6 @@ static int use_pool(struct client *client, int (*work)(struct client *client))
 
 static int run_command(struct client *client)
 {
-    const struct request *request = &client->request;
-    const char *point = client->control->mount.point;
-    bool joins = request->command == COMMAND_ADD || request->command == COMMAND_REPLACE;
-    if (joins && point && mounts_path_within(request->directory, point))
-        return problem_set(&client->call.problem, -EINVAL,
-                           "%.1000s is inside the pool itself; choose a directory on another disk",
-                           request->directory);
     return command_is_job(client->request.command) ? watch_job(client)
                                                    : commands_run(&client->call);
 }
