@@ -165,6 +165,24 @@ fill_drive() {
     assert_matches "$output" "${DISKS[1]}.*(answer|respond|hang|hung)"
 }
 
+# Busy with requests that never wait, the daemon looks less often for one that is stuck.
+@test "an fsync that hangs in the midst of quick requests holds up no others" {
+    new_faulty_pool 3 1
+    echo kept >"$MNT/other"
+    mkdir "$MNT/names"
+    sync_pool
+    forget_calls "${DISKS[1]}"
+    fault_on "${DISKS[1]}" hang
+    start dd if=/dev/zero of="$MNT/log" bs=1 count=5000 conv=fsync status=none
+    local syncing=$!
+    wait_until 20 has_moved 1 write "${DISKS[1]}"
+    exits 0 timeout 10 mkdir "$MNT/names/new"
+    exits 0 timeout 10 dd if="$MNT/other" iflag=direct of=/dev/null status=none
+    fault_off "${DISKS[1]}" hang
+    wait "$syncing"
+    assert_equal "$(pool_status .state)" healthy
+}
+
 @test "a pool mounts without a disk that hangs from the start" {
     new_faulty_pool 3 1
     fill_pool 2M
