@@ -1,0 +1,142 @@
+/* kill_test.c: what a killed process left in the page cache is flushed before it is relied on. */
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    MOST_KILLS = 256,
+    FILE_BYTES = 20000
+};
+
+/* Copies of a world, killed before each change to a drive while certain files were unflushed. */
+struct kills {
+    struct world *world;
+    const char *prefix; /* of those files' paths */
+    bool is_due;
+    struct world *copies[MOST_KILLS];
+    size_t count;
+};
+
+static void visit_files(struct world *world, drive_visitor *visit, void *context)
+{
+    EACH_BAY (bay, world->listed)
+        drive_visit_files(&world->machine->bays[bay].drive, visit, context);
+}
+
+static void note_unflushed(void *context, const char *path, struct node *file)
+{
+    struct kills *kills = context;
+    if (strncmp(path, kills->prefix, strlen(kills->prefix)) == 0)
+        for (size_t i = 0; i < file->sector_count; i++)
+            kills->is_due |= file->sectors[i].dirty;
+}
+
+static void kill_a_copy(void *context)
+{
+    struct kills *kills = context;
+    kills->is_due = false;
+    visit_files(kills->world, note_unflushed, kills);
+    assert_true(kills->count < MOST_KILLS);
+    if (kills->is_due)
+        kills->copies[kills->count++] = world_after(kills->world, OUTAGE_PROCESS);
+}
+
+/* Frees the world. */
+static void kill_during(void (*work)(struct world *world), struct world *world, const char *prefix,
+                        struct kills *kills)
+{
+    *kills = (struct kills){.world = world, .prefix = prefix};
+    world->machine->before_change = kill_a_copy;
+    world->machine->before_change_context = kills;
+    work(world);
+    world_free(world);
+    assert_true(kills->count > 0);
+}
+
+/* The worst that a power cut may do. */
+static void tear_unflushed(void *context, const char *path, struct node *file)
+{
+    (void)context;
+    (void)path;
+    for (size_t i = 0; i < file->sector_count; i++)
+        if (file->sectors[i].dirty)
+            node_spoil(file, i, NULL, true);
+}
+
+/* Frees the world, and returns it as it comes back, with every unflushed sector unreadable. */
+static struct world *cut_power(struct world *world)
+{
+    visit_files(world, tear_unflushed, NULL);
+    struct world *after = world_after(world, OUTAGE_DROPS_ALL);
+    world_free(world);
+    return after;
+}
+
+static void open_for_writing(struct world *world)
+{
+    world_open(world, POOL_WRITE, false);
+}
+
+static void repair(struct world *world)
+{
+    assert_false(scrub(world, true).damage_remains);
+}
+
+TEST(power_cut_in_the_opening_after_a_kill_leaves_a_root)
+{
+    struct kills in_commit, in_opening;
+    struct world *world = world_new(1, 2, &(struct pool_shape){.parity = 1});
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_sync(world);
+    workload_store(world, FILE_BYTES);
+    kill_during(world_sync, world, "roots", &in_commit);
+
+    for (size_t i = 0; i < in_commit.count; i++) {
+        kill_during(open_for_writing, in_commit.copies[i], "roots", &in_opening);
+        for (size_t j = 0; j < in_opening.count; j++) {
+            world = cut_power(in_opening.copies[j]);
+            assert_int_equal(world_try_open(world, POOL_READ, false), 0);
+            world_verify(world);
+            world_free(world);
+        }
+    }
+    ledger_clear();
+}
+
+TEST(shard_from_a_killed_repair_is_durable_once_the_next_has_finished)
+{
+    struct kills in_repair;
+    /* With so much parity, a segment has a column even on a disk that is away. */
+    struct world *world = world_new(2, 3, &(struct pool_shape){.parity = 2});
+    world->machine->bays[0].presence = BAY_GONE;
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    world_start(world);
+    kill_during(repair, world, "data/", &in_repair);
+
+    for (size_t i = 0; i < in_repair.count; i++) {
+        world = in_repair.copies[i];
+        world_start(world);
+        repair(world);
+        world_stop(world);
+
+        world = cut_power(world);
+        world_open(world, POOL_READ, false);
+        assert_int_equal(scrub(world, false).bad_sectors, 0);
+        world_free(world);
+    }
+    ledger_clear();
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(power_cut_in_the_opening_after_a_kill_leaves_a_root),
+        cmocka_unit_test(shard_from_a_killed_repair_is_durable_once_the_next_has_finished),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,128 @@
+/* reserve_test.c: the cleaner finds the room that there is on disks that are nearly full. */
+#include "fs/tree/map.h"
+#include "fs/tree/relocate.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    DISKS = 3,
+    FILE_BYTES = 10000,
+    RUN_BYTES = 1000 * KIB,
+    /* None of it is for users. The cleaner may have half, which is less than a shard of the run. */
+    FREE_BYTES = 1000 * KIB
+};
+
+static struct world *world;
+
+static int begin(void **state)
+{
+    (void)state;
+    world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
+    return 0;
+}
+
+static int end(void **state)
+{
+    (void)state;
+    world_free(world);
+    ledger_clear();
+    return 0;
+}
+
+static uint64_t store_in_own_segment(void)
+{
+    world_start(world);
+    uint64_t inode = workload_store(world, FILE_BYTES);
+    world_stop(world);
+    return inode;
+}
+
+static int keep_piece(void *kept, const struct map_piece *piece)
+{
+    *(struct map_piece *)kept = *piece;
+    return 0;
+}
+
+static struct map_piece last_piece(uint64_t inode)
+{
+    struct map_piece piece = {0};
+    assert_int_equal(map_file(world->pool, inode, keep_piece, &piece), 0);
+    return piece;
+}
+
+/* Needs the pool's lock. */
+static void nearly_fill(bay_set bays)
+{
+    EACH_BAY (bay, bays) {
+        struct drive *drive = &world->machine->bays[bay].drive;
+        drive->size_bytes = drive->used_bytes + FREE_BYTES;
+    }
+    space_measure(world->pool->store, true);
+}
+
+/* Moves a file just when a commit has written a run, and not yet collected it. */
+static void assert_moves_at_full_width(bay_set nearly_full)
+{
+    uint64_t inode = store_in_own_segment();
+    world_start(world);
+    uint64_t victim = last_piece(inode).segment;
+    workload_store(world, RUN_BYTES);
+
+    struct pool *pool = world->pool;
+    pool_enter(pool);
+    int result = store_cut(pool->store);
+    store_drain(pool->store);
+    nearly_fill(nearly_full);
+    if (result == 0)
+        result = relocate(pool, &victim, 1, &(struct relocation){.rules.reserve_on = UINT64_MAX});
+    assert_int_equal(pool_leave(pool, result), 0);
+
+    assert_int_not_equal(last_piece(inode).segment, victim);
+    assert_int_equal(last_piece(inode).width, DISKS);
+    world_verify(world);
+}
+
+TEST(run_in_flight_does_not_make_the_cleaner_give_up)
+{
+    assert_moves_at_full_width(world->listed);
+}
+
+TEST(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk)
+{
+    assert_moves_at_full_width(BAY(0));
+}
+
+TEST(round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide)
+{
+    uint64_t reclaimed_bytes;
+    world->machine->bays[0].presence = BAY_GONE;
+    uint64_t narrow = store_in_own_segment();
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    uint64_t wide = store_in_own_segment();
+    world_start(world);
+    require_full_repair(world);
+    uint64_t victim = last_piece(wide).segment;
+    assert_int_equal(last_piece(narrow).width, DISKS - 1);
+
+    pool_enter(world->pool);
+    nearly_fill(world->listed);
+    pool_leave(world->pool, 0);
+    assert_int_equal(upkeep_compact(world->upkeep, &reclaimed_bytes, &last_problem), 0);
+    assert_int_not_equal(last_piece(wide).segment, victim);
+    assert_int_equal(last_piece(wide).width, DISKS);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(run_in_flight_does_not_make_the_cleaner_give_up, begin,
+                                        end),
+        cmocka_unit_test_setup_teardown(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk,
+                                        begin, end),
+        cmocka_unit_test_setup_teardown(
+            round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide, begin, end),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

@@ -1,0 +1,110 @@
+/* resync_test.c: no disk is called current while a failing one has pages that it lacks. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    SOURCE,
+    STALE,
+    SPARE
+};
+
+static struct world *world;
+static struct host plain_host;
+static struct fault coming_fault;
+
+/* Only a resync or a scrub opens the pages past the cache. */
+static int fail_at_resync(void *context, int directory, const char *name, int flags)
+{
+    if (flags & O_DIRECT && strcmp(name, "pages.0") == 0)
+        world->machine->bays[SOURCE].fault = coming_fault;
+    return plain_host.open(context, directory, name, flags);
+}
+
+/* Leaves the pool open, with a file that only the source knows of. */
+static int begin(void **state)
+{
+    (void)state;
+    world = world_new(1, 2, &(struct pool_shape){.parity = 1});
+    world->cache_bytes = 0;
+    world->machine->bays[STALE].presence = BAY_GONE;
+    world_open(world, POOL_WRITE, true);
+    workload_store(world, 20000);
+    world_stop(world);
+    world->machine->bays[STALE].presence = BAY_MOUNTED;
+    world_start(world);
+    coming_fault = (struct fault){0};
+    plain_host = world->machine->host;
+    world->machine->host.open = fail_at_resync;
+    return 0;
+}
+
+static int end(void **state)
+{
+    (void)state;
+    world_free(world);
+    ledger_clear();
+    return 0;
+}
+
+static void reopen_with_a_sound_source(void)
+{
+    (void)world_try_stop(world); /* the failure may have made it read-only */
+    world->machine->host = plain_host;
+    world->machine->bays[SOURCE].fault = (struct fault){0};
+    world_start(world);
+}
+
+static void assert_repair_is_left_unfinished(int error)
+{
+    struct scrub_options options = {.repair = true};
+    struct scrub_report report;
+    coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, error};
+    /* Whether it runs to its end depends on which pages are cached. */
+    (void)upkeep_scrub(world->upkeep, &options, &report, &last_problem);
+    assert_true(report.lost_sectors > 0);
+    assert_int_equal(world_disk(world, STALE)->state, DISK_STALE);
+
+    reopen_with_a_sound_source();
+    require_full_repair(world);
+    world_verify(world);
+}
+
+TEST(disk_stays_stale_if_its_only_source_hangs)
+{
+    assert_repair_is_left_unfinished(ETIMEDOUT);
+}
+
+TEST(disk_stays_stale_if_its_only_source_turns_unreadable)
+{
+    assert_repair_is_left_unfinished(EIO);
+}
+
+TEST(replace_does_not_retire_a_hung_disk_that_has_the_only_pages)
+{
+    struct scrub_report report;
+    scrub(world, false); /* so that the replace finds its records cached, and gets to its end */
+    machine_insert(world->machine, SPARE, world->drive_bytes);
+    world->listed |= BAY(SPARE);
+    coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, ETIMEDOUT};
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(SOURCE), bay_path(SPARE), &report, &last_problem),
+        -EIO);
+    assert_non_null(world_disk(world, SOURCE));
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(disk_stays_stale_if_its_only_source_hangs, begin, end),
+        cmocka_unit_test_setup_teardown(disk_stays_stale_if_its_only_source_turns_unreadable, begin,
+                                        end),
+        cmocka_unit_test_setup_teardown(replace_does_not_retire_a_hung_disk_that_has_the_only_pages,
+                                        begin, end),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
