@@ -295,8 +295,14 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
         shape.width == root->shape.width && shape.width > count_bits(all) ? 0 : shape.width;
     int result = check_shape(&asked, count_bits(all), problem);
     if (result || (result = check_data_fits(pool, &shape, 0, "in that shape", problem)) ||
-        (result = roster_revive(pool, NULL, problem)))
+        (result = roster_revive(pool, NULL, problem)) ||
+        (result = resync_metadata(upkeep, &findings)))
         return result;
+    /* Less parity deletes copies of the metadata, so every disk must have its own first. */
+    if (members_current(pool->members) != all)
+        return problem_set(problem, -EIO,
+                           "a disk could not take the pool's metadata; see `sdfs status`, and put "
+                           "that right first");
 
     turn_take(pool, &pool->commit_turns);
     root->shape = shape;
