@@ -69,11 +69,10 @@ static void free_list(struct block *list)
 }
 
 /* Returns -EBADMSG for a copy that is damaged or absent. */
-static int read_copy(struct pages *pages, unsigned slot, unsigned copy, uint64_t block,
-                     uint64_t entry, uint8_t *bytes)
+static int read_from(struct pages *pages, struct disk *disk, unsigned copy, bool should_be_good,
+                     uint64_t block, uint64_t entry, uint8_t *bytes)
 {
     const struct root *root = &pages->members->root;
-    struct disk *disk = pages->members->slots[slot].disk;
     struct disk_reply reply;
     char name[DISK_NAME_BYTES];
     copy_name("pages", copy, name);
@@ -85,10 +84,32 @@ static int read_copy(struct pages *pages, unsigned slot, unsigned copy, uint64_t
     bool good = result == 0 && block_matches(root, block, reply.buffer->bytes, entry);
     if (good)
         memcpy(bytes, reply.buffer->bytes, SECTOR_BYTES);
-    else if (!reply.unreadable_sectors && copy < root->members[slot].complete_copies)
+    else if (!reply.unreadable_sectors && should_be_good)
         disk_count_bad_sectors(disk, 1);
     buffer_release(reply.buffer);
     return good ? 0 : -EBADMSG;
+}
+
+static int read_copy(struct pages *pages, unsigned slot, unsigned copy, uint64_t block,
+                     uint64_t entry, uint8_t *bytes)
+{
+    const struct members *members = pages->members;
+    return read_from(pages, members->slots[slot].disk, copy,
+                     copy < members->root.members[slot].complete_copies, block, entry, bytes);
+}
+
+/* A disk that was replaced may still hold what nothing else can give. */
+static int ask_former_disks(struct pages *pages, uint64_t block, uint64_t entry, uint8_t *bytes)
+{
+    for (size_t i = 0; i < pages->members->former_count; i++) {
+        for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
+            int result =
+                read_from(pages, pages->members->former[i], copy, false, block, entry, bytes);
+            if (result == 0 || result == -ENOMEM)
+                return result;
+        }
+    }
+    return -EIO;
 }
 
 /* The write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
@@ -129,7 +150,7 @@ static int read_block(struct pages *pages, uint64_t block, uint64_t entry, uint8
             }
         }
     }
-    return -EIO;
+    return ask_former_disks(pages, block, entry, bytes);
 }
 
 /* The result lasts until the next call. A cached node is known by its entry, so it cannot be

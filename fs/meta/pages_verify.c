@@ -24,25 +24,42 @@ static uint64_t sector_of(const struct chunk *chunk, unsigned index)
     return block_sector(chunk->first_block + index, chunk->entries[index]);
 }
 
-static int check_copy(struct chunk *chunk, unsigned slot, unsigned copy,
-                      struct disk_request *request)
+static struct disk_request *start_copy(const struct chunk *chunk, struct disk *disk, unsigned copy)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("pages", copy, name);
+    return disk_start(disk,
+                      &(struct disk_call){DISK_READ, DISK_FRESH, name,
+                                          chunk->first_block / CHUNK_BLOCKS * PAGES_CHUNK_BYTES,
+                                          .length = PAGES_CHUNK_BYTES});
+}
+
+/* Keeps the good blocks of a copy, which is NULL if it could not be read. Returns the bad ones. */
+static uint64_t sift(struct chunk *chunk, const struct buffer *copy)
 {
     const struct root *root = &chunk->members->root;
-    struct disk_reply reply;
-    int result = disk_finish(request, &reply);
+    uint64_t bad = 0;
     for_each_bit (index, chunk->live) {
         const uint8_t *bytes =
-            result ? NULL
-                   : buffer_sector(reply.buffer, sector_of(chunk, index) % (2 * CHUNK_BLOCKS));
+            copy ? buffer_sector(copy, sector_of(chunk, index) % (2 * CHUNK_BLOCKS)) : NULL;
         if (!bytes ||
             !block_matches(root, chunk->first_block + index, bytes, chunk->entries[index])) {
-            chunk->bad[slot][copy] |= bit(index);
+            bad |= bit(index);
         } else if (!(chunk->known & bit(index))) {
             memcpy(buffer_sector(chunk->good, index), bytes, SECTOR_BYTES);
             chunk->known |= bit(index);
         }
     }
-    if (result == 0 && copy < root->members[slot].complete_copies)
+    return bad;
+}
+
+static int check_copy(struct chunk *chunk, unsigned slot, unsigned copy,
+                      struct disk_request *request)
+{
+    struct disk_reply reply;
+    int result = disk_finish(request, &reply);
+    chunk->bad[slot][copy] = sift(chunk, reply.buffer);
+    if (result == 0 && copy < chunk->members->root.members[slot].complete_copies)
         disk_count_bad_sectors(
             chunk->members->slots[slot].disk,
             (unsigned)excess(count_bits(chunk->bad[slot][copy]), reply.unreadable_sectors));
@@ -55,18 +72,27 @@ static int check_all_copies(struct chunk *chunk, uint64_t present, unsigned copi
     struct disk_request *reads[MAX_DISKS];
     int result = 0;
     for (unsigned copy = 0; copy < copies; copy++) {
-        char name[DISK_NAME_BYTES];
-        copy_name("pages", copy, name);
-        struct disk_call call = {DISK_READ, DISK_FRESH, name,
-                                 chunk->first_block / CHUNK_BLOCKS * PAGES_CHUNK_BYTES,
-                                 .length = PAGES_CHUNK_BYTES};
         for_each_bit (slot, present)
-            reads[slot] = disk_start(chunk->members->slots[slot].disk, &call);
+            reads[slot] = start_copy(chunk, chunk->members->slots[slot].disk, copy);
         for_each_bit (slot, present)
             if (check_copy(chunk, slot, copy, reads[slot]))
                 result = -ENOMEM;
     }
     return result;
+}
+
+static int sift_former_disks(struct chunk *chunk)
+{
+    for (size_t i = 0; i < chunk->members->former_count; i++) {
+        for (unsigned copy = 0; copy < MAX_COPIES && chunk->known != chunk->live; copy++) {
+            struct disk_reply reply;
+            if (disk_finish(start_copy(chunk, chunk->members->former[i], copy), &reply) == -ENOMEM)
+                return -ENOMEM;
+            (void)sift(chunk, reply.buffer); /* such a disk is never mended */
+            buffer_release(reply.buffer);
+        }
+    }
+    return 0;
 }
 
 static int mend_copy(struct chunk *chunk, unsigned slot, unsigned copy, uint64_t blocks)
@@ -120,7 +146,7 @@ int pages_verify(struct pages *pages, uint64_t number, bool mend, struct sector_
 
     mutex_unlock(members->lock);
     int result = check_all_copies(&chunk, present, root_copies(&members->root));
-    if (result == 0)
+    if (result == 0 && (result = sift_former_disks(&chunk)) == 0)
         left_bad = count_and_mend(&chunk, present, mend ? members->writing : 0, counts);
     mutex_lock(members->lock);
     members->resyncing &= ~left_bad;

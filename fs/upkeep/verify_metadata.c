@@ -66,6 +66,7 @@ static int declare_current(struct pool *pool)
 int verify_metadata(struct upkeep *upkeep, bool mend, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
+    uint64_t lost = findings->counts.lost, *faults = &pool->counters[METADATA_FAULTS];
     turn_take(pool, &pool->commit_turns);
     pool->members->resyncing = mend ? pool->members->writing : 0;
     turn_end(&pool->commit_turns);
@@ -73,6 +74,9 @@ int verify_metadata(struct upkeep *upkeep, bool mend, struct findings *findings)
     int result = verify_headers(pool, mend, &findings->counts);
     if (result == 0)
         result = verify_pages(upkeep, mend, &findings->counts);
+    /* The disks are about to be called complete, so the pool must remember that they are not. */
+    if (mend)
+        *faults = max64(*faults, findings->counts.lost - lost);
     return result == 0 && mend ? declare_current(pool) : result;
 }
 

@@ -69,6 +69,49 @@ leave_first_disk_behind() {
     assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "healthy 1"
 }
 
+@test "lowering the parity deletes no copy of the metadata that stale disks still need" {
+    local disk offset
+    new_pool 4 2
+    unmount_pool
+    mount_pool -o degraded "${DISKS[@]:0:2}"
+    put only-on-two-disks
+    unmount_pool
+    for disk in "${DISKS[@]:0:2}"; do
+        offset=$(grep -m1 -abo only-on-two-disks "$disk/pages.0" | head -1)
+        spoil "$disk/pages.0" $((${offset%%:*} / SECTOR_BYTES))
+    done
+    exits 0 sdfs reshape --parity 1 "${DISKS[@]}"
+    mount_pool
+    assert_equal "$(ls "$MNT")" only-on-two-disks
+    cmp "$SCRATCH/only-on-two-disks" "$MNT/only-on-two-disks"
+}
+
+@test "metadata that only a replaced disk holds is called lost, and comes back with that disk" {
+    new_pool 2 1
+    cp -a /usr/include/linux/netfilter "$MNT/tree"
+    unmount_pool
+    mount_pool -o degraded "${DISKS[0]}"
+    setfattr -n user.note -v kept "$MNT/tree/xt_mark.h"
+    unmount_pool
+    mount_pool
+    put new
+    unmount_pool
+
+    take_away "${DISKS[0]}"
+    mkdir "${DISKS[0]}"
+    exits 1 sdfs replace "${DISKS[0]}" "${DISKS[0]}" "${DISKS[1]}"
+    exits 1 sdfs status --json "${DISKS[@]}"
+    assert_equal "$(jq -r .state <<<"$OUT")" damaged
+
+    mount_pool -o ro "${DISKS[@]}" "${DISKS[0]}.away"
+    assert_equal "$(getfattr --only-values -n user.note "$MNT/tree/xt_mark.h")" kept
+    unmount_pool
+    exits 1 sdfs-scrub repair "${DISKS[@]}" "${DISKS[0]}.away"
+    mount_pool
+    assert_equal "$(getfattr --only-values -n user.note "$MNT/tree/xt_mark.h")" kept
+    assert_equal "$(pool_status .state)" healthy
+}
+
 @test "adding a disk does not take an emptied one for sound" {
     new_pool 3 1
     put old

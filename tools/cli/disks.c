@@ -167,13 +167,17 @@ static int report_replace(struct call *call)
 {
     json_t *report = call->result;
     cli_need_memory(json_object_set(report, "damaged_files", call->context) == 0 ? report : NULL);
-    bool lost = json_array_size(call->context) > 0;
+    bool files_lost = json_array_size(call->context) > 0;
+    bool lost = files_lost || text_number(report, "lost_sectors") > 0;
     if (lost)
         damage_print_report(report);
     print_path("Replaced ", call->request.disk, " with ");
     print_path("", call->request.directory,
                ". List the new disk from now on when you mount the pool, in fstab too.\n");
-    return lost ? cli_fail("the disk is replaced, but the files listed have lost data")
+    if (files_lost)
+        return cli_fail("the disk is replaced, but the files listed have lost data");
+    return lost ? cli_fail("the disk is replaced, but some metadata is lost. If the old disk can "
+                           "still be read, list it with the others and run `sdfs-scrub repair`")
                 : EXIT_SUCCESS;
 }
 
