@@ -204,8 +204,13 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
     struct members *members = pool->members;
     int changed = !pool->writable;
     turn_take(pool, &pool->commit_turns);
-    /* First record what the failed disks have missed. */
-    int result = pool->writable ? pool_commit_in_turn(pool) : 0;
+    /* First record what the failed disks have missed. One that fails late in a commit may have lost
+     * runs that only the next one accounts for. */
+    int result = 0;
+    for (uint64_t writing = 0; result == 0 && pool->writable && writing != members->writing;) {
+        writing = members->writing;
+        result = pool_commit_in_turn(pool);
+    }
     for_each_bit (slot, pool->writable ? members_present(members) & ~members->writing : 0)
         if (result >= 0)
             changed |= result = retry(pool, slot);

@@ -1,5 +1,5 @@
 foreach name : ['capacity', 'disk', 'format', 'geometry', 'kill', 'pages', 'quorum', 'reap',
-  'reserve', 'resync', 'scrub']
+  'reserve', 'resync', 'revive', 'scrub']
   test('unit_' + name,
     executable(name + '_test', name + '_test.c', dependencies: [sim_dep, cmocka]),
     suite: 'unit', timeout: 120)

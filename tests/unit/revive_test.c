@@ -1,0 +1,62 @@
+/* revive_test.c: a disk that fails just as a command tries the failed ones again. */
+#include <errno.h>
+
+#include "fs/tree/pool_private.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    DISKS = 3,
+    FAILING = DISKS - 1,
+    SPARE = DISKS
+};
+
+static struct world *world;
+static struct host plain_host;
+
+/* No lock is held while a root goes out, so this stands in for a user on another thread. */
+static ssize_t write_a_run_beside_the_root(void *context, int file, const void *bytes,
+                                           size_t length, uint64_t offset)
+{
+    if (strncmp(world->machine->files[file].path, "roots", strlen("roots")) == 0) {
+        world->machine->host.write = plain_host.write;
+        workload_store(world, 20000);
+        pool_enter(world->pool);
+        store_close_streams(world->pool->store);
+        assert_true(store_land_runs(world->pool->store));
+        pool_leave(world->pool, 0);
+        world->machine->bays[FAILING].fault = (struct fault){CALL_FLUSH, 0, 1, EIO};
+    }
+    return plain_host.write(context, file, bytes, length, offset);
+}
+
+TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
+{
+    world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
+    world_start(world);
+    machine_insert(world->machine, SPARE, world->drive_bytes);
+    world->listed |= BAY(SPARE);
+    plain_host = world->machine->host;
+    world->machine->host.write = write_a_run_beside_the_root;
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(SPARE), &last_problem), 0);
+    assert_int_equal(world_disk(world, FAILING)->write_errors, 1);
+    world_sync(world);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+
+    world_crash(world);
+    world_open(world, POOL_READ, false);
+    assert_int_equal(scrub(world, false).bad_sectors, 0);
+    world_verify(world);
+    world_free(world);
+    ledger_clear();
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(run_that_a_failed_flush_dropped_is_not_called_complete),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
