@@ -98,12 +98,12 @@ static int ask_former_disk(struct image *image, struct disk *disk, unsigned colu
 
 static int ask_former_disks(struct image *image)
 {
-    const struct members *members = image->view->store->members;
+    struct disk *disk;
     int result = 0;
     image->asked_former_disks = true;
-    for (size_t i = 0; i < members->former_count; i++)
+    for (size_t i = 0; (disk = segment_view_last_resort(image->view, i)); i++)
         for (unsigned column = 0; column < image->run.width && result == 0; column++)
-            result = ask_former_disk(image, members->former[i], column);
+            result = ask_former_disk(image, disk, column);
     return result;
 }
 
@@ -203,7 +203,7 @@ int image_solve(struct image *image, unsigned number)
     gather(image, number, &stripe);
     int result = stripe.lacks_data ? decode(image, number, &stripe) : 0;
     if (result == 0 && stripe.lacks_data && !image->asked_former_disks &&
-        image->view->store->members->former_count) {
+        segment_view_last_resort(image->view, 0)) {
         result = ask_former_disks(image);
         gather(image, number, &stripe);
         if (result == 0)

@@ -121,20 +121,20 @@ static int take_from_image(struct recovery *recovery, struct image *image)
 }
 
 /* Spares a hopeless read, which the kernel repeats page by page, the whole run each time. */
-static bool is_hopeless(const struct store *store, const struct recovery *recovery)
+static bool is_hopeless(const struct recovery *recovery)
 {
     const struct run_layout *run = &recovery->piece->run;
     unsigned present = 0;
     for (unsigned column = 0; column < run->width; column++)
         present += recovery->view.disks[column] != NULL;
-    return store->members->former_count == 0 &&
+    return !segment_view_last_resort(&recovery->view, 0) &&
            excess(run->data_columns, present) * (run->rows / run->stripes) > SECTOR_PARITY;
 }
 
 static int recover_by_stripes(struct store *store, struct recovery *recovery)
 {
     const struct segment_view *view = &recovery->view;
-    if (is_hopeless(store, recovery))
+    if (is_hopeless(recovery))
         return -EIO;
     mutex_lock(&store->whole_run_lock); /* one at a time, as a run is large */
     struct image *image = image_start(view, &recovery->piece->run, 0);

@@ -368,6 +368,19 @@ void segment_view_open(struct store *store, struct segment *segment, struct segm
         view->disks[column] = disk_hold(store->members->slots[slot].disk);
         view->writable |= store->members->writing & bit(slot) ? 1U << column : 0;
     }
+    for_each_bit (slot, members_present(store->members) & ~segment_disks(segment))
+        if (store->members->root.members[slot].successor != NO_SLOT)
+            view->predecessors[view->predecessor_count++] =
+                disk_hold(store->members->slots[slot].disk);
+}
+
+struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
+{
+    const struct members *members = view->store->members;
+    if (index < view->predecessor_count)
+        return view->predecessors[index];
+    index -= view->predecessor_count;
+    return index < members->former_count ? members->former[index] : NULL;
 }
 
 void segment_view_close(struct segment_view *view)
@@ -376,4 +389,6 @@ void segment_view_close(struct segment_view *view)
         disk_release(view->disks[column]);
         view->disks[column] = NULL;
     }
+    while (view->predecessor_count)
+        disk_release(view->predecessors[--view->predecessor_count]);
 }

@@ -55,8 +55,15 @@ struct segment_view {
     struct segment *segment;       /* pinned by whoever made the view */
     struct disk *disks[MAX_WIDTH]; /* NULL where missing */
     uint32_t writable, incomplete;
+    /* Members that are being replaced, and whose column may have moved without all its sectors. */
+    struct disk *predecessors[MAX_DISKS];
+    size_t predecessor_count;
 };
 
 void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view);
 /* Needs no lock. */
 void segment_view_close(struct segment_view *view);
+
+/* Step `index` from 0 to get the disks that may hold sectors which the view's own lack; then NULL.
+ */
+struct disk *segment_view_last_resort(const struct segment_view *view, size_t index);

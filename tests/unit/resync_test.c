@@ -84,17 +84,32 @@ TEST(disk_stays_stale_if_its_only_source_turns_unreadable)
     assert_repair_is_left_unfinished(EIO);
 }
 
-TEST(replace_does_not_retire_a_hung_disk_that_has_the_only_pages)
+static void assert_failed_replace_loses_nothing(int error)
 {
     struct scrub_report report;
     scrub(world, false); /* so that the replace finds its records cached, and gets to its end */
     machine_insert(world->machine, SPARE, world->drive_bytes);
     world->listed |= BAY(SPARE);
-    coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, ETIMEDOUT};
+    coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, error};
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(SOURCE), bay_path(SPARE), &report, &last_problem),
         -EIO);
     assert_non_null(world_disk(world, SOURCE));
+
+    reopen_with_a_sound_source(); /* which reads every file */
+    assert_false(scrub(world, true).damage_remains);
+    assert_null(world_disk(world, SOURCE));
+    world_verify(world);
+}
+
+TEST(replace_keeps_a_hung_disk_that_has_the_only_copy)
+{
+    assert_failed_replace_loses_nothing(ETIMEDOUT);
+}
+
+TEST(replace_keeps_an_unreadable_disk_that_has_the_only_copy)
+{
+    assert_failed_replace_loses_nothing(EIO);
 }
 
 int main(void)
@@ -103,7 +118,9 @@ int main(void)
         cmocka_unit_test_setup_teardown(disk_stays_stale_if_its_only_source_hangs, begin, end),
         cmocka_unit_test_setup_teardown(disk_stays_stale_if_its_only_source_turns_unreadable, begin,
                                         end),
-        cmocka_unit_test_setup_teardown(replace_does_not_retire_a_hung_disk_that_has_the_only_pages,
+        cmocka_unit_test_setup_teardown(replace_keeps_a_hung_disk_that_has_the_only_copy, begin,
+                                        end),
+        cmocka_unit_test_setup_teardown(replace_keeps_an_unreadable_disk_that_has_the_only_copy,
                                         begin, end),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
