@@ -71,7 +71,8 @@ it. *sdfs-scrub*(1) can pause, resume and cancel them too.
 
 *replace*
 	Rebuilds a live or a lost disk in an empty directory, and retires it. If
-	some data was beyond recovery, it finishes, lists the files and exits with 1.
+	data or metadata was beyond recovery, it finishes, lists any damaged files
+	and exits with 1.
 
 *reshape*
 	Rewrites the data in the shape given, or in the present one, and evens out
