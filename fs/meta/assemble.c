@@ -237,6 +237,14 @@ static int check_one_history(const struct survey *survey, const struct root *new
     return halves[1][0] ? refuse_halves(halves[0], halves[1], problem) : 0;
 }
 
+/* An opening that was cut short may have left its doubt on that disk alone, under a generation that
+ * looks current. */
+static bool doubts_its_disk(const struct root *root, const struct candidate *candidate)
+{
+    unsigned slot = root_find(root, candidate->label.disk_id);
+    return slot != NO_SLOT && root->members[slot].doubted;
+}
+
 static int take_seats(struct members *members, struct survey *survey)
 {
     const struct host *host = members->context.host;
@@ -271,6 +279,7 @@ static int take_seats(struct members *members, struct survey *survey)
         if (!root || root->stamp.generation + 1 < members->root.stamp.generation)
             members->root.members[slot].complete_copies = 0;
         root_doubt_if_rolled_back(&members->root, slot, root ? root->stamp.generation : 0);
+        members->root.members[slot].doubted |= root && doubts_its_disk(root, candidate);
     }
     return 0;
 }
@@ -390,6 +399,7 @@ int candidate_check_returning(const struct members *members, struct candidate *c
     if (result == 0) {
         candidate->stamp = root.stamp;
         candidate->claim = root.claim;
+        candidate->doubted = doubts_its_disk(&root, candidate);
     }
     if (result == 0 && !members->writing && stamp_compare(root.stamp, members->root.stamp) > 0)
         return problem_set(problem, -ESTALE,

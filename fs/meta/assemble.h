@@ -21,6 +21,7 @@ struct candidate {
     struct label label;
     struct stamp stamp; /* of its newest root, or zero; set by candidate_check_returning */
     uint32_t claim;
+    bool doubted; /* by that root */
 };
 
 /* Fails only for want of memory. */

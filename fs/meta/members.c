@@ -248,10 +248,10 @@ static int send_root(struct members *members, struct problem *problem)
     return members_drop(members, failed, problem);
 }
 
-/* Copies that a grown pool no longer needs. Nothing depends on their going. */
-static void remove_spare_copies(struct members *members, uint64_t set, unsigned copies)
+void members_remove_spare_copies(struct members *members)
 {
-    for_each_bit (slot, set) {
+    unsigned copies = root_copies(&members->root);
+    for_each_bit (slot, members->writing) {
         struct member *member = &members->slots[slot];
         for (unsigned copy = copies; copy < MAX_COPIES; copy++) {
             if (!member->copies[copy].valid_slots && !member->copies[copy].allocated_bytes)
@@ -285,7 +285,6 @@ int members_publish(struct members *members, struct problem *problem)
             return result;
     } while (members->writing != recipients);
     members->uncommitted = 0;
-    remove_spare_copies(members, recipients, copies);
     return 0;
 }
 

@@ -77,6 +77,9 @@ int members_drop(struct members *members, uint64_t failed, struct problem *probl
 uint64_t members_flush(struct members *members);
 /* Makes `root` durable under a new stamp. All that it names must have been flushed. Waits. */
 int members_publish(struct members *members, struct problem *problem);
+/* Once the root is published: deletes the copies that it no longer needs. Nothing depends on their
+ * going. */
+void members_remove_spare_copies(struct members *members);
 
 /* Reads one member's labels and roots from the medium, and mends them if asked. Waits. */
 int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts);

@@ -81,18 +81,29 @@ static int check_all_copies(struct chunk *chunk, uint64_t present, unsigned copi
     return result;
 }
 
-static int sift_former_disks(struct chunk *chunk)
+static int sift_copies(struct chunk *chunk, struct disk *disk, unsigned first_copy)
 {
-    for (size_t i = 0; i < chunk->members->former_count; i++) {
-        for (unsigned copy = 0; copy < MAX_COPIES && chunk->known != chunk->live; copy++) {
-            struct disk_reply reply;
-            if (disk_finish(start_copy(chunk, chunk->members->former[i], copy), &reply) == -ENOMEM)
-                return -ENOMEM;
-            (void)sift(chunk, reply.buffer); /* such a disk is never mended */
-            buffer_release(reply.buffer);
-        }
+    for (unsigned copy = first_copy; copy < MAX_COPIES && chunk->known != chunk->live; copy++) {
+        struct disk_reply reply;
+        if (disk_finish(start_copy(chunk, disk, copy), &reply) == -ENOMEM)
+            return -ENOMEM;
+        (void)sift(chunk, reply.buffer); /* these are never mended */
+        buffer_release(reply.buffer);
     }
     return 0;
+}
+
+/* Copies that the pool has stopped keeping, on its members and on disks that have left. */
+static int sift_last_resorts(struct chunk *chunk, uint64_t present)
+{
+    const struct members *members = chunk->members;
+    int result = 0;
+    for_each_bit (slot, present)
+        if (result == 0)
+            result = sift_copies(chunk, members->slots[slot].disk, root_copies(&members->root));
+    for (size_t i = 0; i < members->former_count && result == 0; i++)
+        result = sift_copies(chunk, members->former[i], 0);
+    return result;
 }
 
 static int mend_copy(struct chunk *chunk, unsigned slot, unsigned copy, uint64_t blocks)
@@ -117,9 +128,14 @@ static uint64_t count_and_mend(struct chunk *chunk, uint64_t present, uint64_t m
             uint64_t mendable = chunk->bad[slot][copy] & chunk->known;
             counts->checked += count_bits(chunk->live);
             counts->bad += count_bits(chunk->bad[slot][copy]);
-            if (mendable && mending & bit(slot) && mend_copy(chunk, slot, copy, mendable) == 0)
+            /* A stale copy may read well from a cache that never reached the disk. A write, even of
+             * nothing, makes the next flush cover it. */
+            bool stale = copy >= chunk->members->root.members[slot].complete_copies;
+            if (!mendable && !(stale && chunk->first_block == 0))
+                continue;
+            if (mending & bit(slot) && mend_copy(chunk, slot, copy, mendable) == 0)
                 counts->repaired += count_bits(mendable);
-            else if (mendable)
+            else
                 left_bad |= bit(slot);
         }
     }
@@ -146,7 +162,7 @@ int pages_verify(struct pages *pages, uint64_t number, bool mend, struct sector_
 
     mutex_unlock(members->lock);
     int result = check_all_copies(&chunk, present, root_copies(&members->root));
-    if (result == 0 && (result = sift_former_disks(&chunk)) == 0)
+    if (result == 0 && (result = sift_last_resorts(&chunk, present)) == 0)
         left_bad = count_and_mend(&chunk, present, mend ? members->writing : 0, counts);
     mutex_lock(members->lock);
     members->resyncing &= ~left_bad;

@@ -97,6 +97,9 @@ int pool_commit_in_turn(struct pool *pool)
         return -EIO;
     }
     pool->durable_cuts = pool->cuts;
+    /* A spare copy may hold a page that could not be read from the others. */
+    if (!pool->counters[METADATA_FAULTS])
+        members_remove_spare_copies(pool->members);
     pool->space_is_current = false;
     if (pool->members->writing != writing)
         meta_touch(pool->meta); /* the errors that caused it are yet to be recorded */

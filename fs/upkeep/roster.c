@@ -170,6 +170,7 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
         host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
         members->root.claim = (uint32_t)max64(members->root.claim, candidate.claim);
         root_doubt_if_rolled_back(&members->root, slot, candidate.stamp.generation);
+        members->root.members[slot].doubted |= candidate.doubted;
         result = 1;
     }
     release_disk(pool, candidate.member.disk);
@@ -304,6 +305,13 @@ int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slo
 
 static void empty_disk(struct pool *pool, struct disk *disk)
 {
+    if (pool->counters[METADATA_FAULTS]) {
+        host_report(pool->host, EVENT_WARNING, disk_info(disk)->path,
+                    "%s has left the pool, but is not emptied, as it may hold metadata that the "
+                    "others lack; list it with them and run `sdfs-scrub repair`",
+                    disk_info(disk)->path);
+        return;
+    }
     int result = store_sweep(pool->store, NO_SLOT, disk);
     mutex_unlock(&pool->lock);
     if (result || disk_erase(disk))

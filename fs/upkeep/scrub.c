@@ -7,7 +7,7 @@
 
 struct selection {
     bool mend;
-    uint64_t disks;         /* only segments with a shard on one of these */
+    uint64_t disks;         /* only segments with a shard on one of these, or with a loss */
     uint64_t resumed_pass;  /* sound segments verified in or after it are passed over, unless 0 */
     int64_t verified_since; /* so are those verified after this */
 };
@@ -54,8 +54,12 @@ static int scrub_rank(struct upkeep *upkeep, const struct selection *selection, 
         if (result)
             break;
         unsigned own_rank = urgency_rank(segment, sound);
+        /* What an earlier attempt could not read may have moved off those disks without its data.
+         */
+        bool chosen =
+            segment_disks(segment) & selection->disks || segment->record.health == SEGMENT_HAS_LOSS;
         bool due =
-            cursor <= end && own_rank <= rank && segment_disks(segment) & selection->disks &&
+            cursor <= end && own_rank <= rank && chosen &&
             !(selection->mend && segment->record.verified_pass == pool->counters[SCRUB_PASS]);
         if (due && !(own_rank == MAX_PARITY && is_fresh(segment, selection))) {
             result = verify_segment(upkeep, segment, selection->mend, findings);

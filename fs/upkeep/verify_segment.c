@@ -18,6 +18,7 @@ struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     bool mend;
+    uint32_t unproven; /* columns that are incomplete, or on a doubted disk */
     struct sector_counts *counts;
     struct column columns[MAX_WIDTH];
     bool *lost; /* a flag for each data sector */
@@ -131,9 +132,9 @@ static void flush_columns(struct check *check, unsigned width)
     for (unsigned index = 0; index < width; index++) {
         struct column *column = &check->columns[index];
         finish_write(column);
-        /* An incomplete column may read well from a cache that never reached the disk. */
+        /* An unproven column may read well from a cache that never reached the disk. */
         if (!column->written &&
-            !(check->mend && (check->view.incomplete & check->view.writable) >> index & 1))
+            !(check->mend && (check->unproven & check->view.writable) >> index & 1))
             continue;
         if (!column->written && !column->successor && !column->unread)
             include_in_flush(check, index);
@@ -231,6 +232,7 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
     unsigned width = segment->record.shape.width;
 
     segment_view_open(pool->store, segment, &check.view);
+    check.unproven = segment_lacking(segment, ~root_doubted(&pool->members->root));
     if (mend)
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);

@@ -6,7 +6,8 @@
 
 enum {
     MOST_KILLS = 256,
-    FILE_BYTES = 20000
+    FILE_BYTES = 20000,
+    SPARE = 3 /* the bay after those of a pool of three */
 };
 
 /* Copies of a world, killed before each change to a drive while certain files were unflushed. */
@@ -73,6 +74,16 @@ static struct world *cut_power(struct world *world)
     return after;
 }
 
+/* Frees the world. */
+static void assert_whole_after_power_cut(struct world *world)
+{
+    world_stop(world);
+    world = cut_power(world);
+    world_open(world, POOL_READ, false);
+    assert_int_equal(scrub(world, false).bad_sectors, 0);
+    world_free(world);
+}
+
 static void open_for_writing(struct world *world)
 {
     world_open(world, POOL_WRITE, false);
@@ -122,14 +133,99 @@ TEST(shard_from_a_killed_repair_is_durable_once_the_next_has_finished)
         world = in_repair.copies[i];
         world_start(world);
         repair(world);
-        world_stop(world);
+        assert_whole_after_power_cut(world);
+    }
+    ledger_clear();
+}
 
-        world = cut_power(world);
-        world_open(world, POOL_READ, false);
-        assert_int_equal(scrub(world, false).bad_sectors, 0);
+static void insert_spare(struct world *world)
+{
+    machine_insert(world->machine, SPARE, world->drive_bytes);
+    world->listed |= BAY(SPARE);
+}
+
+static void add_spare(struct world *world)
+{
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(SPARE), &last_problem), 0);
+}
+
+TEST(pages_from_a_killed_add_are_durable_once_the_next_has_finished)
+{
+    struct kills in_add;
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_sync(world);
+    insert_spare(world);
+    kill_during(add_spare, world, "pages", &in_add);
+
+    for (size_t i = 0; i < in_add.count; i++) {
+        world_open(in_add.copies[i], POOL_WRITE_LATER, false);
+        add_spare(in_add.copies[i]);
+        assert_whole_after_power_cut(in_add.copies[i]);
+    }
+    ledger_clear();
+}
+
+/* Its first disk has been put back from a copy that lacks the only file. */
+static struct world *new_world_with_old_disk(void)
+{
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    struct drive *drive = &world->machine->bays[0].drive;
+    struct drive old = drive_after(drive, OUTAGE_DROPS_ALL, &world->dice);
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    drive_free(drive);
+    *drive = old;
+    return world;
+}
+
+TEST(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next)
+{
+    struct kills in_repair;
+    struct world *world = new_world_with_old_disk();
+    open_for_writing(world); /* a read would mark the shard incomplete */
+    kill_during(repair, world, "data/", &in_repair);
+
+    for (size_t i = 0; i < in_repair.count; i++) {
+        open_for_writing(in_repair.copies[i]);
+        repair(in_repair.copies[i]);
+        assert_whole_after_power_cut(in_repair.copies[i]);
+    }
+    ledger_clear();
+}
+
+static void assert_doubt_outlasts_a_killed_opening(bool returns_while_open)
+{
+    struct kills in_opening;
+    kill_during(open_for_writing, new_world_with_old_disk(), "roots", &in_opening);
+
+    for (size_t i = 0; i < in_opening.count; i++) {
+        struct world *world = in_opening.copies[i];
+        world->machine->bays[0].presence = BAY_GONE;
+        open_for_writing(world);
+        world->machine->bays[0].presence = BAY_MOUNTED;
+        if (!returns_while_open) {
+            world_stop(world);
+            open_for_writing(world);
+        }
+        insert_spare(world);
+        add_spare(world); /* which brings the old disk's metadata up to date, but not its shards */
+        assert_int_equal(world_status(world)->state, POOL_DEGRADED);
         world_free(world);
     }
     ledger_clear();
+}
+
+TEST(doubt_outlasts_a_killed_opening)
+{
+    assert_doubt_outlasts_a_killed_opening(false);
+}
+
+TEST(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back)
+{
+    assert_doubt_outlasts_a_killed_opening(true);
 }
 
 int main(void)
@@ -137,6 +233,10 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(power_cut_in_the_opening_after_a_kill_leaves_a_root),
         cmocka_unit_test(shard_from_a_killed_repair_is_durable_once_the_next_has_finished),
+        cmocka_unit_test(pages_from_a_killed_add_are_durable_once_the_next_has_finished),
+        cmocka_unit_test(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next),
+        cmocka_unit_test(doubt_outlasts_a_killed_opening),
+        cmocka_unit_test(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

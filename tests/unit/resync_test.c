@@ -97,7 +97,9 @@ static void assert_failed_replace_loses_nothing(int error)
     assert_non_null(world_disk(world, SOURCE));
 
     reopen_with_a_sound_source(); /* which reads every file */
-    assert_false(scrub(world, true).damage_remains);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(SOURCE), bay_path(SPARE), &report, &last_problem),
+        0);
     assert_null(world_disk(world, SOURCE));
     world_verify(world);
 }

@@ -1,0 +1,108 @@
+/* last_copy_test.c: a command deletes no copy of a page that it could not read elsewhere. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+static const char file_name[] = "needle";
+
+static struct world *world;
+static struct host plain_host;
+static const char *refused_name;
+static bay_set refusing;
+
+/* Only a resync or a scrub opens the pages past the cache. */
+static int refuse_once(void *context, int directory, const char *name, int flags)
+{
+    bay_set bay = BAY(world->machine->files[directory].bay);
+    if (flags & O_DIRECT && refusing & bay && strcmp(name, refused_name) == 0) {
+        refusing &= ~bay;
+        return -EIO;
+    }
+    return plain_host.open(context, directory, name, flags);
+}
+
+static void spoil_the_name(unsigned bay)
+{
+    static const uint8_t zeros[SECTOR_BYTES];
+    struct node *file = drive_find(&world->machine->bays[bay].drive, "pages.0");
+    uint8_t bytes[SECTOR_BYTES];
+    for (size_t i = 0; i < file->size / SECTOR_BYTES; i++)
+        if (node_read(file, bytes, sizeof bytes, i * SECTOR_BYTES, false) > 0 &&
+            memmem(bytes, sizeof bytes, file_name, strlen(file_name)))
+            node_spoil(file, i, zeros, true);
+}
+
+/* Spends the first promise: the first `parity` disks are stale, and the next two have a bad page.
+ * The good copies, in `name` on the `holders`, then fail to open once. */
+static void begin(unsigned disks, unsigned parity, const char *name, bay_set holders)
+{
+    uint64_t inode;
+    world = world_new(1, disks, &(struct pool_shape){.parity = parity});
+    world->cache_bytes = 0;
+    for (unsigned bay = 0; bay < parity; bay++)
+        world->machine->bays[bay].presence = BAY_GONE;
+    world_open(world, POOL_WRITE, true);
+    assert_int_equal(workload_create(world, file_name, &inode), 0);
+    world_stop(world);
+    for (unsigned bay = 0; bay < parity; bay++)
+        world->machine->bays[bay].presence = BAY_MOUNTED;
+    world_start(world);
+    spoil_the_name(parity);
+    spoil_the_name(parity + 1);
+
+    refused_name = name;
+    refusing = holders;
+    plain_host = world->machine->host;
+    world->machine->host.open = refuse_once;
+}
+
+static void assert_repair_finds_the_page(void)
+{
+    assert_int_equal(refusing, 0);
+    assert_int_equal(world_status(world)->state, POOL_DAMAGED);
+    world_stop(world);
+    world_open(world, POOL_WRITE, false);
+    assert_false(scrub(world, true).damage_remains);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+    world_verify(world);
+    world_free(world);
+    ledger_clear();
+}
+
+TEST(remove_does_not_empty_a_disk_that_may_have_the_last_copy)
+{
+    begin(4, 1, "pages.0", BAY(3));
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_repair_finds_the_page();
+}
+
+TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
+{
+    begin(4, 2, "pages.1", BAY(2) | BAY(3));
+    assert_int_equal(
+        upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
+    assert_repair_finds_the_page();
+}
+
+TEST(new_disk_deletes_no_file_that_may_have_the_last_copy)
+{
+    begin(3, 1, "pages.1", BAY(1) | BAY(2));
+    machine_insert(world->machine, 3, world->drive_bytes);
+    world->listed |= BAY(3);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_repair_finds_the_page();
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(remove_does_not_empty_a_disk_that_may_have_the_last_copy),
+        cmocka_unit_test(less_parity_deletes_no_file_that_may_have_the_last_copy),
+        cmocka_unit_test(new_disk_deletes_no_file_that_may_have_the_last_copy),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
