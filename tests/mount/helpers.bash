@@ -316,7 +316,12 @@ manifest() (
     cd "$1" || exit
     find . -mindepth 1 -printf '%p %y %m %U:%G %T@' \
         \( -type d -printf '\0' -o -printf ' %s %n %l\0' \) | sort -z | tr '\0' '\n' || exit
-    find . -type f -print0 | sort -z | xargs -0r cksum
+    # The cksum of coreutils 9.1 takes a read error for the end of the file, so count the bytes.
+    bytes=$(find . -type f -printf '%s\n' | awk '{ sum += $1 } END { printf "%.0f", sum }') || exit
+    find . -type f -print0 | sort -z | xargs -0r cksum | awk -v left="$bytes" '
+        { print }
+        /^[0-9]+ [0-9]+ \.\// { left -= $2 }
+        END { exit left != 0 }'
 )
 
 # remember [DIRECTORY]: takes the manifest (of MNT by default) that assert_intact compares with.
