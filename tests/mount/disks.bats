@@ -300,8 +300,8 @@ write_for_ever() {
 verify_once() {
     local file sum
     flock 9
-    for file in "$MNT"/busy/[0-9]* "$MNT"/kept/*; do
-        [[ -e $file ]] || continue
+    for file in "$MNT"/busy/[0-9]* "${KEPT[@]}"; do
+        [[ -e $file || $file == "$MNT"/kept/* ]] || continue
         read -r sum _ < <(dd if="$file" iflag=direct bs=1M status=none | cksum)
         assert_equal "$sum" "${file##*/}"
     done
@@ -323,10 +323,12 @@ verify_for_ever() {
     create_pool 1
     mount_pool
     mkdir "$MNT"/{busy,kept}
+    KEPT=()
     for size in 1 5000 300K 4M 20M; do
         random_file "$SCRATCH/next" "$size"
         read -r sum _ < <(cksum "$SCRATCH/next")
         cp "$SCRATCH/next" "$MNT/kept/$sum"
+        KEPT+=("$MNT/kept/$sum")
     done
     start write_for_ever
     workers+=($!)

@@ -147,14 +147,20 @@ fill_drive() {
 @test "reads go round a disk that hangs, waiting for it only once, and status answers" {
     new_faulty_pool 4 1
     fill_pool 24M
+    locate "$MNT/big"
+    local hung
+    hung=$(disk_of "${SHARDS[0]}")
     remount_pool -o disk_timeout=2
-    fault_on "${DISKS[1]}" hang
-    # Each of some hundred files would take 2 seconds if every read waited.
-    local began=$SECONDS
+    fault_on "$hung" hang
+    # A third of these would take 2 seconds each if every read waited. No read-ahead joins them.
+    local began=$SECONDS i
+    for i in {0..47}; do
+        dd if="$MNT/big" of=/dev/null iflag=direct bs=4K skip=$((i * 128)) count=1 status=none
+    done
     assert_intact
     assert_that "$SECONDS - $began < 15 * ${TEST_TIME_FACTOR:-1}"
     exits 1 timeout 5 sdfs status --json "$MNT"
-    assert_equal "$(reported '.disks[] | select(.state != "ok") | .path')" "${DISKS[1]}"
+    assert_equal "$(reported '.disks[] | select(.state != "ok") | .path')" "$hung"
 }
 
 @test "status answers within 5 seconds and names a disk that has only just begun to hang" {

@@ -38,7 +38,8 @@ empty -rw-r--r-- 0:0"
     cmp "$SCRATCH/wanted" numbers
     echo changed | dd of="$SCRATCH/wanted" bs=1 seek=100000 conv=notrunc status=none
     cmp "$SCRATCH/wanted" clone
-    assert_equal "$(first_piece clone)" "$(first_piece numbers)"
+    shared=$(first_piece numbers)
+    assert_equal "$(first_piece clone)" "$shared"
 
     truncate -s 0 "$SCRATCH/wanted"
     echo island | dd of="$SCRATCH/wanted" bs=1M seek=2 status=none

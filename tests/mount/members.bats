@@ -69,6 +69,7 @@ teardown() {
     new_pool 4 1
     fill_pool
     ids=("$(disk_status "${DISKS[0]}" id)" "$(disk_status "${DISKS[1]}" id)")
+    [[ ${ids[0]} != "${ids[1]}" ]]
     unmount_pool
     mv "${DISKS[0]}" "$SCRATCH/new name"
     mv "${DISKS[1]}" "${DISKS[0]}"

@@ -14,7 +14,7 @@ teardown() {
 # refuses CODES CAUSE COMMAND...: exits with one of the codes, gives one message that matches CAUSE
 # and leaves everything under DISKS as it was.
 refuses() {
-    local codes=$1 cause=$2 before got=0
+    local codes=$1 cause=$2 before message got=0
     shift 2
     before=$(fingerprint)
     OUT=$("$@" 2>"$SCRATCH/stderr") || got=$?
@@ -22,8 +22,10 @@ refuses() {
     echo "$*: $ERR"
     assert_matches "$got" "^($codes)$"
     assert_equal "$OUT" ""
-    assert_matches "$ERR" "$cause"
-    assert_equal "$(grep -v warning <<<"$ERR" | grep -c '^sdfs') message" "1 message"
+    # Warnings name disks and causes too, but are no refusal.
+    message=$(sed /warning/d <<<"$ERR")
+    assert_matches "$message" "$cause"
+    assert_equal "$(grep -c '^sdfs' <<<"$message") message" "1 message"
     assert_equal "$(fingerprint)" "$before"
 }
 
@@ -65,8 +67,8 @@ assert_nothing_mounted() {
 @test "create refuses one directory given twice, under any name" {
     make_disks 3
     ln -s disk1 "$SCRATCH/alias"
-    refuses 1 'disk1.*(twice|same)' sdfs create "${DISKS[@]}" "${DISKS[1]}/"
-    refuses 1 'twice|same' sdfs create "${DISKS[@]}" "$SCRATCH/alias"
+    refuses 1 'disk1.*(twice|same directory)' sdfs create "${DISKS[@]}" "${DISKS[1]}/"
+    refuses 1 'twice|same directory' sdfs create "${DISKS[@]}" "$SCRATCH/alias"
 }
 
 @test "create refuses a directory inside another" {
@@ -127,7 +129,7 @@ assert_nothing_mounted() {
 @test "mount refuses one directory given twice" {
     make_disks 3
     create_pool 1
-    refuses 1 'disk1.*(twice|same)' sdfs mount "${DISKS[@]}" "${DISKS[1]}" "$MNT"
+    refuses 1 'disk1.*(twice|same directory)' sdfs mount "${DISKS[@]}" "${DISKS[1]}" "$MNT"
     assert_nothing_mounted
 }
 

@@ -121,6 +121,7 @@ has_scrubbed() {
 }
 
 @test "a mounted scrub reads the disks again, whatever was read before" {
+    local shard
     make_disks 3
     make_faulty "${DISKS[0]}"
     create_pool 1
@@ -130,6 +131,16 @@ has_scrubbed() {
     forget_calls "${DISKS[0]}"
     assert_clean
     has_moved $((6 * MIB)) read "${DISKS[0]}"
+
+    # A descriptor kept from an earlier read would still show the sound shard.
+    locate "$MNT/big"
+    shard=${SHARDS[0]}
+    [[ $(disk_of "$shard") != "${DISKS[0]}" ]] || shard=${SHARDS[1]}
+    cp "$shard" "$SCRATCH/spoilt"
+    spoil "$SCRATCH/spoilt" "$RUN_ROW"
+    mv "$SCRATCH/spoilt" "$shard"
+    exits 4 sdfs-scrub check --json "$MNT"
+    assert_equal "$(reported .bad_sectors)" 1
 }
 
 @test "--older-than passes over what was verified lately, but not over known damage" {

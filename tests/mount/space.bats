@@ -252,14 +252,17 @@ assert_df_was_right() {
 }
 
 @test "the metadata's own space is used again" {
-    local round first
+    local round first first_sectors
     new_pool 3 1
     for round in 1 2 3 4; do
         cp -a /usr/include/linux "$MNT"
         sync_pool
         rm -r "$MNT/linux"
         exits 0 sdfs compact "$MNT"
-        ((round > 1)) || first=$(raw_bytes)
+        exits 0 sdfs-scrub check --json "$MNT"
+        ((round > 1)) || first=$(raw_bytes) first_sectors=$(reported .sectors_checked)
     done
     assert_that "$(raw_bytes) * 100 <= $first * 110"
+    # The files of pages grow in steps larger than these rounds, so count the pages as well.
+    assert_that "$(reported .sectors_checked) * 100 <= $first_sectors * 110"
 }
