@@ -98,7 +98,7 @@ int pool_commit_in_turn(struct pool *pool)
     }
     pool->durable_cuts = pool->cuts;
     /* A spare copy may hold a page that could not be read from the others. */
-    if (!pool->counters[METADATA_FAULTS])
+    if (!pool->counters[METADATA_FAULTS] && !pool->counters[METADATA_TO_REPAIR])
         members_remove_spare_copies(pool->members);
     pool->space_is_current = false;
     if (pool->members->writing != writing)

@@ -32,6 +32,8 @@ static uint64_t sound_disks(struct pool *pool)
 
 static bool is_fresh(const struct segment *segment, const struct selection *selection)
 {
+    if (!segment->record.verified_at) /* never, or with a disk away */
+        return false;
     return (selection->resumed_pass && segment->record.verified_pass >= selection->resumed_pass) ||
            segment->record.verified_at > selection->verified_since;
 }
@@ -191,6 +193,10 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
         counters[REPAIR_STARTED] =
             selection.resumed_pass ? selection.resumed_pass : counters[SCRUB_PASS];
     }
+    if (selection.resumed_pass)
+        host_report(pool->host, EVENT_WARNING, NULL,
+                    "this finishes an interrupted repair, and passes over what that one verified; "
+                    "run it once more to read everything");
     job_expect(upkeep, shard_bytes(pool));
     int result = pool->writable ? pool_commit(pool) : 0;
     if (result || (result = verify_metadata(upkeep, mend, findings)))
@@ -199,7 +205,7 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
     if ((result = scrub_segments(upkeep, &selection, findings)) ||
         (result = verify_records(upkeep, findings)))
         return result;
-    if (mend)
+    if (mend && !findings->faults) /* a fault may have hidden a segment */
         end_doubts(pool);
     if (mend &&
         ((result = roster_conclude(pool, &report->rebuilt_disks)) || (result = sweep_disks(pool))))

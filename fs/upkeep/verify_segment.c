@@ -18,7 +18,7 @@ struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     bool mend;
-    uint32_t unproven; /* columns that are incomplete, or on a doubted disk */
+    uint32_t unproven; /* columns that may not be as durable as they read */
     struct sector_counts *counts;
     struct column columns[MAX_WIDTH];
     bool *lost; /* a flag for each data sector */
@@ -186,6 +186,14 @@ static void find_successors(struct pool *pool, struct check *check, const struct
     }
 }
 
+static bool saw_every_column(const struct check *check, unsigned width)
+{
+    for (unsigned index = 0; index < width; index++)
+        if (!check->view.disks[index] && !check->columns[index].successor)
+            return false;
+    return true;
+}
+
 /* Returns 1 if it lost bytes, but none that a file still has. */
 static int record_outcome(struct check *check, struct segment *segment, struct findings *findings)
 {
@@ -202,7 +210,8 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
         segment->record.health = affected                    ? SEGMENT_HAS_LOSS
                                  : left || check->lost_count ? SEGMENT_NEEDS_REPAIR
                                                              : SEGMENT_SOUND;
-        segment->record.verified_at = host_seconds(pool->host);
+        segment->record.verified_at =
+            saw_every_column(check, segment->record.shape.width) ? host_seconds(pool->host) : 0;
         segment->record.verified_pass =
             check->mend ? pool->counters[SCRUB_PASS] : segment->record.verified_pass;
         segment_changed(pool->store, segment);
@@ -233,6 +242,10 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
 
     segment_view_open(pool->store, segment, &check.view);
     check.unproven = segment_lacking(segment, ~root_doubted(&pool->members->root));
+    /* The repair that this one resumes may have been killed between a write and its flush. */
+    if (pool->counters[REPAIR_STARTED] &&
+        pool->counters[REPAIR_STARTED] != pool->counters[SCRUB_PASS])
+        check.unproven = UINT32_MAX;
     if (mend)
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);

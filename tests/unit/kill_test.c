@@ -1,4 +1,7 @@
 /* kill_test.c: what a killed process left in the page cache is flushed before it is relied on. */
+#include <stdio.h>
+
+#include "fs/disk/disk.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
@@ -196,6 +199,37 @@ TEST(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next)
     ledger_clear();
 }
 
+static void note_shard(void *context, const char *path, struct node *file)
+{
+    (void)file;
+    if (is_shard(path))
+        snprintf(context, DISK_NAME_BYTES, "%s", path);
+}
+
+TEST(deleted_shard_from_a_killed_repair_is_durable_after_the_next)
+{
+    struct kills in_repair;
+    char shard[DISK_NAME_BYTES];
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    struct drive *drive = &world->machine->bays[0].drive;
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    drive_visit_files(drive, note_shard, shard);
+    assert_int_equal(drive_remove(drive, shard), 0);
+    *strrchr(shard, '/') = '\0';
+    node_flush(drive_find(drive, shard));
+    open_for_writing(world);
+    kill_during(repair, world, "data/", &in_repair);
+
+    for (size_t i = 0; i < in_repair.count; i++) {
+        open_for_writing(in_repair.copies[i]);
+        repair(in_repair.copies[i]);
+        assert_whole_after_power_cut(in_repair.copies[i]);
+    }
+    ledger_clear();
+}
+
 static void assert_doubt_outlasts_a_killed_opening(bool returns_while_open)
 {
     struct kills in_opening;
@@ -237,6 +271,7 @@ int main(void)
         cmocka_unit_test(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next),
         cmocka_unit_test(doubt_outlasts_a_killed_opening),
         cmocka_unit_test(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back),
+        cmocka_unit_test(deleted_shard_from_a_killed_repair_is_durable_after_the_next),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -97,12 +97,28 @@ TEST(new_disk_deletes_no_file_that_may_have_the_last_copy)
     assert_repair_finds_the_page();
 }
 
+TEST(check_deletes_no_file_that_has_the_last_copy)
+{
+    begin(3, 1, "pages.1", BAY(1) | BAY(2));
+    machine_insert(world->machine, 3, world->drive_bytes);
+    world->listed |= BAY(3);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_true(scrub(world, false).damage_remains);
+    world_stop(world);
+    world_open(world, POOL_WRITE, false);
+    require_full_repair(world);
+    world_verify(world);
+    world_free(world);
+    ledger_clear();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(remove_does_not_empty_a_disk_that_may_have_the_last_copy),
         cmocka_unit_test(less_parity_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(new_disk_deletes_no_file_that_may_have_the_last_copy),
+        cmocka_unit_test(check_deletes_no_file_that_has_the_last_copy),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -28,7 +28,8 @@ pool may start or control a scrub.
 	The same, and rewrites what is bad, missing or stale. It takes back a disk
 	that has returned, and rebuilds a lost one into an empty directory at the
 	same path, provided that a drive is mounted there as one was before. An
-	interrupted repair goes on where it stopped.
+	interrupted repair goes on where it stopped, and says so; only the one after
+	that reads everything again.
 
 *progress*, *pause*, *resume*, *cancel*
 	Show or steer the running job, which may also be one of the long commands
