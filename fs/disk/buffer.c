@@ -12,7 +12,7 @@
 #define LARGEST_KEPT_BYTES (16 * MIB)
 #define HUGE_PAGE_BYTES (2 * MIB)
 enum {
-    SIZE_CLASSES = 17
+    SIZE_CLASSES = 9 + LARGEST_KEPT_BYTES / HUGE_PAGE_BYTES /* nine lie below a huge page */
 };
 
 struct buffer_cache {

@@ -122,8 +122,7 @@ static int is_stray(struct store *store, unsigned slot, const char *path, const 
     if (result)
         return result == -ENOENT ? 1 : result;
     const struct segment_record *record = &segment->record;
-    /* A column moves to a successor even if some of it could not be read, so the old shard stays.
-     */
+    /* A column moves to a successor even if it could not all be read, so the old shard stays. */
     bool replaced = slot != NO_SLOT && store->members->root.members[slot].successor != NO_SLOT;
     bool stray = record->salt != named.salt || column >= record->shape.width ||
                  (record->slots[column] != slot && !replaced);

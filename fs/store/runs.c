@@ -203,8 +203,7 @@ static void advance(struct store *store)
 void *runs_coder_thread(void *argument)
 {
     struct store *store = argument;
-    /* It must take a spare core, not the writer's. With none to spare, writers code for themselves.
-     */
+    /* It must take a spare core, not the writer's. With none, writers code for themselves. */
     thread_lower_priority();
     mutex_lock(store->lock);
     while (!store->closing) {

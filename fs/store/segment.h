@@ -64,6 +64,5 @@ void segment_view_open(struct store *store, struct segment *segment, struct segm
 /* Needs no lock. */
 void segment_view_close(struct segment_view *view);
 
-/* Step `index` from 0 to get the disks that may hold sectors which the view's own lack; then NULL.
- */
+/* From index 0 on, gives the disks that may hold sectors which the view's own lack; then NULL. */
 struct disk *segment_view_last_resort(const struct segment_view *view, size_t index);

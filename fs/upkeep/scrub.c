@@ -56,8 +56,7 @@ static int scrub_rank(struct upkeep *upkeep, const struct selection *selection, 
         if (result)
             break;
         unsigned own_rank = urgency_rank(segment, sound);
-        /* What an earlier attempt could not read may have moved off those disks without its data.
-         */
+        /* An earlier attempt may have moved a column off those disks without its data. */
         bool chosen =
             segment_disks(segment) & selection->disks || segment->record.health == SEGMENT_HAS_LOSS;
         bool due =
