@@ -216,7 +216,8 @@ mount_pool() {
         shift 2
     fi
     (($# > 0)) || set -- "${DISKS[@]}"
-    start sdfs mount -f "${options[@]}" "$@" "$MNT" >"$LOG" 2>&1
+    # Under nohup the daemon would inherit a deafness to SIGHUP.
+    start env --default-signal=HUP sdfs mount -f "${options[@]}" "$@" "$MNT" >"$LOG" 2>&1
     DAEMON_PID=$!
     wait_until 30 mounted_or_ended || return
     is_mounted "$MNT" || fail "sdfs mount failed: $(<"$LOG")" || return
