@@ -1,4 +1,4 @@
-/* scrub_test.c: the order of a repair, its pauses for users, and its audit of the records. */
+/* scrub_test.c: what a scrub reads, in which order and at what pace, and its audit of records. */
 #include <fcntl.h>
 
 #include "fs/tree/pool_private.h"
@@ -105,6 +105,26 @@ TEST(scrub_rests_only_while_the_pool_is_in_use)
     assert_true(rests >= FILES);
 }
 
+static void rot_under_the_cache(void *prefix, const char *path, struct node *file)
+{
+    static const uint8_t noise[SECTOR_BYTES] = {0xee};
+    if (strncmp(path, prefix, strlen(prefix)) == 0)
+        for (size_t sector = 0; sector < file->size / SECTOR_BYTES; sector++)
+            node_spoil(file, sector, noise, false);
+}
+
+TEST(scrub_finds_rot_that_the_page_cache_hides)
+{
+    char kinds[][8] = {"data/", "pages.0", "roots.0", "label.1"};
+    for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++) {
+        drive_visit_files(&world->machine->bays[0].drive, rot_under_the_cache, kinds[i]);
+        if (scrub(false).bad_sectors == 0)
+            fail_msg("a check missed the rot in %s", kinds[i]);
+        assert_false(scrub(true).damage_remains);
+        assert_int_equal(scrub(false).bad_sectors, 0);
+    }
+}
+
 TEST(check_finds_a_wrong_link_count_and_an_extent_past_its_segment)
 {
     struct pool *pool = world->pool;
@@ -133,6 +153,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(repair_takes_the_least_protected_segment_first, begin, end),
         cmocka_unit_test_setup_teardown(scrub_rests_only_while_the_pool_is_in_use, begin, end),
+        cmocka_unit_test_setup_teardown(scrub_finds_rot_that_the_page_cache_hides, begin, end),
         cmocka_unit_test_setup_teardown(
             check_finds_a_wrong_link_count_and_an_extent_past_its_segment, begin, end),
     };
