@@ -7,7 +7,7 @@
 
 struct selection {
     bool mend;
-    uint64_t disks;         /* only segments with a shard on one of these, or with a loss */
+    uint64_t disks;         /* only segments with a shard on one of these, or with damage */
     uint64_t resumed_pass;  /* sound segments verified in or after it are passed over, unless 0 */
     int64_t verified_since; /* so are those verified after this */
 };
@@ -58,7 +58,7 @@ static int scrub_rank(struct upkeep *upkeep, const struct selection *selection, 
         unsigned own_rank = urgency_rank(segment, sound);
         /* An earlier attempt may have moved a column off those disks without its data. */
         bool chosen =
-            segment_disks(segment) & selection->disks || segment->record.health == SEGMENT_HAS_LOSS;
+            segment_disks(segment) & selection->disks || segment->record.health != SEGMENT_SOUND;
         bool due =
             cursor <= end && own_rank <= rank && chosen &&
             !(selection->mend && segment->record.verified_pass == pool->counters[SCRUB_PASS]);

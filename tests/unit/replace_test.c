@@ -1,0 +1,121 @@
+/* replace_test.c: a replace fails after it has moved a column that it could not read. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    OLD,
+    OTHER,
+    DISKS = 3,
+    NEW = DISKS,
+    FILE_BYTES = 20000
+};
+
+static struct world *world;
+static struct host plain_host;
+static bay_set refusing;
+
+static int refuse_then_cancel(void *context, int directory, const char *name, int flags)
+{
+    if (strstr(name, "/1-") && refusing & BAY(world->machine->files[directory].bay))
+        return -EIO;
+    if (strstr(name, "/2-"))
+        (void)upkeep_cancel(world->upkeep);
+    return plain_host.open(context, directory, name, flags);
+}
+
+static void insert(unsigned bay)
+{
+    machine_insert(world->machine, bay, world->drive_bytes);
+    world->listed |= BAY(bay);
+}
+
+static int replace(struct scrub_report *report)
+{
+    return upkeep_replace(world->upkeep, bay_path(OLD), bay_path(NEW), report, &last_problem);
+}
+
+/* Makes segments 1 and 2, and leaves the pool closed. */
+static int begin(void **state)
+{
+    (void)state;
+    world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
+    for (unsigned i = 0; i < 2; i++) {
+        uint64_t inode = 0;
+        world_start(world);
+        assert_int_equal(workload_create(world, i ? "second" : "first", &inode), 0);
+        assert_int_equal(workload_write(world, inode, 0, FILE_BYTES), 0);
+        world_stop(world);
+    }
+    return 0;
+}
+
+static int end(void **state)
+{
+    (void)state;
+    world_free(world);
+    ledger_clear();
+    return 0;
+}
+
+static void spoil_first_segment(void *context, const char *path, struct node *file)
+{
+    (void)context;
+    for (size_t i = 0; is_shard(path) && strstr(path, "/1-") && i < file->sector_count; i++)
+        node_spoil(file, i, NULL, true);
+}
+
+/* Segment 1 moves while `unreadable` cannot open it. Leaves the pool open, and the disks sound. */
+static void fail_a_replace(bay_set unreadable)
+{
+    struct scrub_report report;
+    world_open(world, POOL_WRITE, false);
+    insert(NEW);
+    refusing = unreadable;
+    plain_host = world->machine->host;
+    world->machine->host.open = refuse_then_cancel;
+    assert_int_equal(replace(&report), -ECANCELED);
+    assert_true(report.lost_sectors > 0);
+    world->machine->host.open = plain_host.open;
+}
+
+static void fail_a_replace_of_the_last_copy(void)
+{
+    drive_visit_files(&world->machine->bays[OTHER].drive, spoil_first_segment, NULL);
+    fail_a_replace(BAY(OLD));
+}
+
+static void assert_replace_finishes_whole(void)
+{
+    struct scrub_report report;
+    assert_int_equal(replace(&report), 0);
+    assert_int_equal(report.lost_sectors, 0);
+    world_stop(world);
+    world->listed &= ~BAY(OLD);
+    world_open(world, POOL_READ, false);
+    report = scrub(world, false);
+    assert_int_equal(report.lost_sectors, 0);
+    assert_int_equal(report.bad_sectors, 0);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+    world_verify(world);
+}
+
+TEST(replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk)
+{
+    fail_a_replace_of_the_last_copy();
+    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_replace_finishes_whole();
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(
+            replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk, begin, end),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
