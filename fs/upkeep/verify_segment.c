@@ -207,11 +207,14 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
         return affected;
     check->counts->lost += affected ? check->lost_count : 0;
     if (pool->writable) {
-        segment->record.health = affected                    ? SEGMENT_HAS_LOSS
-                                 : left || check->lost_count ? SEGMENT_NEEDS_REPAIR
-                                                             : SEGMENT_SOUND;
-        segment->record.verified_at =
-            saw_every_column(check, segment->record.shape.width) ? host_seconds(pool->host) : 0;
+        bool saw_all = saw_every_column(check, segment->record.shape.width);
+        /* Damage that was known may lie on a disk that is away. */
+        bool damaged =
+            left || check->lost_count || (!saw_all && segment->record.health != SEGMENT_SOUND);
+        segment->record.health = affected  ? SEGMENT_HAS_LOSS
+                                 : damaged ? SEGMENT_NEEDS_REPAIR
+                                           : SEGMENT_SOUND;
+        segment->record.verified_at = saw_all ? host_seconds(pool->host) : 0;
         segment->record.verified_pass =
             check->mend ? pool->counters[SCRUB_PASS] : segment->record.verified_pass;
         segment_changed(pool->store, segment);

@@ -111,11 +111,26 @@ TEST(replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk)
     assert_replace_finishes_whole();
 }
 
+TEST(scrub_without_the_new_disk_does_not_forget_what_it_lacks)
+{
+    fail_a_replace(BAY(OLD) | BAY(OTHER));
+    world_stop(world);
+    world->machine->bays[NEW].presence = BAY_GONE;
+    world_open(world, POOL_WRITE, false);
+    scrub(world, false);
+    world_stop(world);
+    world->machine->bays[NEW].presence = BAY_MOUNTED;
+    world_open(world, POOL_WRITE, false);
+    assert_replace_finishes_whole();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(
             replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk, begin, end),
+        cmocka_unit_test_setup_teardown(scrub_without_the_new_disk_does_not_forget_what_it_lacks,
+                                        begin, end),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
