@@ -69,7 +69,7 @@ static int add(struct upkeep *upkeep, struct candidate *candidate, struct proble
     const struct root *root = &pool->members->root;
     const char *path = disk_info(candidate->member.disk)->path;
     struct findings findings = {0};
-    unsigned slot = roster_slot_of(pool, candidate), replaced = 0;
+    unsigned slot = roster_slot_of(pool, candidate);
     /* Adding a disk that is being removed calls the removal off. */
     bool resuming = slot != NO_SLOT && root->members[slot].successor == NO_SLOT &&
                     (root->members[slot].joining || root->members[slot].leaving);
@@ -80,7 +80,7 @@ static int add(struct upkeep *upkeep, struct candidate *candidate, struct proble
     result =
         resuming ? set_leaving(pool, slot, false) : roster_join(pool, candidate, NO_SLOT, problem);
     if (result || (result = resync_metadata(upkeep, &findings)) ||
-        (result = roster_conclude(pool, &replaced)))
+        (result = roster_conclude(pool, NULL)))
         return result;
     if (!(members_current(pool->members) & bit(root_find(root, candidate->label.disk_id))))
         return problem_set(
@@ -165,14 +165,13 @@ static int remove_member(struct upkeep *upkeep, unsigned slot, struct problem *p
     struct pool *pool = upkeep->pool;
     struct findings findings = {0};
     uint64_t disks = bit(slot);
-    unsigned replaced = 0;
     int result = check_removal(pool, slot, problem);
     if (result || (result = roster_revive(pool, NULL, problem)) ||
         (result = set_leaving(pool, slot, true)) || (result = resync_metadata(upkeep, &findings)))
         return result;
     if ((result = cleaner_rewrite_all(upkeep, lies_on, &disks)))
         return explain_leftovers(pool, result, problem);
-    if ((result = roster_conclude(pool, &replaced)) == 0 && pool->members->root.members[slot].id)
+    if ((result = roster_conclude(pool, NULL)) == 0 && pool->members->root.members[slot].id)
         return problem_set(problem, -EIO,
                            "the other disks cannot yet do without it; run `sdfs-scrub repair`, and "
                            "then this again");

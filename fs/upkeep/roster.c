@@ -377,9 +377,10 @@ int roster_conclude(struct pool *pool, unsigned *replaced)
         unsigned successor = root->members[slot].successor;
         if (result || !root->members[slot].leaving || (result = pool_protection(pool, &protection)))
             continue;
-        if (may_retire(pool, slot, protection.disks)) {
+        if ((replaced || successor == NO_SLOT) && may_retire(pool, slot, protection.disks)) {
             result = retire(pool, slot);
-            *replaced += successor != NO_SLOT;
+            if (successor != NO_SLOT)
+                ++*replaced;
         } else if (successor != NO_SLOT) {
             awaited |= bit(successor);
         }

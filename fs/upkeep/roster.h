@@ -25,5 +25,7 @@ int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slo
                 struct problem *problem);
 
 /* Retires the leaving members that hold nothing, and lets the joining ones that are complete count.
- * A disk that was drained, rather than replaced, is emptied. */
+ * A disk that was drained, rather than replaced, is emptied. `replaced` counts the others. It is
+ * NULL, and they stay, unless the caller has been through the damaged segments, which may need
+ * them. */
 int roster_conclude(struct pool *pool, unsigned *replaced);

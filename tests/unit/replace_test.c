@@ -124,6 +124,31 @@ TEST(scrub_without_the_new_disk_does_not_forget_what_it_lacks)
     assert_replace_finishes_whole();
 }
 
+TEST(add_does_not_retire_the_old_disk)
+{
+    fail_a_replace_of_the_last_copy();
+    assert_int_equal(workload_unlink(world, TREE_ROOT, "second"), 0);
+    world_sync(world);
+    insert(NEW + 1);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
+    world_verify(world);
+    assert_replace_finishes_whole();
+}
+
+TEST(remove_does_not_retire_the_old_disk)
+{
+    world_open(world, POOL_WRITE, false);
+    insert(NEW + 1);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
+    world_stop(world);
+    fail_a_replace_of_the_last_copy();
+    assert_int_equal(workload_unlink(world, TREE_ROOT, "second"), 0);
+    world_sync(world);
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
+    world_verify(world);
+    assert_replace_finishes_whole();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -131,6 +156,8 @@ int main(void)
             replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk, begin, end),
         cmocka_unit_test_setup_teardown(scrub_without_the_new_disk_does_not_forget_what_it_lacks,
                                         begin, end),
+        cmocka_unit_test_setup_teardown(add_does_not_retire_the_old_disk, begin, end),
+        cmocka_unit_test_setup_teardown(remove_does_not_retire_the_old_disk, begin, end),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
