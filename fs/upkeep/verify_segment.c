@@ -233,6 +233,17 @@ static int check_extents_fit(struct pool *pool, const struct segment *segment, u
     return result == -EIO ? 0 : result;
 }
 
+/* An earlier repair or replace may have been killed between a write to it and the flush. */
+static bool may_be_half_mended(const struct pool *pool, const struct segment *segment)
+{
+    for_each_bit (slot, segment_disks(segment))
+        if (pool->members->root.members[slot].successor != NO_SLOT)
+            return true;
+    uint64_t started = pool->counters[REPAIR_STARTED];
+    return segment->record.health != SEGMENT_SOUND ||
+           (started && started != pool->counters[SCRUB_PASS]);
+}
+
 int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
                    struct findings *findings)
 {
@@ -245,9 +256,7 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
 
     segment_view_open(pool->store, segment, &check.view);
     check.unproven = segment_lacking(segment, ~root_doubted(&pool->members->root));
-    /* The repair that this one resumes may have been killed between a write and its flush. */
-    if (pool->counters[REPAIR_STARTED] &&
-        pool->counters[REPAIR_STARTED] != pool->counters[SCRUB_PASS])
+    if (may_be_half_mended(pool, segment))
         check.unproven = UINT32_MAX;
     if (mend)
         find_successors(pool, &check, segment);

@@ -262,6 +262,55 @@ TEST(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back)
     assert_doubt_outlasts_a_killed_opening(true);
 }
 
+static void replace_first_disk(struct world *world)
+{
+    struct scrub_report report;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(0), bay_path(SPARE), &report, &last_problem), 0);
+}
+
+static void spoil_shard(void *context, const char *path, struct node *file)
+{
+    (void)context;
+    if (is_shard(path))
+        node_spoil(file, 0, NULL, true);
+}
+
+/* The second disk has a bad sector, which the replace mends on its way. */
+static void assert_mend_outlasts_a_killed_replace(bool old_disk_has_a_column)
+{
+    struct kills in_replace;
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    world->machine->bays[0].presence = old_disk_has_a_column ? BAY_MOUNTED : BAY_GONE;
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    drive_visit_files(&world->machine->bays[1].drive, spoil_shard, NULL);
+    open_for_writing(world);
+    if (!old_disk_has_a_column)
+        assert_true(scrub(world, false).damage_remains);
+    insert_spare(world);
+    kill_during(replace_first_disk, world, "data/", &in_replace);
+
+    for (size_t i = 0; i < in_replace.count; i++) {
+        open_for_writing(in_replace.copies[i]);
+        replace_first_disk(in_replace.copies[i]);
+        assert_whole_after_power_cut(in_replace.copies[i]);
+    }
+    ledger_clear();
+}
+
+TEST(sector_that_a_killed_replace_mended_is_durable_after_the_next)
+{
+    assert_mend_outlasts_a_killed_replace(true);
+}
+
+TEST(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves)
+{
+    assert_mend_outlasts_a_killed_replace(false);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -272,6 +321,8 @@ int main(void)
         cmocka_unit_test(doubt_outlasts_a_killed_opening),
         cmocka_unit_test(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back),
         cmocka_unit_test(deleted_shard_from_a_killed_repair_is_durable_after_the_next),
+        cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_after_the_next),
+        cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
