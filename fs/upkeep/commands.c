@@ -46,6 +46,7 @@ static int find_member(struct pool *pool, const char *disk, unsigned *slot, stru
     return result;
 }
 
+/* Not enough before copies are given up, as a disk that is current may still have bad pages. */
 static int resync_metadata(struct upkeep *upkeep, struct findings *findings)
 {
     const struct members *members = upkeep->pool->members;
@@ -167,7 +168,8 @@ static int remove_member(struct upkeep *upkeep, unsigned slot, struct problem *p
     uint64_t disks = bit(slot);
     int result = check_removal(pool, slot, problem);
     if (result || (result = roster_revive(pool, NULL, problem)) ||
-        (result = set_leaving(pool, slot, true)) || (result = resync_metadata(upkeep, &findings)))
+        (result = set_leaving(pool, slot, true)) ||
+        (result = verify_metadata(upkeep, true, &findings)))
         return result;
     if ((result = cleaner_rewrite_all(upkeep, lies_on, &disks)))
         return explain_leftovers(pool, result, problem);
@@ -225,7 +227,7 @@ static int replace(struct upkeep *upkeep, unsigned old_slot, struct candidate *c
     slot = root_find(root, candidate->label.disk_id);
     for_each_bit (other, root_members(root))
         old_disks |= root->members[other].successor == slot ? bit(other) : 0;
-    if ((result = resync_metadata(upkeep, findings)) ||
+    if ((result = verify_metadata(upkeep, true, findings)) ||
         (result = scrub_segments_on(upkeep, old_disks, findings)) ||
         (result = roster_conclude(pool, replaced)))
         return result;
@@ -295,7 +297,7 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
     int result = check_shape(&asked, count_bits(all), problem);
     if (result || (result = check_data_fits(pool, &shape, 0, "in that shape", problem)) ||
         (result = roster_revive(pool, NULL, problem)) ||
-        (result = resync_metadata(upkeep, &findings)))
+        (result = verify_metadata(upkeep, true, &findings)))
         return result;
     /* Less parity deletes copies of the metadata, so every disk must have its own first. */
     if (members_current(pool->members) != all)

@@ -112,6 +112,72 @@ TEST(check_deletes_no_file_that_has_the_last_copy)
     ledger_clear();
 }
 
+static void assert_nothing_is_lost(void)
+{
+    world_stop(world);
+    world_open(world, POOL_WRITE, false);
+    require_full_repair(world);
+    world_verify(world);
+    world_free(world);
+    ledger_clear();
+}
+
+/* Two disks and two sectors, though no disk is known to be behind. */
+TEST(less_parity_reads_the_copies_that_it_keeps)
+{
+    uint64_t inode;
+    world = world_new(1, 4, &(struct pool_shape){.parity = 2});
+    world->cache_bytes = 0;
+    world_start(world);
+    assert_int_equal(workload_create(world, file_name, &inode), 0);
+    world_stop(world);
+    world_open(world, POOL_WRITE, false);
+    EACH_BAY (bay, world->listed)
+        spoil_the_name(bay);
+    assert_int_equal(
+        upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
+    world->parity = 1;
+    assert_nothing_is_lost();
+}
+
+TEST(remove_copies_a_page_that_a_check_found_only_on_that_disk)
+{
+    begin(4, 1, "pages.0", BAY(3));
+    machine_insert(world->machine, 4, world->drive_bytes);
+    world->listed |= BAY(4);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(4), &last_problem), 0);
+    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_nothing_is_lost();
+}
+
+static int refuse_then_cancel(void *context, int directory, const char *name, int flags)
+{
+    if (flags & O_DIRECT && is_shard(name))
+        (void)upkeep_cancel(world->upkeep);
+    return refuse_once(context, directory, name, flags);
+}
+
+TEST(replace_goes_back_to_a_page_that_it_could_not_read)
+{
+    struct scrub_report report;
+    begin(4, 1, "pages.0", BAY(3));
+    assert_int_equal(workload_write(world, TREE_ROOT + 1, 0, 20000), 0);
+    machine_insert(world->machine, 4, world->drive_bytes);
+    world->listed |= BAY(4);
+    world->machine->host.open = refuse_then_cancel;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem),
+        -ECANCELED);
+    assert_true(report.lost_sectors > 0);
+    world->machine->host.open = plain_host.open;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem), 0);
+    assert_int_equal(report.lost_sectors, 0);
+    world->listed &= ~BAY(3);
+    assert_nothing_is_lost();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -119,6 +185,9 @@ int main(void)
         cmocka_unit_test(less_parity_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(new_disk_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(check_deletes_no_file_that_has_the_last_copy),
+        cmocka_unit_test(less_parity_reads_the_copies_that_it_keeps),
+        cmocka_unit_test(remove_copies_a_page_that_a_check_found_only_on_that_disk),
+        cmocka_unit_test(replace_goes_back_to_a_page_that_it_could_not_read),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
