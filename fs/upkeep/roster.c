@@ -233,6 +233,23 @@ int roster_open_newcomer(struct pool *pool, const char *path, struct candidate *
     return result ? problem_set(problem, result, "%.1000s: %s", path, strerror(-result)) : 0;
 }
 
+/* Joining erases the metadata that a former member still has. */
+static int check_not_needed(struct pool *pool, const struct candidate *candidate,
+                            struct problem *problem)
+{
+    if (candidate->label_result ||
+        !(pool->counters[METADATA_FAULTS] || pool->counters[METADATA_TO_REPAIR]))
+        return 0;
+    const char *path = disk_info(candidate->member.disk)->path;
+    int result = meta_find_retired(pool->meta, candidate->label.disk_id, "");
+    if (result == -ENOENT)
+        return 0;
+    return problem_set(problem, result ? result : -ENOTEMPTY,
+                       "%s may hold metadata that the others lack; list it with them and run "
+                       "`sdfs-scrub repair`, or empty it",
+                       path);
+}
+
 int roster_check_newcomer(struct pool *pool, const struct candidate *candidate,
                           struct problem *problem)
 {
@@ -252,6 +269,8 @@ int roster_check_newcomer(struct pool *pool, const struct candidate *candidate,
         if (result == 0)
             result = check_not_nested(disk_info(disk)->path, disk_info(other)->path, problem);
     }
+    if (result == 0)
+        result = check_not_needed(pool, candidate, problem);
     return result ? result : check_disk_size(disk, problem);
 }
 

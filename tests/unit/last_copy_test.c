@@ -178,6 +178,15 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
     assert_nothing_is_lost();
 }
 
+TEST(disk_that_may_have_the_last_copy_is_not_erased_to_join_again)
+{
+    begin(4, 1, "pages.0", BAY(3));
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
+    int result = upkeep_add(world->upkeep, bay_path(3), &last_problem);
+    assert_repair_finds_the_page();
+    assert_int_equal(result, -ENOTEMPTY);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -188,6 +197,7 @@ int main(void)
         cmocka_unit_test(less_parity_reads_the_copies_that_it_keeps),
         cmocka_unit_test(remove_copies_a_page_that_a_check_found_only_on_that_disk),
         cmocka_unit_test(replace_goes_back_to_a_page_that_it_could_not_read),
+        cmocka_unit_test(disk_that_may_have_the_last_copy_is_not_erased_to_join_again),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
