@@ -229,7 +229,7 @@ static int replace(struct upkeep *upkeep, unsigned old_slot, struct candidate *c
         old_disks |= root->members[other].successor == slot ? bit(other) : 0;
     if ((result = verify_metadata(upkeep, true, findings)) ||
         (result = scrub_segments_on(upkeep, old_disks, findings)) ||
-        (result = roster_conclude(pool, replaced)))
+        (result = roster_conclude(pool, findings->successor_lacks ? NULL : replaced)))
         return result;
     if (root_members(root) & old_disks)
         return problem_set(

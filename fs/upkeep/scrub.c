@@ -206,8 +206,8 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
         return result;
     if (mend && !findings->faults) /* a fault may have hidden a segment */
         end_doubts(pool);
-    if (mend &&
-        ((result = roster_conclude(pool, &report->rebuilt_disks)) || (result = sweep_disks(pool))))
+    unsigned *replaced = findings->successor_lacks ? NULL : &report->rebuilt_disks;
+    if (mend && ((result = roster_conclude(pool, replaced)) || (result = sweep_disks(pool))))
         return result;
     if (pool->writable) {
         counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);

@@ -7,6 +7,7 @@ struct findings {
     struct sector_counts counts;
     struct damage damage;
     uint64_t faults;
+    bool successor_lacks; /* a column that had moved to one could not be mended */
 };
 
 /* When mending, a column on a disk that is being replaced moves to its successor; and a segment

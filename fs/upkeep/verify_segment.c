@@ -198,6 +198,10 @@ static bool saw_every_column(const struct check *check, unsigned width)
 static int record_outcome(struct check *check, struct segment *segment, struct findings *findings)
 {
     struct pool *pool = check->upkeep->pool;
+    for (unsigned index = 0; index < segment->record.shape.width; index++)
+        findings->successor_lacks |=
+            check->columns[index].failed &&
+            pool->members->root.members[segment->record.slots[index]].joining;
     uint64_t left = record_columns(check, segment);
     int affected = check->lost_count
                        ? damage_add_segment(&findings->damage, pool, segment->record.id,

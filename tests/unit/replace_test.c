@@ -149,6 +149,25 @@ TEST(remove_does_not_retire_the_old_disk)
     assert_replace_finishes_whole();
 }
 
+static ssize_t no_room_for_first_segment(void *context, int handle, const void *bytes,
+                                         size_t length, uint64_t offset)
+{
+    if (strstr(world->machine->files[handle].path, "/1-"))
+        return -ENOSPC;
+    return plain_host.write(context, handle, bytes, length, offset);
+}
+
+TEST(old_disk_stays_if_what_only_it_holds_could_not_be_written)
+{
+    struct scrub_report report;
+    fail_a_replace_of_the_last_copy();
+    world->machine->host.write = no_room_for_first_segment;
+    assert_int_equal(replace(&report), -EIO);
+    assert_int_equal(scrub(world, true).rebuilt_disks, 0);
+    world->machine->host.write = plain_host.write;
+    assert_replace_finishes_whole();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -158,6 +177,8 @@ int main(void)
                                         begin, end),
         cmocka_unit_test_setup_teardown(add_does_not_retire_the_old_disk, begin, end),
         cmocka_unit_test_setup_teardown(remove_does_not_retire_the_old_disk, begin, end),
+        cmocka_unit_test_setup_teardown(old_disk_stays_if_what_only_it_holds_could_not_be_written,
+                                        begin, end),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
