@@ -421,6 +421,13 @@ struct disk_request *disk_start_write(struct disk *disk, const char *name, unsig
     return request;
 }
 
+/* A flush covers only the files that this opening has changed, so change it by nothing. */
+int disk_include_in_flush(struct disk *disk, const char *name)
+{
+    return disk_run(disk, &(struct disk_call){DISK_WRITE, DISK_CREATE | DISK_FRESH, .name = name},
+                    NULL);
+}
+
 struct disk_health disk_health(struct disk *disk)
 {
     mutex_lock(&disk->lock);

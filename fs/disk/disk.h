@@ -106,6 +106,8 @@ int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply 
 /* Writes sectors that lie together, after copying them. */
 struct disk_request *disk_start_write(struct disk *disk, const char *name, unsigned flags,
                                       uint64_t first_sector, const uint8_t *bytes, size_t sectors);
+/* Makes the next flush cover a file that a killed process may have left in the cache alone. */
+int disk_include_in_flush(struct disk *disk, const char *name);
 
 struct disk_health disk_health(struct disk *disk);
 /* True once it has hung: read it only when there is no other way. */

@@ -93,6 +93,8 @@ int label_write(struct disk *disk, const struct label *label, unsigned copies)
         if (copies & 1U << copy)
             result = disk_finish(
                 disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1), NULL);
+        else
+            result = disk_include_in_flush(disk, name);
     }
     return result ? result : disk_run(disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
 }

@@ -17,7 +17,7 @@ int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
 /* Sets a bit in `bad_copies` for each copy that is absent or damaged. Returns -ENOENT if none is
  * good, and -ENOTUNIQ if good ones disagree with no majority. */
 int label_read(struct disk *disk, struct label *out, unsigned *bad_copies);
-/* Writes and flushes the given copies, and sees that the data folder exists. */
+/* Writes the given copies, flushes them all, and sees that the data folder exists. */
 int label_write(struct disk *disk, const struct label *label, unsigned copies);
 
 /* The name of one copy of "label", "roots" or "pages". */

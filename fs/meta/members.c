@@ -452,7 +452,7 @@ int members_verify(struct members *members, unsigned slot, bool mend, struct sec
     bad = result == 0 && ours ? bad : (1U << MAX_COPIES) - 1;
     unsigned found = count_bits(bad);
     counts->checked += MAX_COPIES;
-    if (mend && bad && mend_labels(members, slot, bad) == 0)
+    if (mend && mend_labels(members, slot, bad) == 0)
         counts->repaired += found;
 
     for (unsigned copy = 0; copy < root_copies(&members->root); copy++) {

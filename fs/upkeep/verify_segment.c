@@ -18,7 +18,6 @@ struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     bool mend;
-    uint32_t unproven; /* columns that may not be as durable as they read */
     struct sector_counts *counts;
     struct column columns[MAX_WIDTH];
     bool *lost; /* a flag for each data sector */
@@ -115,13 +114,11 @@ static int take_runs(struct check *check, unsigned run_count)
     return result;
 }
 
-/* A flush covers only the files that this opening has changed, so change it by nothing. */
 static void include_in_flush(struct check *check, unsigned index)
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(&check->view.segment->record, index, name);
-    struct disk_call call = {DISK_WRITE, DISK_CREATE | DISK_FRESH, .name = name};
-    check->columns[index].failed |= disk_run(check->view.disks[index], &call, NULL) != 0;
+    check->columns[index].failed |= disk_include_in_flush(check->view.disks[index], name) != 0;
 }
 
 /* Nothing counts as mended, or moved, until it is flushed. */
@@ -132,9 +129,8 @@ static void flush_columns(struct check *check, unsigned width)
     for (unsigned index = 0; index < width; index++) {
         struct column *column = &check->columns[index];
         finish_write(column);
-        /* An unproven column may read well from a cache that never reached the disk. */
-        if (!column->written &&
-            !(check->mend && (check->unproven & check->view.writable) >> index & 1))
+        /* Any column may read well from a cache that never reached the disk. */
+        if (!column->written && !(check->mend && check->view.writable >> index & 1))
             continue;
         if (!column->written && !column->successor && !column->unread)
             include_in_flush(check, index);
@@ -237,17 +233,6 @@ static int check_extents_fit(struct pool *pool, const struct segment *segment, u
     return result == -EIO ? 0 : result;
 }
 
-/* An earlier repair or replace may have been killed between a write to it and the flush. */
-static bool may_be_half_mended(const struct pool *pool, const struct segment *segment)
-{
-    for_each_bit (slot, segment_disks(segment))
-        if (pool->members->root.members[slot].successor != NO_SLOT)
-            return true;
-    uint64_t started = pool->counters[REPAIR_STARTED];
-    return segment->record.health != SEGMENT_SOUND ||
-           (started && started != pool->counters[SCRUB_PASS]);
-}
-
 int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
                    struct findings *findings)
 {
@@ -259,9 +244,6 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
     unsigned width = segment->record.shape.width;
 
     segment_view_open(pool->store, segment, &check.view);
-    check.unproven = segment_lacking(segment, ~root_doubted(&pool->members->root));
-    if (may_be_half_mended(pool, segment))
-        check.unproven = UINT32_MAX;
     if (mend)
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);

@@ -311,6 +311,49 @@ TEST(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves)
     assert_mend_outlasts_a_killed_replace(false);
 }
 
+static void read_everything(struct world *world)
+{
+    world_verify(world);
+    world_stop(world);
+}
+
+static void spoil_files(void *prefix, const char *path, struct node *file)
+{
+    if (strncmp(path, prefix, strlen(prefix)) == 0)
+        node_spoil(file, 0, NULL, true);
+}
+
+/* Nothing on the disks records the damage, or that `mend` had begun on it. */
+static void assert_repair_adopts_what_was_mended(void (*mend)(struct world *world), char *prefix)
+{
+    struct kills in_mend;
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    open_for_writing(world);
+    EACH_BAY (bay, is_shard(prefix) ? BAY(0) | BAY(1) : BAY(0))
+        drive_visit_files(&world->machine->bays[bay].drive, spoil_files, prefix);
+    kill_during(mend, world, prefix, &in_mend);
+
+    for (size_t i = 0; i < in_mend.count; i++) {
+        open_for_writing(in_mend.copies[i]);
+        repair(in_mend.copies[i]);
+        assert_whole_after_power_cut(in_mend.copies[i]);
+    }
+    ledger_clear();
+}
+
+TEST(sector_that_a_killed_read_mended_is_durable_after_a_repair)
+{
+    assert_repair_adopts_what_was_mended(read_everything, "data/");
+}
+
+TEST(label_that_a_killed_repair_mended_is_durable_after_the_next)
+{
+    assert_repair_adopts_what_was_mended(repair, "label.1");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -323,6 +366,8 @@ int main(void)
         cmocka_unit_test(deleted_shard_from_a_killed_repair_is_durable_after_the_next),
         cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_after_the_next),
         cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves),
+        cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_after_a_repair),
+        cmocka_unit_test(label_that_a_killed_repair_mended_is_durable_after_the_next),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
