@@ -96,7 +96,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     result = result ? result : committed;
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
-    /* A rebuild may do without a majority, but the pool that goes on after it may not. */
+    /* A rebuild does without a majority. One that broke off short of it must be able to resume. */
     if (!pool->writable ||
         2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root)))
         pool->members->needs_no_majority = pool->options.degraded;

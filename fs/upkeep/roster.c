@@ -258,8 +258,11 @@ int roster_check_newcomer(struct pool *pool, const struct candidate *candidate,
     if (root_members(&members->root) == UINT64_MAX)
         return problem_set(problem, -EINVAL, "a pool has at most %d disks; remove one first",
                            MAX_DISKS);
+    int result = check_not_needed(pool, candidate, problem);
+    if (result)
+        return result;
     mutex_unlock(&pool->lock);
-    int result = candidate_check_blank(members, candidate, problem);
+    result = candidate_check_blank(members, candidate, problem);
     mutex_lock(&pool->lock);
     for_each_bit (slot, members_present(members)) {
         struct disk *other = members->slots[slot].disk;
@@ -269,8 +272,6 @@ int roster_check_newcomer(struct pool *pool, const struct candidate *candidate,
         if (result == 0)
             result = check_not_nested(disk_info(disk)->path, disk_info(other)->path, problem);
     }
-    if (result == 0)
-        result = check_not_needed(pool, candidate, problem);
     return result ? result : check_disk_size(disk, problem);
 }
 
