@@ -1,6 +1,7 @@
 /* damage.c: picks the sectors and files whose loss hurts most. */
 #include "tests/sim/damage.h"
 
+#include <errno.h>
 #include <libgen.h>
 #include <stdlib.h>
 
@@ -231,4 +232,25 @@ void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, uns
             deal_blow(machine, &targets, dice);
         sim_free(targets.list);
     }
+}
+
+struct fault random_error(struct dice *dice)
+{
+    static const struct fault kinds[] = {
+        {.calls = CALLS_ALL, .error = EIO},
+        {.calls = CALLS_ALL, .error = EIO},
+        {.calls = CALLS_ALL, .error = ETIMEDOUT},
+        {.calls = CALL_READ, .error = EIO},
+        {.calls = CALL_WRITE, .error = EIO},
+        {.calls = CALL_FLUSH, .error = EIO},
+        {.calls = CALL_FLUSH, .error = ENOSPC},
+        {.calls = CALL_OPEN | CALL_MAKE | CALL_LIST | CALL_SPACE | CALL_REMOVE, .error = EIO},
+        {.calls = CALL_WRITE | CALL_RESIZE | CALL_MAKE, .error = ENOSPC},
+        {.calls = CALLS_THAT_CHANGE, .error = EROFS},
+    };
+    static const unsigned strikes[] = {1, 1, 2, 5, UINT_MAX, UINT_MAX};
+    struct fault fault = DICE_PICK(dice, kinds);
+    fault.spared = dice_below(dice, fault.calls == CALLS_ALL ? 80 : 20);
+    fault.strikes = DICE_PICK(dice, strikes);
+    return fault;
 }

@@ -25,3 +25,6 @@ void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct 
  * short, deleted or swapped. */
 void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned blows,
                       struct dice *dice);
+
+/* A way for a drive's calls to fail, soon or later, for a while or for good. */
+struct fault random_error(struct dice *dice);

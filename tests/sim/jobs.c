@@ -62,10 +62,9 @@ void job_choose(struct world *world)
     world->job = job;
 }
 
-int job_try(struct world *world)
+int job_run(struct world *world, struct scrub_report *report)
 {
     const struct job *job = &world->job;
-    struct scrub_report report = {0};
     uint64_t reclaimed_bytes;
     char disk[17];
     snprintf(disk, sizeof disk, "%016" PRIx64, job->old_disk_id);
@@ -79,18 +78,25 @@ int job_try(struct world *world)
     else if (job->kind == JOB_REMOVE)
         error = upkeep_remove(world->upkeep, disk, &last_problem);
     else if (job->kind == JOB_REPLACE)
-        error = upkeep_replace(world->upkeep, disk, bay_path(job->new_bay), &report, &last_problem);
+        error = upkeep_replace(world->upkeep, disk, bay_path(job->new_bay), report, &last_problem);
     else if (job->kind == JOB_RESHAPE)
         error = upkeep_reshape(world->upkeep, &job->shape, &last_problem);
     else
         error = upkeep_compact(world->upkeep, &reclaimed_bytes, &last_problem);
     trace(1, "  gives %d %s", error, last_problem.text);
     require(!error || last_problem.text[0], "a job fails and gives no reason");
-    require(error || !report.lost_sectors, "a replacement loses data");
 
     struct problem problem = last_problem;
     cuts_check(world);
     last_problem = problem;
+    return error;
+}
+
+int job_try(struct world *world)
+{
+    struct scrub_report report = {0};
+    int error = job_run(world, &report);
+    require(error || !report.lost_sectors, "a replacement loses data");
     return error;
 }
 

@@ -11,6 +11,8 @@ void require_full_repair(struct world *world);
 
 /* Sets `world->job` to one that the pool can do, and inserts any drive that it needs. */
 void job_choose(struct world *world);
+int job_run(struct world *world, struct scrub_report *report);
+/* The same, but a replacement that succeeds must lose nothing. */
 int job_try(struct world *world);
 /* Runs the job, whether for the first time or again, and requires its result. */
 void job_finish(struct world *world);

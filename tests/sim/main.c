@@ -31,6 +31,7 @@ static const struct {
     {NAMED(minority_is_read_only), 10},
     {NAMED(halves_written_apart_are_refused), 20},
     {NAMED(strangers_are_never_written), 20},
+    {NAMED(chained_mishaps_lose_and_hide_nothing), 30},
     {NAMED(idle_pool_does_no_io), 10},
     {NAMED(memory_does_not_grow_with_the_pool), 1},
 };

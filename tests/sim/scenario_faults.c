@@ -2,32 +2,12 @@
 #include <errno.h>
 
 #include "tests/sim/cuts.h"
+#include "tests/sim/damage.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
-
-static struct fault random_error(struct dice *dice)
-{
-    static const struct fault kinds[] = {
-        {.calls = CALLS_ALL, .error = EIO},
-        {.calls = CALLS_ALL, .error = EIO},
-        {.calls = CALLS_ALL, .error = ETIMEDOUT},
-        {.calls = CALL_READ, .error = EIO},
-        {.calls = CALL_WRITE, .error = EIO},
-        {.calls = CALL_FLUSH, .error = EIO},
-        {.calls = CALL_FLUSH, .error = ENOSPC},
-        {.calls = CALL_OPEN | CALL_MAKE | CALL_LIST | CALL_SPACE | CALL_REMOVE, .error = EIO},
-        {.calls = CALL_WRITE | CALL_RESIZE | CALL_MAKE, .error = ENOSPC},
-        {.calls = CALLS_THAT_CHANGE, .error = EROFS},
-    };
-    static const unsigned strikes[] = {1, 1, 2, 5, UINT_MAX, UINT_MAX};
-    struct fault fault = DICE_PICK(dice, kinds);
-    fault.spared = dice_below(dice, fault.calls == CALLS_ALL ? 80 : 20);
-    fault.strikes = DICE_PICK(dice, strikes);
-    return fault;
-}
 
 static struct fault random_error_or_lie(struct dice *dice)
 {

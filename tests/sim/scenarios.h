@@ -26,6 +26,9 @@ scenario minority_is_read_only;
 scenario halves_written_apart_are_refused;
 scenario strangers_are_never_written;
 
+/* scenario_mishaps.c */
+scenario chained_mishaps_lose_and_hide_nothing;
+
 /* scenario_rest.c */
 scenario idle_pool_does_no_io;
 scenario memory_does_not_grow_with_the_pool;
