@@ -59,11 +59,14 @@ static int has_gone(struct pool *pool, unsigned slot)
     struct root root;
     mutex_unlock(&pool->lock);
     int result = label_read(member.disk, &label, &member.bad_labels), gone = 0;
-    if (result == -ENOENT) {
+    if (result == 0) {
+        /* It may have been emptied, and then given to another pool. */
+        gone = memcmp(label.pool_id, pool->members->root.pool_id, POOL_ID_BYTES) != 0;
+    } else if (result == -ENOENT) {
         /* With its roots still there it has only lost its labels. */
         result = member_read_roots(&member, pool->members->root.pool_id, &root);
         gone = result == -ENOENT;
-    } else if (result && result != -ENOMEM && result != -ETIMEDOUT) {
+    } else if (result != -ENOMEM && result != -ETIMEDOUT) {
         /* A dead drive is kept for what it can still give, until another takes its place. */
         result = candidate_open(pool->members, member.path, &at_path);
         gone = result == 0 && at_path.opened && !same_directory(at_path.member.disk, member.disk);

@@ -175,3 +175,18 @@ leave_first_disk_behind() {
     assert_equal "$(ls -A "$MNT/inner")" ""
     assert_equal "$(pool_status '.disks | length')" 3
 }
+
+@test "repair leaves alone a member's directory that has become another pool's disk" {
+    new_pool 3 1
+    put old
+    wipe "${DISKS[0]}"
+    put new
+    mkdir "$SCRATCH/other"
+    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
+    local before
+    before=$(fingerprint "${DISKS[0]}")
+    run sdfs-scrub repair "$MNT"
+    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
+    assert_equal "$(pool_status .state)" degraded
+    cmp "$SCRATCH/old" "$MNT/old"
+}
