@@ -299,8 +299,9 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
         (result = roster_revive(pool, NULL, problem)) ||
         (result = verify_metadata(upkeep, true, &findings)))
         return result;
-    /* Less parity deletes copies of the metadata, so every disk must have its own first. */
-    if (members_current(pool->members) != all)
+    /* Less parity deletes copies of the metadata, so every disk must have its own first. One that
+     * could not be mended stays current, but drops out of the resync. */
+    if ((members_current(pool->members) & pool->members->resyncing) != all)
         return problem_set(problem, -EIO,
                            "a disk could not take the pool's metadata; see `sdfs status`, and put "
                            "that right first");

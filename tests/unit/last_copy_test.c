@@ -123,7 +123,7 @@ static void assert_nothing_is_lost(void)
 }
 
 /* Two disks and two sectors, though no disk is known to be behind. */
-TEST(less_parity_reads_the_copies_that_it_keeps)
+static void begin_with_bad_first_copies(void)
 {
     uint64_t inode;
     world = world_new(1, 4, &(struct pool_shape){.parity = 2});
@@ -134,6 +134,11 @@ TEST(less_parity_reads_the_copies_that_it_keeps)
     world_open(world, POOL_WRITE, false);
     EACH_BAY (bay, world->listed)
         spoil_the_name(bay);
+}
+
+TEST(less_parity_reads_the_copies_that_it_keeps)
+{
+    begin_with_bad_first_copies();
     assert_int_equal(
         upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
     world->parity = 1;
@@ -187,6 +192,29 @@ TEST(disk_that_may_have_the_last_copy_is_not_erased_to_join_again)
     assert_int_equal(result, -ENOTEMPTY);
 }
 
+static ssize_t no_room_for_the_name(void *context, int handle, const void *bytes, size_t length,
+                                    uint64_t offset)
+{
+    if (memmem(bytes, length, file_name, strlen(file_name)))
+        return -ENOSPC;
+    return plain_host.write(context, handle, bytes, length, offset);
+}
+
+TEST(less_parity_is_refused_while_a_page_cannot_be_mended)
+{
+    struct pool_shape shape = {.parity = 1};
+    begin_with_bad_first_copies();
+    plain_host = world->machine->host;
+    world->machine->host.write = no_room_for_the_name;
+    int result = upkeep_reshape(world->upkeep, &shape, &last_problem);
+    world->machine->host.write = plain_host.write;
+    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_int_equal(result, -EIO);
+    assert_int_equal(upkeep_reshape(world->upkeep, &shape, &last_problem), 0);
+    world->parity = 1;
+    assert_nothing_is_lost();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -198,6 +226,7 @@ int main(void)
         cmocka_unit_test(remove_copies_a_page_that_a_check_found_only_on_that_disk),
         cmocka_unit_test(replace_goes_back_to_a_page_that_it_could_not_read),
         cmocka_unit_test(disk_that_may_have_the_last_copy_is_not_erased_to_join_again),
+        cmocka_unit_test(less_parity_is_refused_while_a_page_cannot_be_mended),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
