@@ -18,6 +18,7 @@ struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     bool mend;
+    bool flush_all; /* the columns, as any may read well from a cache that never reached the disk */
     struct sector_counts *counts;
     struct column columns[MAX_WIDTH];
     bool *lost; /* a flag for each data sector */
@@ -129,8 +130,7 @@ static void flush_columns(struct check *check, unsigned width)
     for (unsigned index = 0; index < width; index++) {
         struct column *column = &check->columns[index];
         finish_write(column);
-        /* Any column may read well from a cache that never reached the disk. */
-        if (!column->written && !(check->mend && check->view.writable >> index & 1))
+        if (!column->written && !(check->flush_all && check->view.writable >> index & 1))
             continue;
         if (!column->written && !column->successor && !column->unread)
             include_in_flush(check, index);
@@ -244,6 +244,8 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
     unsigned width = segment->record.shape.width;
 
     segment_view_open(pool->store, segment, &check.view);
+    /* A check too may clear a record of damage. */
+    check.flush_all = mend || segment->record.health != SEGMENT_SOUND;
     if (mend)
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);

@@ -354,6 +354,27 @@ TEST(label_that_a_killed_repair_mended_is_durable_after_the_next)
     assert_repair_adopts_what_was_mended(repair, "label.1");
 }
 
+TEST(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound)
+{
+    struct kills in_read;
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    world_start(world);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    drive_visit_files(&world->machine->bays[0].drive, spoil_shard, NULL);
+    open_for_writing(world);
+    assert_true(scrub(world, false).damage_remains);
+    kill_during(read_everything, world, "data/", &in_read);
+
+    for (size_t i = 0; i < in_read.count; i++) {
+        open_for_writing(in_read.copies[i]);
+        scrub(in_read.copies[i], false);
+        assert_int_equal(world_status(in_read.copies[i])->state, POOL_HEALTHY);
+        assert_whole_after_power_cut(in_read.copies[i]);
+    }
+    ledger_clear();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -368,6 +389,7 @@ int main(void)
         cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves),
         cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_after_a_repair),
         cmocka_unit_test(label_that_a_killed_repair_mended_is_durable_after_the_next),
+        cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
