@@ -5,6 +5,7 @@
 
 #include "fs/disk/bytes.h"
 #include "fs/disk/disk_private.h"
+#include "fs/disk/label.h"
 
 #define HOST_CALL(disk, call, ...)                                                                 \
     ((disk)->context.host->call((disk)->context.host->context, __VA_ARGS__))
@@ -202,6 +203,15 @@ bool files_read_cached(struct disk_request *request)
 
 /* ---- Changes ---- */
 
+/* The directory may have been emptied and given to another pool, which first makes its own lock.
+ * That cannot affect a file that is already open, so only changes by name need to ask. */
+static int check_still_ours(struct disk *disk)
+{
+    return disk->lock_file < 0
+               ? 0
+               : HOST_CALL(disk, check_not_replaced, disk->directory, LOCK_FILE, disk->lock_file);
+}
+
 static int flush_all(struct disk_request *request)
 {
     struct disk *disk = request->disk;
@@ -303,6 +313,8 @@ static int open_for_writing(struct disk_request *request, struct open_file **out
         /* A write error is reported to the descriptors that were open, so flush before closing. */
         int result = file->dirty ? flush_all(request) : 0;
         close_for_writing(disk, file);
+        if (result == 0)
+            result = check_still_ours(disk);
         if (result == 0 && create)
             result = make_folders_for(request);
         if (result)
@@ -361,7 +373,9 @@ static int remove_name(struct disk_request *request)
     struct open_file *file = find_for_writing(disk, request->name);
     if (strcmp(file->name, request->name) == 0)
         close_for_writing(disk, file);
-    int result = HOST_CALL(disk, remove, disk->directory, request->name);
+    int result = check_still_ours(disk);
+    if (result == 0)
+        result = HOST_CALL(disk, remove, disk->directory, request->name);
     forget_for_reading(disk, request->name);
     if (result)
         return result == -ENOENT ? 0 : result;
@@ -466,6 +480,23 @@ static void close_files(struct disk *disk)
     disk->dirty_folder_count = 0;
 }
 
+/* The caller has read the label again, so a new lock file is that of a copy put back. */
+static int revive(struct disk *disk)
+{
+    close_files(disk);
+    int result = check_still_ours(disk);
+    if (result == -ESTALE) {
+        int handle = HOST_CALL(disk, open, disk->directory, LOCK_FILE, O_RDWR);
+        if ((result = handle < 0 ? handle : HOST_CALL(disk, lock, handle, true)) == 0) {
+            close_handle(disk, &disk->lock_file);
+            disk->lock_file = handle;
+        } else {
+            close_handle(disk, &handle);
+        }
+    }
+    return result ? result : measure(disk);
+}
+
 void files_close_all(struct disk *disk)
 {
     close_files(disk);
@@ -495,15 +526,16 @@ int files_execute(struct disk_request *request)
     case DISK_ALLOCATE:
     case DISK_SHORTEN:
         return measure_after(request, change_file(request));
-    case DISK_MAKE_FOLDER:
-        return make_folder(request, request->name);
+    case DISK_MAKE_FOLDER: {
+        int result = check_still_ours(disk);
+        return result ? result : make_folder(request, request->name);
+    }
     case DISK_REMOVE:
         return measure_after(request, remove_name(request));
     case DISK_FLUSH:
         return flush_all(request);
     case DISK_REVIVE:
-        close_files(disk);
-        return measure(disk);
+        return revive(disk);
     }
     return -EINVAL;
 }

@@ -68,6 +68,9 @@ struct host {
     int (*flush)(void *context, int file);
     /* Returns -EWOULDBLOCK if another opening holds it. Closing the file unlocks it. */
     int (*lock)(void *context, int file, bool exclusive);
+    /* Returns -ESTALE if `name` now means another file than the open one; 0 if that one, or none.
+     */
+    int (*check_not_replaced)(void *context, int directory, const char *name, int file);
 
     int (*flush_folder)(void *context, int directory, const char *name);
     int (*make_folder)(void *context, int directory, const char *name);

@@ -214,6 +214,16 @@ static int posix_lock(void *context UNUSED, int file, bool exclusive)
     return result_of(flock(file, (exclusive ? LOCK_EX : LOCK_SH) | LOCK_NB));
 }
 
+static int posix_check_not_replaced(void *context UNUSED, int directory, const char *name, int file)
+{
+    struct stat named, held;
+    if (fstatat(directory, name, &named, AT_SYMLINK_NOFOLLOW) != 0)
+        return errno == ENOENT ? 0 : -errno;
+    if (fstat(file, &held) != 0)
+        return errno == ENOENT ? -ESTALE : -errno;
+    return named.st_dev == held.st_dev && named.st_ino == held.st_ino ? 0 : -ESTALE;
+}
+
 static int open_folder(int directory, const char *name)
 {
     return result_of(openat(directory, name, O_RDONLY | O_DIRECTORY | O_NOFOLLOW | O_CLOEXEC));
@@ -291,6 +301,7 @@ const struct host host_posix = {
     .shorten = posix_shorten,
     .flush = posix_flush,
     .lock = posix_lock,
+    .check_not_replaced = posix_check_not_replaced,
     .flush_folder = posix_flush_folder,
     .make_folder = posix_make_folder,
     .remove = posix_remove,

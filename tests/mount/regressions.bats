@@ -190,3 +190,33 @@ leave_first_disk_behind() {
     assert_equal "$(pool_status .state)" degraded
     cmp "$SCRATCH/old" "$MNT/old"
 }
+
+@test "writes leave alone a member's directory that has become another pool's disk" {
+    local before
+    new_pool 3 1
+    put old
+    remount_pool
+    wipe "${DISKS[0]}"
+    mkdir "$SCRATCH/other"
+    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
+    before=$(fingerprint "${DISKS[0]}")
+    put new
+    assert_equal "$(pool_status .state)" degraded
+    remount_pool "${DISKS[@]:1}"
+    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
+    cmp "$SCRATCH/new" "$MNT/new"
+}
+
+@test "a disk that is put back from a copy under a mounted pool is repaired, and locked again" {
+    new_pool 3 1
+    put old
+    remount_pool
+    cp -a "${DISKS[0]}" "$SCRATCH/copy"
+    wipe "${DISKS[0]}"
+    cp -a "$SCRATCH/copy/." "${DISKS[0]}"
+    put new
+    exits 1 sdfs-scrub repair "$MNT"
+    put newer
+    assert_equal "$(pool_status .state)" healthy
+    exits 1 flock --nonblock "${DISKS[0]}/lock" true
+}

@@ -260,6 +260,15 @@ static int sim_lock(void *context, int handle, bool exclusive)
     return 0;
 }
 
+static int sim_check_not_replaced(void *context, int directory, const char *name, int handle)
+{
+    int error = begin_on_name(context, directory, name, CALL_OPEN, "look up");
+    const struct node *named = drive_find(drive_of(context, directory), name);
+    if (error)
+        return -error;
+    return named && named != file_of(context, handle)->node ? -ESTALE : 0;
+}
+
 static int sim_flush_folder(void *context, int directory, const char *name)
 {
     int error = begin_on_name(context, directory, name, CALL_FLUSH, "flush");
@@ -359,6 +368,7 @@ struct machine *machine_new(uint64_t seed)
         .shorten = sim_shorten,
         .flush = sim_flush,
         .lock = sim_lock,
+        .check_not_replaced = sim_check_not_replaced,
         .flush_folder = sim_flush_folder,
         .make_folder = sim_make_folder,
         .remove = sim_remove,
