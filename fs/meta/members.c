@@ -124,16 +124,19 @@ int members_note_location(struct members *members, unsigned slot)
     return 0;
 }
 
+static uint64_t holding_roots(const struct members *members, uint64_t set)
+{
+    uint64_t holding = 0;
+    for_each_bit (slot, set)
+        for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+            holding |= members->slots[slot].copies[copy].valid_slots ? bit(slot) : 0;
+    return holding;
+}
+
 /* A disk that has lost its roots cannot tell whether it went on with the ones that are absent. */
 static uint64_t witnesses(const struct members *members, uint64_t working)
 {
-    if (working == root_members(&members->root))
-        return working;
-    uint64_t with_roots = 0;
-    for_each_bit (slot, working)
-        for (unsigned copy = 0; copy < MAX_COPIES; copy++)
-            with_roots |= members->slots[slot].copies[copy].valid_slots ? bit(slot) : 0;
-    return with_roots;
+    return working == root_members(&members->root) ? working : holding_roots(members, working);
 }
 
 int members_check_quorum(const struct members *members, uint64_t working, bool opening,
@@ -224,18 +227,11 @@ static struct disk_request *start_root_write(struct member *member, unsigned cop
                                                         .span_count = fresh ? ROOT_SLOTS : 1});
 }
 
-/* Sends the root as it stands to the writing disks, and drops those that do not take it. */
-static int send_root(struct members *members, struct problem *problem)
+/* Returns the disks that did not take it. */
+static uint64_t write_root(struct members *members, uint64_t set, unsigned copies,
+                           struct buffer *sector)
 {
     struct disk_request *writes[MAX_DISKS][MAX_COPIES];
-    uint64_t set = members->writing;
-    unsigned copies = root_copies(&members->root);
-    struct buffer *sector = buffer_get(members->context.buffers, SECTOR_BYTES);
-    if (!sector)
-        return problem_set(problem, -ENOMEM, "memory ran out");
-    root_encode(&members->root, sector->bytes);
-
-    mutex_unlock(members->lock);
     for_each_bit (slot, set)
         for (unsigned copy = 0; copy < copies; copy++)
             writes[slot][copy] = start_root_write(&members->slots[slot], copy, sector);
@@ -243,6 +239,23 @@ static int send_root(struct members *members, struct problem *problem)
     for_each_bit (slot, set)
         for (unsigned copy = 0; copy < copies; copy++)
             failed |= disk_finish(writes[slot][copy], NULL) ? bit(slot) : 0;
+    return failed;
+}
+
+/* Sends the root as it stands to the writing disks, and drops those that do not take it. */
+static int send_root(struct members *members, struct problem *problem)
+{
+    uint64_t set = members->writing, voters = holding_roots(members, set);
+    unsigned copies = root_copies(&members->root);
+    struct buffer *sector = buffer_get(members->context.buffers, SECTOR_BYTES);
+    if (!sector)
+        return problem_set(problem, -ENOMEM, "memory ran out");
+    root_encode(&members->root, sector->bytes);
+
+    mutex_unlock(members->lock);
+    /* A new disk goes first, or a power cut could leave it counted as a member, with no vote. */
+    uint64_t failed = write_root(members, set & ~voters, copies, sector);
+    failed |= write_root(members, voters, copies, sector);
     buffer_release(sector);
     mutex_lock(members->lock);
     return members_drop(members, failed, problem);

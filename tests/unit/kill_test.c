@@ -375,6 +375,24 @@ TEST(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound)
     ledger_clear();
 }
 
+TEST(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority)
+{
+    struct kills in_replace;
+    struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
+    world->machine->bays[0].presence = BAY_GONE;
+    open_for_writing(world);
+    insert_spare(world);
+    kill_during(replace_first_disk, world, "roots", &in_replace);
+
+    for (size_t i = 0; i < in_replace.count; i++) {
+        world = cut_power(in_replace.copies[i]);
+        open_for_writing(world);
+        assert_true(world_status(world)->writable);
+        world_free(world);
+    }
+    ledger_clear();
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -390,6 +408,7 @@ int main(void)
         cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_after_a_repair),
         cmocka_unit_test(label_that_a_killed_repair_mended_is_durable_after_the_next),
         cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound),
+        cmocka_unit_test(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
