@@ -222,7 +222,10 @@ struct model *world_verify(struct world *world)
 
 void world_start(struct world *world)
 {
-    world_open(world, POOL_WRITE, 2 * bay_count(world->written_off) >= bay_count(world->listed));
+    /* The new disk is listed before it has joined, and may have no vote yet. */
+    bool joining = world->job.kind == JOB_ADD || world->job.kind == JOB_REPLACE;
+    unsigned voters = bay_count(world->listed) - joining;
+    world_open(world, POOL_WRITE, 2 * bay_count(world->written_off) >= voters);
     const struct pool_status *status = world_status(world);
     require(status->writable, "the pool opens read-only: %s", status->read_only_reason);
     world_keep_only(world, world_verify(world));
