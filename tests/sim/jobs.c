@@ -53,10 +53,8 @@ void job_choose(struct world *world)
     job.old_disk_id = world_disk(world, job.old_bay)->id;
     if (job.kind == JOB_REMOVE && (disks <= world->parity + 1 || disks <= world->shape.width))
         job.kind = JOB_ADD;
-    if (job.kind == JOB_ADD || job.kind == JOB_REPLACE) {
-        machine_insert(world->machine, job.new_bay, world->drive_bytes);
-        world->listed |= BAY(job.new_bay);
-    }
+    if (job.kind == JOB_ADD || job.kind == JOB_REPLACE)
+        world_insert(world, job.new_bay);
     if (job.kind == JOB_RESHAPE && job.shape.parity < world->parity)
         world->parity = job.shape.parity;
     world->job = job;

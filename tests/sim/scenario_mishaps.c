@@ -79,8 +79,7 @@ static void choose_any_job(struct world *world)
         return;
     }
     job->new_bay = bay_choose_one(dice, free_bays);
-    machine_insert(world->machine, job->new_bay, world->drive_bytes);
-    world->listed |= BAY(job->new_bay);
+    world_insert(world, job->new_bay);
 }
 
 static void run_any_command(struct world *world)

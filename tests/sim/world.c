@@ -136,6 +136,12 @@ void world_free(struct world *world)
     sim_free(world);
 }
 
+void world_insert(struct world *world, unsigned bay)
+{
+    machine_insert(world->machine, bay, world->drive_bytes);
+    world->listed |= BAY(bay);
+}
+
 struct model *world_model(const struct world *world)
 {
     return world->history[world->history_length - 1];

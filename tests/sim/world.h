@@ -60,6 +60,8 @@ struct world *world_fork(struct world *world, struct machine *machine);
 /* A fork on a copy of the machine. */
 struct world *world_after(struct world *world, enum outage outage);
 void world_free(struct world *world);
+/* Mounts a blank drive, and lists it from the next opening on. */
+void world_insert(struct world *world, unsigned bay);
 
 struct model *world_model(const struct world *world);
 void world_record(struct world *world, struct model *model);

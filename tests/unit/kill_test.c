@@ -141,12 +141,6 @@ TEST(shard_from_a_killed_repair_is_durable_once_the_next_has_finished)
     ledger_clear();
 }
 
-static void insert_spare(struct world *world)
-{
-    machine_insert(world->machine, SPARE, world->drive_bytes);
-    world->listed |= BAY(SPARE);
-}
-
 static void add_spare(struct world *world)
 {
     assert_int_equal(upkeep_add(world->upkeep, bay_path(SPARE), &last_problem), 0);
@@ -159,7 +153,7 @@ TEST(pages_from_a_killed_add_are_durable_once_the_next_has_finished)
     world_start(world);
     workload_store(world, FILE_BYTES);
     world_sync(world);
-    insert_spare(world);
+    world_insert(world, SPARE);
     kill_during(add_spare, world, "pages", &in_add);
 
     for (size_t i = 0; i < in_add.count; i++) {
@@ -244,7 +238,7 @@ static void assert_doubt_outlasts_a_killed_opening(bool returns_while_open)
             world_stop(world);
             open_for_writing(world);
         }
-        insert_spare(world);
+        world_insert(world, SPARE);
         add_spare(world); /* which brings the old disk's metadata up to date, but not its shards */
         assert_int_equal(world_status(world)->state, POOL_DEGRADED);
         world_free(world);
@@ -269,10 +263,9 @@ static void replace_first_disk(struct world *world)
         upkeep_replace(world->upkeep, bay_path(0), bay_path(SPARE), &report, &last_problem), 0);
 }
 
-static void spoil_shard(void *context, const char *path, struct node *file)
+static void spoil_files(void *prefix, const char *path, struct node *file)
 {
-    (void)context;
-    if (is_shard(path))
+    if (strncmp(path, prefix, strlen(prefix)) == 0)
         node_spoil(file, 0, NULL, true);
 }
 
@@ -286,11 +279,11 @@ static void assert_mend_outlasts_a_killed_replace(bool old_disk_has_a_column)
     workload_store(world, FILE_BYTES);
     world_stop(world);
     world->machine->bays[0].presence = BAY_MOUNTED;
-    drive_visit_files(&world->machine->bays[1].drive, spoil_shard, NULL);
+    drive_visit_files(&world->machine->bays[1].drive, spoil_files, "data/");
     open_for_writing(world);
     if (!old_disk_has_a_column)
         assert_true(scrub(world, false).damage_remains);
-    insert_spare(world);
+    world_insert(world, SPARE);
     kill_during(replace_first_disk, world, "data/", &in_replace);
 
     for (size_t i = 0; i < in_replace.count; i++) {
@@ -315,12 +308,6 @@ static void read_everything(struct world *world)
 {
     world_verify(world);
     world_stop(world);
-}
-
-static void spoil_files(void *prefix, const char *path, struct node *file)
-{
-    if (strncmp(path, prefix, strlen(prefix)) == 0)
-        node_spoil(file, 0, NULL, true);
 }
 
 /* Nothing on the disks records the damage, or that `mend` had begun on it. */
@@ -361,7 +348,7 @@ TEST(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound)
     world_start(world);
     workload_store(world, FILE_BYTES);
     world_stop(world);
-    drive_visit_files(&world->machine->bays[0].drive, spoil_shard, NULL);
+    drive_visit_files(&world->machine->bays[0].drive, spoil_files, "data/");
     open_for_writing(world);
     assert_true(scrub(world, false).damage_remains);
     kill_during(read_everything, world, "data/", &in_read);
@@ -381,7 +368,7 @@ TEST(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority)
     struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
     world->machine->bays[0].presence = BAY_GONE;
     open_for_writing(world);
-    insert_spare(world);
+    world_insert(world, SPARE);
     kill_during(replace_first_disk, world, "roots", &in_replace);
 
     for (size_t i = 0; i < in_replace.count; i++) {

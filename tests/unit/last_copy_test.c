@@ -91,25 +91,9 @@ TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
 TEST(new_disk_deletes_no_file_that_may_have_the_last_copy)
 {
     begin(3, 1, "pages.1", BAY(1) | BAY(2));
-    machine_insert(world->machine, 3, world->drive_bytes);
-    world->listed |= BAY(3);
+    world_insert(world, 3);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
     assert_repair_finds_the_page();
-}
-
-TEST(check_deletes_no_file_that_has_the_last_copy)
-{
-    begin(3, 1, "pages.1", BAY(1) | BAY(2));
-    machine_insert(world->machine, 3, world->drive_bytes);
-    world->listed |= BAY(3);
-    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
-    assert_true(scrub(world, false).damage_remains);
-    world_stop(world);
-    world_open(world, POOL_WRITE, false);
-    require_full_repair(world);
-    world_verify(world);
-    world_free(world);
-    ledger_clear();
 }
 
 static void assert_nothing_is_lost(void)
@@ -120,6 +104,15 @@ static void assert_nothing_is_lost(void)
     world_verify(world);
     world_free(world);
     ledger_clear();
+}
+
+TEST(check_deletes_no_file_that_has_the_last_copy)
+{
+    begin(3, 1, "pages.1", BAY(1) | BAY(2));
+    world_insert(world, 3);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_true(scrub(world, false).damage_remains);
+    assert_nothing_is_lost();
 }
 
 /* Two disks and two sectors, though no disk is known to be behind. */
@@ -148,8 +141,7 @@ TEST(less_parity_reads_the_copies_that_it_keeps)
 TEST(remove_copies_a_page_that_a_check_found_only_on_that_disk)
 {
     begin(4, 1, "pages.0", BAY(3));
-    machine_insert(world->machine, 4, world->drive_bytes);
-    world->listed |= BAY(4);
+    world_insert(world, 4);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(4), &last_problem), 0);
     assert_int_equal(scrub(world, false).lost_sectors, 0);
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
@@ -168,8 +160,7 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
     struct scrub_report report;
     begin(4, 1, "pages.0", BAY(3));
     assert_int_equal(workload_write(world, TREE_ROOT + 1, 0, 20000), 0);
-    machine_insert(world->machine, 4, world->drive_bytes);
-    world->listed |= BAY(4);
+    world_insert(world, 4);
     world->machine->host.open = refuse_then_cancel;
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem),

@@ -28,12 +28,6 @@ static int refuse_then_cancel(void *context, int directory, const char *name, in
     return plain_host.open(context, directory, name, flags);
 }
 
-static void insert(unsigned bay)
-{
-    machine_insert(world->machine, bay, world->drive_bytes);
-    world->listed |= BAY(bay);
-}
-
 static int replace(struct scrub_report *report)
 {
     return upkeep_replace(world->upkeep, bay_path(OLD), bay_path(NEW), report, &last_problem);
@@ -74,7 +68,7 @@ static void fail_a_replace(bay_set unreadable)
 {
     struct scrub_report report;
     world_open(world, POOL_WRITE, false);
-    insert(NEW);
+    world_insert(world, NEW);
     refusing = unreadable;
     plain_host = world->machine->host;
     world->machine->host.open = refuse_then_cancel;
@@ -129,7 +123,7 @@ TEST(add_does_not_retire_the_old_disk)
     fail_a_replace_of_the_last_copy();
     assert_int_equal(workload_unlink(world, TREE_ROOT, "second"), 0);
     world_sync(world);
-    insert(NEW + 1);
+    world_insert(world, NEW + 1);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
     world_verify(world);
     assert_replace_finishes_whole();
@@ -138,7 +132,7 @@ TEST(add_does_not_retire_the_old_disk)
 TEST(remove_does_not_retire_the_old_disk)
 {
     world_open(world, POOL_WRITE, false);
-    insert(NEW + 1);
+    world_insert(world, NEW + 1);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
     world_stop(world);
     fail_a_replace_of_the_last_copy();

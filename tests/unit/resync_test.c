@@ -88,8 +88,7 @@ static void assert_failed_replace_loses_nothing(int error)
 {
     struct scrub_report report;
     scrub(world, false); /* so that the replace finds its records cached, and gets to its end */
-    machine_insert(world->machine, SPARE, world->drive_bytes);
-    world->listed |= BAY(SPARE);
+    world_insert(world, SPARE);
     coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, error};
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(SOURCE), bay_path(SPARE), &report, &last_problem),

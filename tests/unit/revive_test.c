@@ -36,8 +36,7 @@ TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
 {
     world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
     world_start(world);
-    machine_insert(world->machine, SPARE, world->drive_bytes);
-    world->listed |= BAY(SPARE);
+    world_insert(world, SPARE);
     plain_host = world->machine->host;
     world->machine->host.write = write_a_run_beside_the_root;
     assert_int_equal(upkeep_add(world->upkeep, bay_path(SPARE), &last_problem), 0);
