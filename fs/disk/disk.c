@@ -1,5 +1,12 @@
-/* disk.c: a disk's queues, deadlines and error counts. */
-#include <errno.h>
+/* disk.c: a disk's queues, and the workers that empty them.
+ *
+ * A request is queued, then running, and then done. It may be abandoned in any of these states.
+ *
+ * 1. Changes run one at a time and in order. One leaves its queue unrun only when the disk is left
+ *    out or closed, and then all that follow it do too.
+ * 2. Two reads of the same sector never run together. The second then knows what the first found,
+ *    and does not make the drive fail the sector again.
+ * 3. The disk's descriptors, its lock among them, stay open while any call that uses them runs. */
 #include <stdio.h>
 
 #include "fs/disk/bytes.h"
@@ -7,16 +14,6 @@
 
 /* Handing a call to a thread costs about as much as copying this. */
 #define DIRECT_WRITE_LIMIT_BYTES (256 * KIB)
-enum {
-    UNREADABLE_AFTER = 64,
-    DEADLINE_CHECK_MS = 200,
-    OVERSLEPT_MS = 1000
-};
-
-static int64_t now_ms(const struct disk *disk)
-{
-    return host_ms(disk->context.host);
-}
 
 static enum lane_kind lane_for(const struct disk_call *call)
 {
@@ -31,11 +28,6 @@ static bool is_idle(const struct lane *lane)
     return !lane->first && !lane->running;
 }
 
-static bool is_change(enum disk_operation operation)
-{
-    return operation >= DISK_WRITE && operation <= DISK_FLUSH;
-}
-
 static void free_request(struct disk_request *request)
 {
     buffer_release(request->call.buffer);
@@ -43,118 +35,173 @@ static void free_request(struct disk_request *request)
     free(request);
 }
 
-static void note_hang(struct disk *disk)
+static void complete(struct disk_request *request)
 {
-    if (!disk->health.has_hung)
-        host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
-                    "%s has not answered for %u s; the pool is degraded and goes on without it",
-                    disk->info.path, disk->context.timeout_ms / 1000);
-    /* Whichever call hung, it is the writes that the disk loses from now on. */
-    disk->health.errors.write += !disk->health.write_error;
-    disk->health.has_hung = true;
-    disk->health.write_error = -ETIMEDOUT;
-}
-
-/* A full disk, or a shortage of ours, says nothing against the disk. A failed flush always does:
- * the kernel has by then dropped what it could not write. */
-static void note_failed_change(struct disk *disk, const struct disk_request *request, int error)
-{
-    bool absent = error == -ENOENT && !(request->call.flags & DISK_CREATE);
-    bool harmless = absent || error == -ENOSPC || error == -EDQUOT || error == -ENOMEM ||
-                    error == -EMFILE || error == -ENFILE || error == -ENOTEMPTY;
-    if ((harmless && !request->flush_failed) || disk->health.write_error)
-        return;
-    disk->health.errors.write++;
-    disk->health.write_error = error;
-    host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
-                "%s cannot be written (%s); the pool is degraded and writes to it no more",
-                disk->info.path, error == -ESTALE ? "its files were deleted" : strerror(-error));
-}
-
-static void complete(struct disk_request *request, int result)
-{
-    request->result = result == -EDQUOT ? -ENOSPC : result;
     request->done = true;
     condition_wake(&request->disk->done);
 }
 
-static void complete_queued(struct disk_request *request, int result)
+static void complete_queued(struct disk_request *request)
 {
-    complete(request, result);
+    complete(request);
     if (request->abandoned)
         free_request(request);
 }
 
-/* Called with the lock held, which it drops for the work. */
-static int run_request(struct disk_request *request)
+/* ---- Queues ---- */
+
+static void enqueue(struct disk_request *request)
+{
+    struct lane *lane = request->lane;
+    if (is_idle(lane))
+        lane->progress_ms = disk_now_ms(request->disk);
+    *(lane->last ? &lane->last->next : &lane->first) = request;
+    lane->last = request;
+}
+
+static void dequeue(struct disk_request *request)
+{
+    struct lane *lane = request->lane;
+    struct disk_request *previous = NULL;
+    for (struct disk_request *other = lane->first; other != request; other = other->next)
+        previous = other;
+    *(previous ? &previous->next : &lane->first) = request->next;
+    if (lane->last == request)
+        lane->last = previous;
+}
+
+static void cancel_queued(struct lane *lane)
+{
+    while (lane->first) {
+        struct disk_request *request = lane->first;
+        dequeue(request);
+        request->result = -ETIMEDOUT;
+        complete_queued(request);
+    }
+}
+
+void queue_cancel_changes(struct disk *disk)
+{
+    cancel_queued(&disk->lanes[LANE_CHANGES]);
+}
+
+int queue_refusal(const struct disk_request *request)
+{
+    int error = request->disk->health.write_error;
+    bool is_exempt = error == -ETIMEDOUT && request->call.flags & DISK_REWRITE;
+    return is_change(request->call.operation) && !is_exempt ? error : 0;
+}
+
+static bool read_the_same(const struct disk_call *a, const struct disk_call *b)
+{
+    return a->operation == DISK_READ && b->operation == DISK_READ &&
+           a->offset < b->offset + b->length && b->offset < a->offset + a->length &&
+           strcmp(a->name, b->name) == 0;
+}
+
+const struct worker *queue_rival(const struct disk_request *request)
+{
+    for (unsigned i = 0; i < WORKERS; i++) {
+        const struct worker *worker = &request->disk->workers[i];
+        if (worker->request && read_the_same(&worker->request->call, &request->call))
+            return worker;
+    }
+    return NULL;
+}
+
+/* ---- Running a request. All of these are called with the lock held. ---- */
+
+static void stop_using_descriptors(struct disk *disk)
+{
+    disk->descriptor_users--;
+    if (disk->descriptor_users > 0 || !disk->health.released)
+        return;
+    mutex_unlock(&disk->lock);
+    files_close_all(disk);
+    mutex_lock(&disk->lock);
+}
+
+/* Drops the lock for the work. */
+static void execute(struct disk_request *request)
 {
     struct disk *disk = request->disk;
-    enum disk_operation operation = request->call.operation;
-    struct lane *lane = &disk->lanes[lane_for(&request->call)];
-    int result = is_change(operation) ? disk->health.write_error : 0;
+    request->executed = true;
+    request->by_path = disk->health.released;
+    disk->descriptor_users += !request->by_path;
+    mutex_unlock(&disk->lock);
+    int result = files_execute(request);
+    request->result = result == -EDQUOT ? -ENOSPC : result;
+    bool is_dead = !request->by_path && health_finds_dead(request);
+    mutex_lock(&disk->lock);
 
-    if (result == 0) {
-        lane->running++;
-        mutex_unlock(&disk->lock);
-        result = files_execute(request);
-        mutex_lock(&disk->lock);
-        lane->running--;
-    }
-    if (result == -ETIMEDOUT) {
-        note_hang(disk);
-    } else if (result < 0 && is_change(operation)) {
-        note_failed_change(disk, request, result);
-    } else if (result == 0 && operation == DISK_OPEN && !request->abandoned) {
-        disk->info = disk->opened;
-    } else if (result == 0 && operation == DISK_REVIVE && !request->abandoned) {
-        disk->health.write_error = 0;
-        disk->health.has_hung = disk->damage_reported = false;
-        disk->failed_reads_in_a_row = 0;
-    }
-    return result;
+    if (is_dead)
+        health_note_release(disk);
+    if (result < 0 && is_change(request->call.operation))
+        health_note_failed_change(request, result);
+    if (!request->by_path)
+        stop_using_descriptors(disk);
 }
 
-static int64_t longest_wait_ms(struct disk *disk)
+/* What nobody waited for must not take effect behind the caller's back. */
+static void apply_result(struct disk_request *request)
 {
-    int64_t longest = 0;
-    for (unsigned i = 0; i < WORKERS; i++) {
-        int64_t waited =
-            disk->workers[i].busy ? now_ms(disk) - disk->workers[i].call_started_ms : 0;
-        longest = waited > longest ? waited : longest;
-    }
-    return longest;
-}
-
-static struct disk_request *dequeue(struct lane *lane)
-{
-    struct disk_request *request = lane->first;
-    lane->first = request->next;
-    if (!lane->first)
-        lane->last = NULL;
-    return request;
-}
-
-/* Nothing that is still queued may run later: a late write could undo a newer one. */
-static void check_deadline(struct disk *disk)
-{
-    disk->stuck = longest_wait_ms(disk) > disk->context.timeout_ms;
-    if (!disk->stuck)
+    struct disk *disk = request->disk;
+    if (request->result || request->abandoned)
         return;
-    note_hang(disk);
-    for (struct lane *lane = disk->lanes; lane < disk->lanes + LANES; lane++)
-        while (lane->first)
-            complete_queued(dequeue(lane), -ETIMEDOUT);
+    if (request->call.operation == DISK_OPEN)
+        disk->info = disk->opened;
+    else if (request->call.operation == DISK_REVIVE)
+        health_note_revival(disk);
 }
 
-/* If this thread overslept, the process was stopped, and its workers could not report back. */
-static void wait_and_check_deadline(struct disk *disk)
+static void run_on_this_thread(struct disk_request *request)
 {
-    int64_t began_ms = now_ms(disk);
-    condition_wait_ms(&disk->done, &disk->lock, DEADLINE_CHECK_MS);
-    if (now_ms(disk) - began_ms > OVERSLEPT_MS && !disk->stuck)
-        for (unsigned i = 0; i < WORKERS; i++)
-            disk->workers[i].call_started_ms = now_ms(disk);
-    check_deadline(disk);
+    struct lane *lane = request->lane;
+    lane->running++;
+    execute(request);
+    lane->running--;
+    apply_result(request);
+    complete(request);
+}
+
+/* Gives the worker the first request that may run now. Returns false if there is none. */
+static bool take_request(struct worker *worker)
+{
+    struct lane *lane = worker->lane;
+    if (lane == &worker->disk->lanes[LANE_CHANGES] && lane->running)
+        return false;
+    for (struct disk_request *request = lane->first, *next; request; request = next) {
+        next = request->next;
+        if (queue_rival(request))
+            continue;
+        dequeue(request);
+        request->result = queue_refusal(request);
+        if (request->result) {
+            complete_queued(request);
+            continue;
+        }
+        request->worker = worker;
+        worker->request = request;
+        lane->running++;
+        lateness_begin_call(worker);
+        return true;
+    }
+    return false;
+}
+
+static void finish_request(struct worker *worker)
+{
+    struct disk *disk = worker->disk;
+    struct disk_request *request = worker->request;
+    lateness_end_call(worker);
+    worker->request = NULL;
+    worker->lane->running--;
+    apply_result(request);
+    complete_queued(request);
+    /* A read in another lane may have been waiting for this one. */
+    for (struct lane *lane = disk->lanes; lane < disk->lanes + LANES; lane++)
+        if (lane->first)
+            condition_wake(&lane->work);
 }
 
 static void unlock_and_release(struct disk *disk)
@@ -171,32 +218,68 @@ static void *work(void *argument)
 {
     struct worker *worker = argument;
     struct disk *disk = worker->disk;
-    struct lane *lane = worker->lane;
-
     mutex_lock(&disk->lock);
     while (!disk->closing) {
-        if (!lane->first || (lane == &disk->lanes[LANE_CHANGES] && lane->running)) {
-            condition_wait(&lane->work, &disk->lock);
-            continue;
+        if (take_request(worker)) {
+            execute(worker->request);
+            finish_request(worker);
+        } else {
+            condition_wait(&worker->lane->work, &disk->lock);
         }
-        struct disk_request *request = dequeue(lane);
-        request->worker = worker;
-        disk_note_progress(request);
-        worker->busy = true;
-        complete_queued(request, run_request(request));
-        worker->busy = false;
-        if (disk->stuck)
-            check_deadline(disk);
     }
     unlock_and_release(disk);
     return NULL;
 }
 
-void disk_note_progress(struct disk_request *request)
+/* ---- Workers without threads ---- */
+
+static void resume(void *argument);
+
+/* Stands in for a thread that is blocked in a call. */
+static bool is_postponed(struct worker *worker)
 {
-    if (request->worker)
-        request->worker->call_started_ms = now_ms(request->disk);
+    struct disk *disk = worker->disk;
+    if (!worker->postponed && disk->context.host->postpone) {
+        worker->postponed = HOST_CALL(disk, postpone, disk->info.path, resume, worker);
+        disk->references += worker->postponed;
+    }
+    return worker->postponed;
 }
+
+/* Returns false if the worker has nothing to do now. */
+static bool step(struct worker *worker)
+{
+    if (!worker->request)
+        return take_request(worker);
+    if (is_postponed(worker))
+        return false;
+    if (worker->request->executed)
+        finish_request(worker);
+    else
+        execute(worker->request);
+    return true;
+}
+
+static void work_without_threads(struct disk *disk)
+{
+    for (bool stepped = true; stepped;) {
+        stepped = false;
+        for (unsigned i = 0; i < WORKERS; i++)
+            stepped |= step(&disk->workers[i]);
+    }
+}
+
+static void resume(void *argument)
+{
+    struct worker *worker = argument;
+    struct disk *disk = worker->disk;
+    mutex_lock(&disk->lock);
+    worker->postponed = false;
+    work_without_threads(disk);
+    unlock_and_release(disk);
+}
+
+/* ---- A disk's life ---- */
 
 int disk_new(const struct disk_context *context, const char *path, struct disk **out)
 {
@@ -217,13 +300,14 @@ int disk_new(const struct disk_context *context, const char *path, struct disk *
     condition_init(&disk->done);
     for (unsigned i = 0; i < LANES; i++)
         condition_init(&disk->lanes[i].work);
+    for (unsigned i = 0; i < WORKERS; i++)
+        disk->workers[i] =
+            (struct worker){.disk = disk, .lane = &disk->lanes[min64(i, LANE_READS)]};
 
     int result = 0;
     mutex_lock(&disk->lock);
     for (unsigned i = 0; i < WORKERS && context->host->threads && result == 0; i++) {
         struct worker *worker = &disk->workers[i];
-        worker->disk = disk;
-        worker->lane = &disk->lanes[min64(i, LANE_READS)];
         result = thread_start(&worker->thread, i == LANE_CHANGES ? "sdfs-write" : "sdfs-read", work,
                               worker);
         worker->started = result == 0;
@@ -248,19 +332,21 @@ void disk_release(struct disk *disk)
 {
     if (!disk || atomic_fetch_sub(&disk->holders, 1) != 1)
         return;
+    const struct disk_deadlines *deadlines = &disk->context.deadlines;
     mutex_lock(&disk->lock);
-    for (unsigned i = 0; i < LANES; i++) {
-        while (!disk->stuck && !is_idle(&disk->lanes[i]))
-            wait_and_check_deadline(disk);
-    }
+    for (struct lane *lane = disk->lanes; lane < disk->lanes + LANES; lane++)
+        while (!is_idle(lane) && lateness_check(disk).silent_ms < deadlines->timeout_ms)
+            lateness_wait(disk, deadlines->timeout_ms);
     disk->closing = true;
-    for (unsigned i = 0; i < LANES; i++)
-        condition_wake(&disk->lanes[i].work);
+    for (struct lane *lane = disk->lanes; lane < disk->lanes + LANES; lane++) {
+        cancel_queued(lane);
+        condition_wake(&lane->work);
+    }
     for (unsigned i = 0; i < WORKERS; i++) {
         const struct worker *worker = &disk->workers[i];
         if (!worker->started)
             continue;
-        bool busy = worker->busy;
+        bool busy = worker->request;
         mutex_unlock(&disk->lock);
         must(busy ? pthread_detach(worker->thread) : pthread_join(worker->thread, NULL));
         mutex_lock(&disk->lock);
@@ -273,24 +359,16 @@ const struct directory_info *disk_info(const struct disk *disk)
     return &disk->info;
 }
 
-size_t disk_bytes_to_write(const struct disk_call *call)
-{
-    size_t bytes = 0;
-    for (size_t i = 0; i < call->span_count; i++)
-        bytes += call->spans[i].length;
-    return bytes;
-}
+/* ---- Starting and ending requests ---- */
 
-static bool may_skip_queue(struct disk *disk, const struct disk_call *call)
+static bool may_skip_queue(const struct disk_request *request)
 {
-    if (!disk->context.host->threads)
-        return true;
-    if (!disk->info.in_memory || call->flags & DISK_BACKGROUND)
+    const struct disk_call *call = &request->call;
+    if (!request->disk->info.in_memory || call->flags & DISK_BACKGROUND)
         return false;
     if (lane_for(call) == LANE_READS)
         return true;
-    return is_idle(&disk->lanes[LANE_CHANGES]) &&
-           disk_bytes_to_write(call) <= DIRECT_WRITE_LIMIT_BYTES;
+    return is_idle(request->lane) && disk_bytes_to_write(call) <= DIRECT_WRITE_LIMIT_BYTES;
 }
 
 static struct disk_request *new_request(struct disk *disk, const struct disk_call *call)
@@ -298,7 +376,8 @@ static struct disk_request *new_request(struct disk *disk, const struct disk_cal
     struct disk_request *request = malloc(sizeof *request + call->span_count * sizeof *call->spans);
     if (!request)
         return NULL;
-    *request = (struct disk_request){.disk = disk, .call = *call};
+    *request =
+        (struct disk_request){.disk = disk, .call = *call, .lane = &disk->lanes[lane_for(call)]};
     if (call->name)
         memcpy(request->name, call->name, strnlen(call->name, DISK_NAME_BYTES - 1));
     if (call->span_count)
@@ -325,85 +404,24 @@ struct disk_request *disk_start(struct disk *disk, const struct disk_call *call)
     struct disk_request *request = new_request(disk, call);
     if (!request)
         return NULL;
-    if (call->operation == DISK_READ && !(call->flags & ~(unsigned)DISK_IMPATIENT) &&
-        !disk->info.in_memory && files_read_cached(request)) {
-        request->done = true;
-        return request;
-    }
-    request->reply.waited = !disk->info.in_memory;
+    struct lane *lane = request->lane;
 
-    struct lane *lane = &disk->lanes[lane_for(call)];
     mutex_lock(&disk->lock);
-    if (disk->stuck) {
-        complete(request, -ETIMEDOUT);
-    } else if (may_skip_queue(disk, call)) {
-        complete(request, run_request(request));
-    } else {
-        *(lane->last ? &lane->last->next : &lane->first) = request;
-        lane->last = request;
-    }
+    request->reply.waited = !disk->info.in_memory;
+    request->result = queue_refusal(request);
+    if (request->result)
+        complete(request);
+    else if (may_skip_queue(request))
+        run_on_this_thread(request);
+    else
+        enqueue(request);
+    if (!disk->context.host->threads)
+        work_without_threads(disk);
     bool waiting = lane->first;
     mutex_unlock(&disk->lock);
     if (waiting)
         must(pthread_cond_signal(&lane->work));
     return request;
-}
-
-bool disk_is_done(struct disk_request *request, int64_t patience_ms)
-{
-    if (!request)
-        return true;
-    mutex_lock(&request->disk->lock);
-    while (!request->done && patience_ms &&
-           condition_wait_ms(&request->disk->done, &request->disk->lock, patience_ms))
-        continue;
-    bool done = request->done;
-    mutex_unlock(&request->disk->lock);
-    return done;
-}
-
-int disk_finish(struct disk_request *request, struct disk_reply *reply)
-{
-    if (reply)
-        *reply = (struct disk_reply){0};
-    if (!request)
-        return -ENOMEM;
-    struct disk *disk = request->disk;
-
-    mutex_lock(&disk->lock);
-    while (!request->done && !disk->stuck)
-        wait_and_check_deadline(disk);
-    bool done = request->done;
-    request->abandoned = !done;
-    mutex_unlock(&disk->lock);
-    if (!done)
-        return -ETIMEDOUT;
-
-    int result = request->result;
-    if (reply && result == 0) {
-        *reply = request->reply;
-        request->reply.buffer = NULL;
-    }
-    free_request(request);
-    return result;
-}
-
-void disk_abandon(struct disk_request *request)
-{
-    if (!request)
-        return;
-    struct disk *disk = request->disk;
-    mutex_lock(&disk->lock);
-    bool done = request->done;
-    request->abandoned = !done;
-    mutex_unlock(&disk->lock);
-    if (done)
-        free_request(request);
-}
-
-int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply)
-{
-    return disk_finish(disk_start(disk, call), reply);
 }
 
 struct disk_request *disk_start_write(struct disk *disk, const char *name, unsigned flags,
@@ -421,68 +439,73 @@ struct disk_request *disk_start_write(struct disk *disk, const char *name, unsig
     return request;
 }
 
-/* A flush covers only the files that this opening has changed, so change it by nothing. */
-int disk_include_in_flush(struct disk *disk, const char *name)
+/* Without this, a disk that hangs would gather the reads of everyone who went round it. */
+static bool is_needless_once_abandoned(const struct disk_call *call)
 {
-    return disk_run(disk, &(struct disk_call){DISK_WRITE, DISK_CREATE | DISK_FRESH, .name = name},
-                    NULL);
+    return call->operation == DISK_READ ? !(call->flags & DISK_UNATTENDED)
+                                        : call->operation == DISK_REVIVE;
 }
 
-struct disk_health disk_health(struct disk *disk)
+int disk_peek(const struct disk_request *request, struct disk_reply *reply)
 {
+    int result = request ? request->result : -ENOMEM;
+    *reply = result ? (struct disk_reply){0} : request->reply;
+    return result;
+}
+
+int disk_collect(struct disk_request *request, struct disk_reply *reply)
+{
+    if (reply)
+        *reply = (struct disk_reply){0};
+    if (!request)
+        return -ENOMEM;
+    struct disk *disk = request->disk;
+
     mutex_lock(&disk->lock);
-    struct disk_health health = disk->health;
-    health.unreadable = disk->failed_reads_in_a_row >= UNREADABLE_AFTER;
-    health.waited_ms = longest_wait_ms(disk);
+    bool done = request->done;
+    bool dropped = !done && !request->worker && is_needless_once_abandoned(&request->call);
+    if (dropped)
+        dequeue(request);
+    request->abandoned = !done;
     mutex_unlock(&disk->lock);
-    return health;
-}
+    if (dropped)
+        free_request(request);
+    if (!done)
+        return -ETIMEDOUT;
 
-bool disk_is_shunned(struct disk *disk)
-{
-    mutex_lock(&disk->lock);
-    bool shunned = disk->health.has_hung;
-    mutex_unlock(&disk->lock);
-    return shunned;
-}
-
-void disk_restore_errors(struct disk *disk, const struct disk_errors *errors)
-{
-    mutex_lock(&disk->lock);
-    disk->health.errors.read += errors->read;
-    disk->health.errors.write += errors->write;
-    disk->health.errors.checksum += errors->checksum;
-    mutex_unlock(&disk->lock);
-}
-
-static void report_damage_once(struct disk *disk, const char *what)
-{
-    if (!disk->damage_reported)
-        host_report(disk->context.host, EVENT_DAMAGE_FOUND, disk->info.path,
-                    "%s has damaged sectors (%s); further ones are only counted", disk->info.path,
-                    what);
-    disk->damage_reported = true;
-}
-
-void disk_count_bad_sectors(struct disk *disk, unsigned count)
-{
-    if (count == 0)
-        return;
-    mutex_lock(&disk->lock);
-    disk->health.errors.checksum += count;
-    report_damage_once(disk, "wrong checksum");
-    mutex_unlock(&disk->lock);
-}
-
-void disk_note_read(struct disk *disk, int result)
-{
-    mutex_lock(&disk->lock);
-    if (result >= 0) {
-        disk->failed_reads_in_a_row = 0;
-    } else {
-        disk->health.errors.read++;
-        disk->failed_reads_in_a_row++;
-        report_damage_once(disk, strerror(-result));
+    int result = request->result;
+    if (reply && result == 0) {
+        *reply = request->reply;
+        request->reply.buffer = NULL;
     }
-    mutex_unlock(&disk->lock);
+    free_request(request);
+    return result;
+}
+
+void disk_abandon(struct disk_request *request)
+{
+    (void)disk_collect(request, NULL);
+}
+
+int disk_finish_by(struct disk_request *request, enum disk_wait wait, struct disk_reply *reply)
+{
+    (void)disk_await(request, wait); /* collecting tells */
+    return disk_collect(request, reply);
+}
+
+int disk_finish(struct disk_request *request, struct disk_reply *reply)
+{
+    return disk_finish_by(request, request ? request->call.wait : WAIT_UNTIL_LIMIT, reply);
+}
+
+int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply)
+{
+    return disk_finish(disk_start(disk, call), reply);
+}
+
+/* A flush covers only the files that this opening has changed, so change it by nothing. */
+int disk_include_in_flush(struct disk *disk, const char *name, enum disk_wait wait)
+{
+    struct disk_call call = {DISK_WRITE, DISK_CREATE | DISK_FRESH, name, .wait = wait};
+    return disk_run(disk, &call, NULL);
 }

@@ -1,6 +1,10 @@
-/* disk.h: one backing directory, reached only through its descriptor and with deadlines.
+/* disk.h: one backing directory, reached only through queues.
  *
- * Changes run one at a time in the order they were started; reads have a queue of their own, so a
+ * A request has three outcomes: an answer, an error, or -ETIMEDOUT, which means that it is late.
+ * Late says nothing about the sectors or the disk, so no caller may count it as damage.
+ *
+ * Changes run one at a time in the order they were started, whether or not anyone still waits for
+ * them. So a late write can never land on top of a newer one. Reads have queues of their own, so a
  * long flush does not hold them up. Every call is safe from any thread. */
 #pragma once
 #include "fs/disk/buffer.h"
@@ -14,12 +18,35 @@ enum {
     DISK_NAME_BYTES = 80
 };
 
+/* The last two are measured from the drive's last answer, so a slow drive that keeps answering
+ * meets neither. */
+struct disk_deadlines {
+    int64_t late_ms;    /* after this, a reader turns to the other disks */
+    int64_t timeout_ms; /* after this, a commit may go on without the disk */
+    int64_t limit_ms;   /* after this, even a caller with no other way gives up */
+};
+
+/* The deadlines that go with the mount option disk_timeout. */
+struct disk_deadlines disk_deadlines_for(unsigned timeout_ms);
+
+/* How long a caller waits. A wait also ends if the thread is interrupted (see thread.h) while
+ * the request is late. */
+enum disk_wait {
+    WAIT_UNTIL_LIMIT,
+    WAIT_UNTIL_TIMEOUT,
+    WAIT_UNTIL_LATE, /* a read does not wait at all while another on its disk is late */
+};
+
 /* What all the disks of a pool share. */
 struct disk_context {
     const struct host *host;
     struct buffer_cache *buffers;
-    unsigned timeout_ms;
+    struct disk_deadlines deadlines;
     unsigned open_file_limit; /* for reading, on each disk */
+    /* May be NULL. It tells that disk_take_unreadable has something to give. It is called with the
+     * disk's own lock held, and never after the last disk_release. */
+    void (*found_unreadable)(void *owner);
+    void *owner;
 };
 
 enum disk_operation {
@@ -39,11 +66,23 @@ enum disk_operation {
 };
 
 enum {
-    DISK_CREATE = 1,     /* the file, and any folders between it and the data folder */
-    DISK_FRESH = 2,      /* read the medium, or write to the file that has this name now */
-    DISK_BACKGROUND = 4, /* the caller has other work: never run it on the caller's thread */
-    DISK_EXCLUSIVE = 8,  /* for DISK_LOCK */
-    DISK_IMPATIENT = 16, /* there is parity: give up on the rest if errors are slow to come */
+    DISK_CREATE = 1 << 0, /* the file, and any folders between it and the data folder */
+    /* Use the file that has this name now, and read its medium. A DISK_MEASURE also sees whether
+     * the filesystem is still alive. */
+    DISK_FRESH = 1 << 1,
+    DISK_BACKGROUND = 1 << 2, /* the caller has other work: never run it on the caller's thread */
+    DISK_EXCLUSIVE = 1 << 3,  /* for DISK_LOCK */
+    DISK_CACHED = 1 << 4,     /* read through the kernel's cache, which other reads pass by */
+    DISK_UNATTENDED = 1 << 5, /* carry out the read even if it is abandoned */
+    DISK_SCRUB = 1 << 6,      /* the caller sees to what is unreadable: queue no repair */
+    /* The change rewrites shard sectors, which never take other bytes. So it can do no harm to a
+     * disk that was left out for being late, and is allowed there. */
+    DISK_REWRITE = 1 << 7,
+
+    /* A drive may take minutes over each read that fails, so a read asks for as little as its
+     * caller needs. By default a range that was slow to fail is given up whole. */
+    DISK_PROBE = 1 << 8,  /* find the bad sectors in such a range, but skip over bursts */
+    DISK_INSIST = 1 << 9, /* there is no other way: try every sector, even one that has failed */
 };
 
 /* Where a part of a buffer goes in a file. */
@@ -62,12 +101,14 @@ struct disk_call {
     struct buffer *buffer;
     const struct disk_span *spans;
     size_t span_count, buffer_offset;
+    enum disk_wait wait; /* for disk_finish */
 };
 
 struct disk_reply {
     struct buffer *buffer; /* the caller releases it; NULL after an error */
     unsigned unreadable_sectors;
-    bool waited; /* it had to come from a medium that may be slow */
+    unsigned untried_sectors; /* those of the unreadable ones that may in truth be good */
+    bool waited;              /* it had to come from a medium that may be slow */
 };
 
 struct disk_errors {
@@ -76,41 +117,76 @@ struct disk_errors {
 
 struct disk_health {
     struct disk_errors errors;
-    int write_error;   /* once set, every change fails with it until DISK_REVIVE */
-    bool has_hung;     /* since it was opened or revived */
-    bool unreadable;   /* its latest reads all failed */
-    int64_t waited_ms; /* how long its oldest running call has taken */
+    uint64_t late_calls;
+    /* Once set, every change fails with it until DISK_REVIVE. It is -ETIMEDOUT on a disk that was
+     * left out for being late. */
+    int write_error;
+    bool unreadable; /* its latest reads all failed */
+    /* Its filesystem died, so its descriptors are closed. A read opens the path anew each time. */
+    bool released;
+    int64_t silent_ms;        /* how long it has been busy with no sign of life */
+    int64_t change_silent_ms; /* the same, of changes alone */
     struct space_info space;
     uint64_t space_order; /* higher for a later measurement, across disks too */
 };
 
+/* Sectors of one file. */
+struct disk_range {
+    char name[DISK_NAME_BYTES];
+    uint64_t first, end;
+};
+
 /* Does no I/O. */
 int disk_new(const struct disk_context *context, const char *path, struct disk **out);
-/* Whoever has an unfinished request must hold the disk. The last release waits for the queues,
- * unless they hang. Both accept NULL. */
+/* Whoever has an unfinished request must hold the disk. The last release waits for the queues until
+ * the timeout, and the disk stays locked until its last call has returned. Both accept NULL. */
 struct disk *disk_hold(struct disk *disk);
 void disk_release(struct disk *disk);
 
 /* Valid after DISK_OPEN; before it, only `path` is, as it was given. */
 const struct directory_info *disk_info(const struct disk *disk);
 
+/* ---- Requests ---- */
+
 /* Borrows `call` only until it returns. The result, which is NULL if memory ran out, must be
- * passed to disk_finish or disk_abandon. */
+ * passed to disk_finish, disk_collect or disk_abandon. */
 struct disk_request *disk_start(struct disk *disk, const struct disk_call *call);
-/* Gives up once the disk has finished nothing for `patience_ms`. */
-bool disk_is_done(struct disk_request *request, int64_t patience_ms);
-/* Waits, and frees the request. Gives -ETIMEDOUT if the disk hangs. `reply` may be NULL. */
-int disk_finish(struct disk_request *request, struct disk_reply *reply);
-void disk_abandon(struct disk_request *request);
-int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply);
 /* Writes sectors that lie together, after copying them. */
 struct disk_request *disk_start_write(struct disk *disk, const char *name, unsigned flags,
                                       uint64_t first_sector, const uint8_t *bytes, size_t sectors);
+
+/* These three tell whether a request is done, and leave it to be finished. */
+bool disk_poll(struct disk_request *request, int64_t most_ms);
+bool disk_await(struct disk_request *request, enum disk_wait wait);
+bool disk_await_any(struct disk_request *const *requests, size_t count, enum disk_wait wait);
+
+/* Gives the result of a request that is done, and lends the reply for as long as the request lives.
+ */
+int disk_peek(const struct disk_request *request, struct disk_reply *reply);
+/* Frees the request without waiting, and gives its result, or -ETIMEDOUT if it has none yet. A read
+ * that has not begun is then dropped; a change is still made. `reply` may be NULL. */
+int disk_collect(struct disk_request *request, struct disk_reply *reply);
+void disk_abandon(struct disk_request *request);
+/* Waits, and then collects. disk_finish waits as the call said. */
+int disk_finish_by(struct disk_request *request, enum disk_wait wait, struct disk_reply *reply);
+int disk_finish(struct disk_request *request, struct disk_reply *reply);
+int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply);
+
+/* Gives one sector of a file that is read with DISK_CACHED, if the kernel has it. Never waits. */
+bool disk_read_cached(struct disk *disk, const char *name, uint64_t sector,
+                      uint8_t bytes[SECTOR_BYTES]);
 /* Makes the next flush cover a file that a killed process may have left in the cache alone. */
-int disk_include_in_flush(struct disk *disk, const char *name);
+int disk_include_in_flush(struct disk *disk, const char *name, enum disk_wait wait);
+
+/* ---- Health ---- */
 
 struct disk_health disk_health(struct disk *disk);
-/* True once it has hung: read it only when there is no other way. */
-bool disk_is_shunned(struct disk *disk);
+/* Tells whether a read should try the other disks first: this one is late now, or released. */
+bool disk_is_avoided(struct disk *disk);
+/* Cancels its queued changes, and refuses new ones until DISK_REVIVE. That is queued behind the
+ * change that is running, so the disk is not used again before the late call has returned. */
+void disk_leave_out(struct disk *disk);
+/* Gives, once, a range that a read could not get and that nobody has rewritten since. */
+bool disk_take_unreadable(struct disk *disk, struct disk_range *out);
 void disk_restore_errors(struct disk *disk, const struct disk_errors *errors);
 void disk_count_bad_sectors(struct disk *disk, unsigned count);

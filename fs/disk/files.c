@@ -1,5 +1,4 @@
 /* files.c: carries out a disk's requests, and remembers what its next flush must cover. */
-#include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 
@@ -7,199 +6,7 @@
 #include "fs/disk/disk_private.h"
 #include "fs/disk/label.h"
 
-#define HOST_CALL(disk, call, ...)                                                                 \
-    ((disk)->context.host->call((disk)->context.host->context, __VA_ARGS__))
-
 #define UNMEASURED_LIMIT_BYTES (64 * KIB)
-/* A dying drive may take seconds to fail each sector. */
-enum {
-    RETRY_PATIENCE_MS = 2000
-};
-
-/* Whatever mattered in the file has been flushed, or given up, so the result tells nothing. */
-static void close_handle(struct disk *disk, int *handle)
-{
-    if (*handle >= 0)
-        (void)HOST_CALL(disk, close, *handle);
-    *handle = -1;
-}
-
-static bool is_our_shortage(long error)
-{
-    return error == -ENOMEM || error == -EMFILE || error == -ENFILE;
-}
-
-/* ---- Files open for reading, shared by all threads ---- */
-
-static struct open_file *borrow(struct disk *disk, const char *name)
-{
-    struct open_file *found = NULL;
-    mutex_lock(&disk->lock);
-    for (unsigned i = 0; i < READ_FILES && !found; i++)
-        if (strcmp(disk->read_files[i].name, name) == 0)
-            found = &disk->read_files[i];
-    if (found) {
-        found->users++;
-        found->last_use = ++disk->use_clock;
-    }
-    mutex_unlock(&disk->lock);
-    return found;
-}
-
-/* Returns the handle to close, if the file is now unwanted. */
-static int take_if_unwanted(struct open_file *file)
-{
-    if (file->users || file->name[0])
-        return -1;
-    int handle = file->handle;
-    *file = (struct open_file){.handle = -1};
-    return handle;
-}
-
-static void give_back(struct disk *disk, struct open_file *file)
-{
-    mutex_lock(&disk->lock);
-    file->users--;
-    int handle = take_if_unwanted(file);
-    mutex_unlock(&disk->lock);
-    close_handle(disk, &handle);
-}
-
-/* Keeps `handle` in place of the least recently used one, unless a name has changed meaning since
- * `opened_at`. */
-static void keep_for_reading(struct disk *disk, const char *name, int handle, uint64_t opened_at)
-{
-    struct open_file *oldest = NULL;
-    mutex_lock(&disk->lock);
-    for (unsigned i = 0; i < min64(disk->context.open_file_limit, READ_FILES); i++) {
-        struct open_file *file = &disk->read_files[i];
-        if (!file->users && (!oldest || file->last_use < oldest->last_use))
-            oldest = file;
-    }
-    if (oldest && opened_at == disk->names_changed) {
-        int replaced = oldest->handle;
-        *oldest = (struct open_file){.handle = handle, .last_use = ++disk->use_clock};
-        memcpy(oldest->name, name, DISK_NAME_BYTES);
-        handle = replaced;
-    }
-    mutex_unlock(&disk->lock);
-    close_handle(disk, &handle);
-}
-
-/* A NULL name means all of them. */
-static void forget_for_reading(struct disk *disk, const char *name)
-{
-    mutex_lock(&disk->lock);
-    disk->names_changed++;
-    for (unsigned i = 0; i < READ_FILES; i++) {
-        struct open_file *file = &disk->read_files[i];
-        if (file->handle < 0 || (name && strcmp(file->name, name) != 0))
-            continue;
-        file->name[0] = '\0';
-        int handle = take_if_unwanted(file);
-        mutex_unlock(&disk->lock);
-        close_handle(disk, &handle);
-        mutex_lock(&disk->lock);
-    }
-    mutex_unlock(&disk->lock);
-}
-
-static uint8_t *destination(const struct disk_request *request)
-{
-    return request->reply.buffer->bytes + request->call.buffer_offset;
-}
-
-/* The page cache fails many sectors for one bad one, so ask the medium for each. */
-static int read_each_sector(struct disk_request *request, int handle, size_t from)
-{
-    struct disk *disk = request->disk;
-    int direct = HOST_CALL(disk, open, disk->directory, request->name, O_RDONLY | O_DIRECT);
-    int64_t began_ms = host_ms(disk->context.host);
-    int result = 0;
-    for (size_t at = from; at < request->call.length && result == 0; at += SECTOR_BYTES) {
-        uint8_t *sector = destination(request) + at;
-        if (request->call.flags & DISK_IMPATIENT &&
-            host_ms(disk->context.host) - began_ms > RETRY_PATIENCE_MS) {
-            memset(sector, 0, SECTOR_BYTES);
-            request->reply.unreadable_sectors++;
-            continue;
-        }
-        disk_note_progress(request);
-        ssize_t got = HOST_CALL(disk, read, direct >= 0 ? direct : handle, sector, SECTOR_BYTES,
-                                request->call.offset + at, false);
-        if (got == -ETIMEDOUT || is_our_shortage(got)) {
-            result = (int)got;
-            continue;
-        }
-        if (got != SECTOR_BYTES)
-            memset(sector, 0, SECTOR_BYTES);
-        request->reply.unreadable_sectors += got < 0;
-        disk_note_read(disk, (int)got);
-    }
-    close_handle(disk, &direct);
-    return result;
-}
-
-static int read_sectors(struct disk_request *request, int handle)
-{
-    uint8_t *bytes = destination(request);
-    size_t length = request->call.length, done = 0;
-    while (done < length) {
-        ssize_t got = HOST_CALL(request->disk, read, handle, bytes + done, length - done,
-                                request->call.offset + done, false);
-        if (got == -ETIMEDOUT || is_our_shortage(got))
-            return (int)got;
-        if (got < 0)
-            return read_each_sector(request, handle, done - done % SECTOR_BYTES);
-        if (got == 0)
-            break;
-        done += (size_t)got;
-    }
-    memset(bytes + done, 0, length - done);
-    disk_note_read(request->disk, 0);
-    return 0;
-}
-
-static int read_file(struct disk_request *request)
-{
-    struct disk *disk = request->disk;
-    bool fresh = request->call.flags & DISK_FRESH;
-    struct open_file *file = fresh ? NULL : borrow(disk, request->name);
-    if (file) {
-        int result = read_sectors(request, file->handle);
-        give_back(disk, file);
-        return result;
-    }
-
-    uint64_t opened_at = disk->names_changed;
-    int handle =
-        HOST_CALL(disk, open, disk->directory, request->name, O_RDONLY | (fresh ? O_DIRECT : 0));
-    if (is_our_shortage(handle))
-        return -ENOMEM;
-    if (handle < 0) {
-        if (handle != -ENOENT && handle != -ETIMEDOUT)
-            disk_note_read(disk, handle);
-        return handle;
-    }
-    int result = read_sectors(request, handle);
-    if (fresh)
-        close_handle(disk, &handle);
-    else
-        keep_for_reading(disk, request->name, handle, opened_at);
-    return result;
-}
-
-bool files_read_cached(struct disk_request *request)
-{
-    struct disk *disk = request->disk;
-    struct open_file *file = borrow(disk, request->name);
-    if (!file)
-        return false;
-    ssize_t got = HOST_CALL(disk, read, file->handle, destination(request), request->call.length,
-                            request->call.offset, true);
-    give_back(disk, file);
-    return got >= 0 && (uint64_t)got == request->call.length;
-}
 
 /* ---- Changes ---- */
 
@@ -215,7 +22,7 @@ static int check_still_ours(struct disk *disk)
 static int flush_all(struct disk_request *request)
 {
     struct disk *disk = request->disk;
-    int result = 0;
+    int result = writeback_drain(request);
     for (unsigned i = 0; i < WRITE_FILES && result == 0; i++) {
         struct open_file *file = &disk->write_files[i];
         if (!file->dirty)
@@ -286,6 +93,7 @@ static int make_folders_for(struct disk_request *request)
 
 static void close_for_writing(struct disk *disk, struct open_file *file)
 {
+    writeback_forget(disk, file->handle);
     close_handle(disk, &file->handle);
     *file = (struct open_file){.handle = -1};
 }
@@ -323,7 +131,7 @@ static int open_for_writing(struct disk_request *request, struct open_file **out
             HOST_CALL(disk, open, disk->directory, request->name, O_RDWR | (create ? O_CREAT : 0));
         if (handle < 0)
             return handle;
-        forget_for_reading(disk, request->name);
+        reads_close(disk, request->name);
         if (create && (result = mark_folder_of(request, request->name))) {
             close_handle(disk, &handle);
             return result;
@@ -335,6 +143,14 @@ static int open_for_writing(struct disk_request *request, struct open_file **out
     file->last_use = ++disk->write_clock;
     *out = file;
     return 0;
+}
+
+size_t disk_bytes_to_write(const struct disk_call *call)
+{
+    size_t bytes = 0;
+    for (size_t i = 0; i < call->span_count; i++)
+        bytes += call->spans[i].length;
+    return bytes;
 }
 
 static int write_spans(struct disk_request *request, int handle)
@@ -350,6 +166,11 @@ static int write_spans(struct disk_request *request, int handle)
                 return written ? (int)written : -EIO;
             done += (size_t)written;
         }
+        reads_forget_bad(request->disk, request->name, span->file_offset / SECTOR_BYTES,
+                         (span->file_offset + span->length) / SECTOR_BYTES);
+        int result = writeback_add(request, handle, span->file_offset, span->length);
+        if (result)
+            return result;
     }
     return 0;
 }
@@ -376,9 +197,10 @@ static int remove_name(struct disk_request *request)
     int result = check_still_ours(disk);
     if (result == 0)
         result = HOST_CALL(disk, remove, disk->directory, request->name);
-    forget_for_reading(disk, request->name);
+    reads_close(disk, request->name);
     if (result)
         return result == -ENOENT ? 0 : result;
+    reads_forget_bad(disk, request->name, 0, UINT64_MAX);
     for (unsigned i = 0; i < disk->dirty_folder_count; i++)
         if (strcmp(disk->dirty_folders[i], request->name) == 0)
             memmove(disk->dirty_folders[i], disk->dirty_folders[--disk->dirty_folder_count],
@@ -426,6 +248,7 @@ static int write_file(struct disk_request *request)
 
 static int open_directory(struct disk *disk)
 {
+    close_handle(disk, &disk->directory); /* an earlier opening may have answered too late */
     int handle = HOST_CALL(disk, open_directory, disk->info.path, &disk->opened);
     disk->directory = handle < 0 ? -1 : handle;
     return handle < 0 ? handle : measure(disk);
@@ -467,14 +290,14 @@ static int list_names(struct disk_request *request)
 {
     struct disk *disk = request->disk;
     struct listing listing = {request->reply.buffer, 0};
-    int result = HOST_CALL(disk, list, disk->directory, request->name, add_name, &listing);
+    int result = HOST_CALL(disk, list, request->directory, request->name, add_name, &listing);
     listing.buffer->bytes[listing.used] = '\0';
     return result < 0 ? result : 0;
 }
 
 static void close_files(struct disk *disk)
 {
-    forget_for_reading(disk, NULL);
+    reads_close(disk, NULL);
     for (unsigned i = 0; i < WRITE_FILES; i++)
         close_for_writing(disk, &disk->write_files[i]);
     disk->dirty_folder_count = 0;
@@ -504,14 +327,34 @@ void files_close_all(struct disk *disk)
     close_handle(disk, &disk->directory);
 }
 
+/* What a read returns is checked against checksums, so it does no harm if the path has come to mean
+ * another directory. A change could, and is refused. */
+static int execute_by_path(struct disk_request *request)
+{
+    struct disk *disk = request->disk;
+    enum disk_operation operation = request->call.operation;
+    struct directory_info info;
+    if (operation != DISK_READ && operation != DISK_LIST)
+        return operation == DISK_UNLOCK ? 0 : -EIO;
+    request->directory = HOST_CALL(disk, open_directory, disk->info.path, &info);
+    if (request->directory < 0)
+        return is_our_shortage(request->directory) ? -ENOMEM : request->directory;
+    int result = operation == DISK_READ ? reads_execute(request) : list_names(request);
+    close_handle(disk, &request->directory);
+    return result;
+}
+
 int files_execute(struct disk_request *request)
 {
     struct disk *disk = request->disk;
+    if (request->by_path)
+        return execute_by_path(request);
+    request->directory = disk->directory;
     switch (request->call.operation) {
     case DISK_OPEN:
         return open_directory(disk);
     case DISK_READ:
-        return read_file(request);
+        return reads_execute(request);
     case DISK_LIST:
         return list_names(request);
     case DISK_MEASURE:

@@ -1,7 +1,7 @@
 /* host.h: everything sdfs asks of the machine. Tests replace it to inject faults.
  *
  * File calls mirror the system calls they are named after, return negative errno values, and may
- * be short. A call that returns -ETIMEDOUT is treated as a disk that hangs. */
+ * be short. A call that returns -ETIMEDOUT is treated as late, and not as an error of the disk. */
 #pragma once
 #include <limits.h>
 #include <stdbool.h>
@@ -26,11 +26,20 @@ struct directory_info {
     char path[PATH_MAX];        /* absolute, with no symlink */
     char mount_point[PATH_MAX]; /* of the filesystem that holds it */
     uint64_t device, inode;
-    bool in_memory; /* its calls cannot block, so they need no queue */
+    uint64_t block_device; /* under its filesystem, or 0 if that is not known */
+    bool in_memory;        /* its calls cannot block, so they need no queue */
+    bool has_page_cache;   /* a read with `cached_only` can succeed */
+    /* Why one bad sector of its drive can spoil many of ours, as a static phrase; or NULL. */
+    const char *hazard;
 };
 
 struct space_info {
     uint64_t size_bytes, free_bytes;
+};
+
+enum advice {
+    ADVICE_READ_AHEAD,
+    ADVICE_DROP_CACHE
 };
 
 /* Returns 0 to go on; anything else ends the listing and becomes its result. */
@@ -41,6 +50,11 @@ struct host {
 
     /* False runs every queue on the calling thread and starts no thread. */
     bool threads;
+    /* Without threads nothing can block, so this stands in for a drive that is busy. It may be
+     * NULL. It is asked before and after each request. If it returns true the request goes no
+     * further until the host calls `resume`, which it may do from `sleep_ms` or from outside the
+     * pool. */
+    bool (*postpone)(void *context, const char *path, void (*resume)(void *), void *argument);
     int64_t (*monotonic_ms)(void *context);
     struct timespec (*wall_clock)(void *context);
     void (*sleep_ms)(void *context, int64_t ms);
@@ -51,15 +65,22 @@ struct host {
 
     /* These two return a handle. Names are relative to a directory's handle and may hold slashes;
      * "." is the directory itself. `flags` are O_RDONLY or O_RDWR, O_CREAT and O_DIRECT; the last
-     * means that reads come from the medium rather than from a cache. */
+     * means that reads come from the medium rather than from a cache. Nothing is read ahead
+     * unasked.
+     */
     int (*open_directory)(void *context, const char *path, struct directory_info *info);
     int (*open)(void *context, int directory, const char *name, int flags);
     int (*close)(void *context, int handle);
 
-    /* With `cached_only`, returns -EAGAIN rather than wait for the medium. */
+    /* With `cached_only`, reads one sector, and returns -EAGAIN rather than ask the medium. */
     ssize_t (*read)(void *context, int file, void *bytes, size_t length, uint64_t offset,
                     bool cached_only);
     ssize_t (*write)(void *context, int file, const void *bytes, size_t length, uint64_t offset);
+    /* It is only a hint, so it cannot fail. */
+    void (*advise)(void *context, int file, uint64_t offset, size_t length, enum advice advice);
+    /* Starts sending written bytes to the drive, and with `wait` sees them arrive. It makes nothing
+     * durable, and an error that it reports is not reported again by `flush`. */
+    int (*write_back)(void *context, int file, uint64_t offset, size_t length, bool wait);
     /* Sets room aside, and grows the file with zeros, so that `length` bytes can be written. */
     int (*allocate)(void *context, int file, uint64_t length);
     /* Cuts the file if it is longer than `length`. */
@@ -80,6 +101,8 @@ struct host {
     int (*list)(void *context, int directory, const char *name, host_name_visitor *visit,
                 void *visit_context);
     int (*space)(void *context, int directory, struct space_info *info);
+    /* How many writes and flushes a block device has completed, or 0. It never waits for it. */
+    uint64_t (*count_writes)(void *context, uint64_t block_device);
 };
 
 /* The real machine. Its `report` prints to standard error and no call uses `context`, so a copy

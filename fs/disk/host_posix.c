@@ -1,18 +1,20 @@
-/* host_posix.c: the real machine. Every system call on a backing directory is made here. */
+/* host_posix.c: the real machine. With backing.c, it makes every system call on a backing
+ * directory. */
 #include <dirent.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/random.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "fs/disk/backing.h"
 #include "fs/disk/format.h"
 #include "fs/disk/host.h"
 
@@ -109,9 +111,11 @@ static int posix_open_directory(void *context UNUSED, const char *path, struct d
         return close_keeping(directory, -errno);
     info->device = status.st_dev;
     info->inode = status.st_ino;
-    info->in_memory = filesystem.f_type == TMPFS_MAGIC;
     int result = find_mount_point(info);
-    return result ? close_keeping(directory, result) : directory;
+    if (result)
+        return close_keeping(directory, result);
+    backing_describe(&filesystem, info);
+    return directory;
 }
 
 /* What root makes while repairing a user's pool must stay readable by that user. */
@@ -132,14 +136,15 @@ static int posix_open(void *context UNUSED, int directory, const char *name, int
     int file = openat(directory, name, flags | O_NOATIME, 0600);
     if (file < 0 && errno == EPERM)
         file = openat(directory, name, flags, 0600);
-    if (file < 0 && errno == EINVAL && flags & O_DIRECT) {
+    if (file < 0 && errno == EINVAL && flags & O_DIRECT)
         file = openat(directory, name, flags & ~O_DIRECT, 0600);
-        /* The nearest thing: drop what is cached. It is advice, so a refusal changes nothing. */
-        if (file >= 0)
-            (void)posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED);
-    }
     if (file < 0)
         return -errno;
+    /* The kernel's own read-ahead would meet bad sectors unseen. A refusal changes nothing else. */
+    if ((flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY)
+        (void)posix_fadvise(file, 0, 0, POSIX_FADV_RANDOM);
+    if (flags & O_CREAT)
+        backing_prepare_file(file);
     int result = flags & O_CREAT ? give_to_pool_owner(directory, name) : 0;
     return result ? close_keeping(file, result) : file;
 }
@@ -149,34 +154,66 @@ static int posix_close(void *context UNUSED, int handle)
     return result_of(close(handle));
 }
 
+/* RWF_NOWAIT alone would start a read of the medium, and can block on the drive's queue doing so.
+ */
+static bool is_cached(int file, uint64_t offset)
+{
+    size_t page_bytes = (size_t)getpagesize();
+    unsigned char resident = 0;
+    void *page =
+        mmap(NULL, page_bytes, PROT_READ, MAP_SHARED, file, (off_t)(offset - offset % page_bytes));
+    if (page == MAP_FAILED)
+        return false;
+    bool known = mincore(page, page_bytes, &resident) == 0;
+    return munmap(page, page_bytes) == 0 && known && resident & 1;
+}
+
+static ssize_t read_cached(int file, void *bytes, size_t length, uint64_t offset)
+{
+    if (!is_cached(file, offset))
+        return -EAGAIN;
+    ssize_t got = preadv2(file, &(struct iovec){bytes, length}, 1, (off_t)offset, RWF_NOWAIT);
+    return got < 0 ? -EAGAIN : got;
+}
+
 static ssize_t posix_read(void *context UNUSED, int file, void *bytes, size_t length,
                           uint64_t offset, bool cached_only)
 {
-    struct iovec piece = {bytes, length};
-    ssize_t got =
-        TEMP_FAILURE_RETRY(preadv2(file, &piece, 1, (off_t)offset, cached_only ? RWF_NOWAIT : 0));
-    if (got < 0 && errno == EINVAL && !cached_only) {
+    if (cached_only)
+        return read_cached(file, bytes, length, offset);
+    ssize_t got = TEMP_FAILURE_RETRY(pread(file, bytes, length, (off_t)offset));
+    if (got < 0 && errno == EINVAL) {
         /* Some filesystems accept O_DIRECT at open and refuse it here. */
         int flags = fcntl(file, F_GETFL);
-        if (flags < 0 || !(flags & O_DIRECT) || fcntl(file, F_SETFL, flags & ~O_DIRECT) != 0)
+        if (flags < 0 || fcntl(file, F_SETFL, flags & ~O_DIRECT) != 0)
             return -EINVAL;
         got = TEMP_FAILURE_RETRY(pread(file, bytes, length, (off_t)offset));
     }
-    if (got < 0)
-        return cached_only ? -EAGAIN : -errno;
-    return got;
+    return got < 0 ? -errno : got;
 }
 
 static ssize_t posix_write(void *context UNUSED, int file, const void *bytes, size_t length,
                            uint64_t offset)
 {
     ssize_t written = TEMP_FAILURE_RETRY(pwrite(file, bytes, length, (off_t)offset));
-    if (written < 0)
-        return -errno;
-    /* An early start keeps the next flush short. Any write error still surfaces there. */
-    if ((size_t)written >= 256 * KIB)
-        (void)sync_file_range(file, (off_t)offset, written, SYNC_FILE_RANGE_WRITE);
-    return written;
+    return written < 0 ? -errno : written;
+}
+
+static void posix_advise(void *context UNUSED, int file, uint64_t offset, size_t length,
+                         enum advice advice)
+{
+    (void)posix_fadvise(file, (off_t)offset, (off_t)length,
+                        advice == ADVICE_READ_AHEAD ? POSIX_FADV_WILLNEED : POSIX_FADV_DONTNEED);
+}
+
+static int posix_write_back(void *context UNUSED, int file, uint64_t offset, size_t length,
+                            bool wait)
+{
+    unsigned flags = wait ? SYNC_FILE_RANGE_WAIT_AFTER : SYNC_FILE_RANGE_WRITE;
+    int result =
+        result_of(TEMP_FAILURE_RETRY(sync_file_range(file, (off_t)offset, (off_t)length, flags)));
+    /* Where the call does not apply, the flush does all the work. */
+    return result == -ENOSYS || result == -ESPIPE || result == -EINVAL ? 0 : result;
 }
 
 static int posix_allocate(void *context UNUSED, int file, uint64_t length)
@@ -285,6 +322,11 @@ static int posix_space(void *context UNUSED, int directory, struct space_info *i
     return 0;
 }
 
+static uint64_t posix_count_writes(void *context UNUSED, uint64_t block_device)
+{
+    return backing_count_writes(block_device);
+}
+
 const struct host host_posix = {
     .threads = true,
     .monotonic_ms = posix_monotonic_ms,
@@ -297,6 +339,8 @@ const struct host host_posix = {
     .close = posix_close,
     .read = posix_read,
     .write = posix_write,
+    .advise = posix_advise,
+    .write_back = posix_write_back,
     .allocate = posix_allocate,
     .shorten = posix_shorten,
     .flush = posix_flush,
@@ -307,4 +351,5 @@ const struct host host_posix = {
     .remove = posix_remove,
     .list = posix_list,
     .space = posix_space,
+    .count_writes = posix_count_writes,
 };

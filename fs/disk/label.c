@@ -47,7 +47,8 @@ static bool same_label(const struct label *a, const struct label *b)
            memcmp(a->pool_id, b->pool_id, POOL_ID_BYTES) == 0;
 }
 
-int label_read(struct disk *disk, struct label *out, unsigned *bad_copies)
+static int read_copies(struct disk *disk, unsigned effort, enum disk_wait wait, struct label *out,
+                       unsigned *bad_copies)
 {
     struct label labels[MAX_COPIES];
     unsigned good = 0;
@@ -57,8 +58,9 @@ int label_read(struct disk *disk, struct label *out, unsigned *bad_copies)
         char name[DISK_NAME_BYTES];
         struct disk_reply reply;
         copy_name("label", copy, name);
-        int result = disk_run(
-            disk, &(struct disk_call){DISK_READ, DISK_FRESH, name, .length = SECTOR_BYTES}, &reply);
+        struct disk_call call = {DISK_READ, DISK_FRESH | DISK_SCRUB | effort, name,
+                                 .length = SECTOR_BYTES, .wait = wait};
+        int result = disk_run(disk, &call, &reply);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
         if (result == 0 && label_decode(reply.buffer->bytes, &labels[copy]) == 0)
@@ -82,21 +84,36 @@ int label_read(struct disk *disk, struct label *out, unsigned *bad_copies)
     return failure && good ? -ENOTUNIQ : failure;
 }
 
-int label_write(struct disk *disk, const struct label *label, unsigned copies)
+int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsigned *bad_copies)
+{
+    int result = read_copies(disk, 0, wait, out, bad_copies);
+    return result == -EIO ? read_copies(disk, DISK_INSIST, wait, out, bad_copies) : result;
+}
+
+int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait)
 {
     uint8_t sector[SECTOR_BYTES];
     label_encode(label, sector);
-    int result = disk_run(disk, &(struct disk_call){DISK_MAKE_FOLDER, .name = DATA_FOLDER}, NULL);
+    int result =
+        disk_run(disk, &(struct disk_call){DISK_MAKE_FOLDER, 0, DATA_FOLDER, .wait = wait}, NULL);
     for (unsigned copy = 0; copy < MAX_COPIES && result == 0; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name("label", copy, name);
         if (copies & 1U << copy)
-            result = disk_finish(
-                disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1), NULL);
+            result = disk_finish_by(
+                disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1), wait, NULL);
         else
-            result = disk_include_in_flush(disk, name);
+            result = disk_include_in_flush(disk, name, wait);
     }
-    return result ? result : disk_run(disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
+    return result ? result : disk_run(disk, &(struct disk_call){DISK_FLUSH, .wait = wait}, NULL);
+}
+
+void label_ping(struct disk *disk)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("label", 0, name);
+    struct disk_call call = {DISK_READ, DISK_FRESH | DISK_UNATTENDED, name, .length = SECTOR_BYTES};
+    disk_abandon(disk_start(disk, &call));
 }
 
 static bool is_copy_of(const char *kind, const char *candidate)

@@ -15,10 +15,12 @@ void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES]);
 int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
 
 /* Sets a bit in `bad_copies` for each copy that is absent or damaged. Returns -ENOENT if none is
- * good, and -ENOTUNIQ if good ones disagree with no majority. */
-int label_read(struct disk *disk, struct label *out, unsigned *bad_copies);
+ * good, -ENOTUNIQ if good ones disagree with no majority, and -ETIMEDOUT if the disk is late. */
+int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsigned *bad_copies);
 /* Writes the given copies, flushes them all, and sees that the data folder exists. */
-int label_write(struct disk *disk, const struct label *label, unsigned copies);
+int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait);
+/* Starts a read that nobody waits for. If the drive is not answering, its health soon shows it. */
+void label_ping(struct disk *disk);
 
 /* The name of one copy of "label", "roots" or "pages". */
 void copy_name(const char *kind, unsigned copy, char name[DISK_NAME_BYTES]);

@@ -21,6 +21,20 @@ static void announce_wait(void)
         wait_notice(wait_context);
 }
 
+static _Thread_local bool (*interrupt_check)(void *context);
+static _Thread_local void *interrupt_context;
+
+void thread_set_interrupt(bool (*check)(void *context), void *context)
+{
+    interrupt_check = check;
+    interrupt_context = context;
+}
+
+bool thread_is_interrupted(void)
+{
+    return interrupt_check && interrupt_check(interrupt_context);
+}
+
 static struct timespec deadline_after(clockid_t clock, int64_t ms)
 {
     struct timespec at;

@@ -41,6 +41,12 @@ bool mutex_lock_within(pthread_mutex_t *mutex, int64_t ms);
  * lock may be held then, so it must take none. */
 void thread_announce_waits(void (*notice)(void *context), void *context);
 
+/* From now on `check`, unless it is NULL, says whether this thread's caller has lost interest. It
+ * is asked a few times a second while the thread waits for a disk that is late, and no disk's lock
+ * is held then. */
+void thread_set_interrupt(bool (*check)(void *context), void *context);
+bool thread_is_interrupted(void);
+
 /* Lets other threads go before this one. */
 void thread_lower_priority(void);
 

@@ -65,6 +65,8 @@ static json_t *describe_disk(const struct disk_status *disk)
     out = put_number(out, "read_errors", disk->read_errors);
     out = put_number(out, "write_errors", disk->write_errors);
     out = put_number(out, "checksum_errors", disk->checksum_errors);
+    out = put_number(out, "late_calls", disk->late_calls);
+    out = put(out, "late", json_boolean(disk->late));
     out = put(out, "full", json_boolean(disk->full));
     out = put(out, "leaving", json_boolean(disk->leaving));
     out = put(out, "successor", disk->successor_id ? disk_id(disk->successor_id) : json_null());

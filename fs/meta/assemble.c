@@ -11,6 +11,7 @@ struct survey {
     size_t count;
     struct candidate candidates[MAX_PATHS];
     struct root *roots[MAX_PATHS]; /* the newest on each, or NULL */
+    bool examined[MAX_PATHS];      /* it has been locked, and its roots have been read */
 };
 
 static const char *path_of(const struct candidate *candidate)
@@ -21,7 +22,7 @@ static const char *path_of(const struct candidate *candidate)
 static const char *why_unusable(const struct candidate *candidate)
 {
     if (candidate->label_result == -ETIMEDOUT)
-        return "it does not answer";
+        return "it is late, and not answering";
     if (candidate->label_result == -ENOTUNIQ)
         return "its labels contradict each other";
     if (candidate->opened && candidate->label_result == -ENOENT)
@@ -29,13 +30,14 @@ static const char *why_unusable(const struct candidate *candidate)
     return strerror(-candidate->label_result);
 }
 
-static int finish_opening(struct candidate *candidate, struct disk_request *opening)
+static int finish_opening(struct candidate *candidate, struct disk_request *opening,
+                          enum disk_wait wait)
 {
-    candidate->label_result = disk_finish(opening, NULL);
+    candidate->label_result = disk_finish_by(opening, wait, NULL);
     candidate->opened = candidate->label_result == 0;
     if (candidate->opened)
-        candidate->label_result =
-            label_read(candidate->member.disk, &candidate->label, &candidate->member.bad_labels);
+        candidate->label_result = label_read(candidate->member.disk, wait, &candidate->label,
+                                             &candidate->member.bad_labels);
     return candidate->label_result == -ENOMEM ? -ENOMEM : 0;
 }
 
@@ -44,11 +46,12 @@ static struct disk_request *start_opening(struct candidate *candidate)
     return disk_start(candidate->member.disk, &(struct disk_call){.operation = DISK_OPEN});
 }
 
-int candidate_open(const struct members *members, const char *path, struct candidate *out)
+int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
+                   struct candidate *out)
 {
     *out = (struct candidate){0};
     int result = disk_new(&members->context, path, &out->member.disk);
-    return result ? result : finish_opening(out, start_opening(out));
+    return result ? result : finish_opening(out, start_opening(out), wait);
 }
 
 int check_not_nested(const char *a, const char *b, struct problem *problem)
@@ -111,7 +114,7 @@ static int survey_paths(const struct members *members, const char *const *paths,
     for (size_t i = 0; i < path_count; i++)
         openings[i] = start_opening(&survey->candidates[i]);
     for (size_t i = 0; i < path_count; i++)
-        if (finish_opening(&survey->candidates[i], openings[i]))
+        if (finish_opening(&survey->candidates[i], openings[i], WAIT_UNTIL_TIMEOUT))
             result = problem_set(problem, -ENOMEM, "memory ran out");
     return result ? result : check_distinct(survey, paths, problem);
 }
@@ -175,37 +178,118 @@ static int lock_disk(struct disk *disk, bool exclusive, struct problem *problem)
                            "%s is in use by another sdfs; unmount the pool, or wait for that "
                            "command to end",
                            disk_info(disk)->path);
-    if (result == -ENOMEM || result == -ENOLCK)
+    if (result == -ENOMEM || result == -ENOLCK || result == -ETIMEDOUT)
         return problem_set(problem, result, "%s cannot be locked: %s", disk_info(disk)->path,
                            strerror(-result));
     /* A disk too broken to lock may still be read, and the others' locks guard the pool. */
     return 0;
 }
 
-static int read_all_roots(const struct members *members, struct survey *survey,
-                          const struct root **newest, struct problem *problem)
+/* These disks have just given their labels, so one that is late now is most likely busy with a bad
+ * sector, and is waited for. */
+static int lock_and_read_roots(const struct members *members, struct survey *survey, bool exclusive,
+                               struct problem *problem)
 {
     for (size_t i = 0; i < survey->count; i++) {
-        struct root root;
-        if (survey->candidates[i].label_result)
+        struct candidate *candidate = &survey->candidates[i];
+        if (candidate->label_result || survey->examined[i])
             continue;
-        int result = member_read_roots(&survey->candidates[i].member, members->root.pool_id, &root);
+        int result = lock_disk(candidate->member.disk, exclusive, problem);
         if (result == -ETIMEDOUT)
-            survey->candidates[i].label_result = result;
-        if (result == -ENOMEM || (result == 0 && !(survey->roots[i] = malloc(sizeof root))))
-            return problem_set(problem, -ENOMEM, "memory ran out");
-        if (result)
-            continue;
-        *survey->roots[i] = root;
-        if (!*newest || root_compare(&root, *newest) > 0)
-            *newest = survey->roots[i];
+            candidate->label_result = result;
+        else if (result)
+            return result;
     }
-    if (!*newest)
+    for (size_t i = 0; i < survey->count; i++) {
+        struct candidate *candidate = &survey->candidates[i];
+        struct root root;
+        if (candidate->label_result || survey->examined[i])
+            continue;
+        int result =
+            member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
+        survey->examined[i] = result != -ETIMEDOUT;
+        if (result == -ETIMEDOUT)
+            candidate->label_result = result;
+        if (result == 0)
+            survey->roots[i] = malloc(sizeof root);
+        if (result == -ENOMEM || (result == 0 && !survey->roots[i]))
+            return problem_set(problem, -ENOMEM, "memory ran out");
+        if (result == 0)
+            *survey->roots[i] = root;
+    }
+    return 0;
+}
+
+static int examine(struct members *members, struct survey *survey, bool exclusive,
+                   struct problem *problem)
+{
+    int result = agree_on_pool(members, survey, problem);
+    return result ? result : lock_and_read_roots(members, survey, exclusive, problem);
+}
+
+/* NULL if no disk has one. */
+static const struct root *newest_root(const struct survey *survey)
+{
+    const struct root *newest = NULL;
+    for (size_t i = 0; i < survey->count; i++)
+        if (survey->roots[i] && (!newest || root_compare(survey->roots[i], newest) > 0))
+            newest = survey->roots[i];
+    return newest;
+}
+
+/* Pages are flushed before their root, so one root behind is still complete. */
+static bool is_behind(const struct root *own, const struct root *newest)
+{
+    return !own || own->stamp.generation + 1 < newest->stamp.generation;
+}
+
+/* Tells whether the disks that have answered hold all the data, and are a majority. */
+static bool are_enough(const struct survey *survey)
+{
+    const struct root *newest = newest_root(survey);
+    if (!newest)
+        return false;
+    unsigned current = 0, total = count_bits(root_members(newest));
+    for (size_t i = 0; i < survey->count; i++) {
+        if (is_behind(survey->roots[i], newest))
+            continue;
+        unsigned slot = root_find(newest, survey->candidates[i].label.disk_id);
+        current += slot != NO_SLOT && newest->members[slot].complete_copies > 0;
+    }
+    return 2 * current > total && total - current <= newest->shape.parity;
+}
+
+/* Those that have woken meanwhile, and the others too if they are needed. */
+static int ask_late_disks_again(struct survey *survey, const char *const *paths,
+                                struct problem *problem)
+{
+    bool needed = !are_enough(survey);
+    for (size_t i = 0; i < survey->count; i++) {
+        struct candidate *candidate = &survey->candidates[i];
+        if (candidate->label_result != -ETIMEDOUT ||
+            (!needed && disk_is_avoided(candidate->member.disk)))
+            continue;
+        if (finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_LIMIT))
+            return problem_set(problem, -ENOMEM, "memory ran out");
+    }
+    return check_distinct(survey, paths, problem);
+}
+
+static int examine_all(struct members *members, struct survey *survey, const char *const *paths,
+                       bool exclusive, struct problem *problem)
+{
+    int result = examine(members, survey, exclusive, problem);
+    if (result && result != -ENOENT)
+        return result;
+    result = ask_late_disks_again(survey, paths, problem);
+    if (result == 0)
+        result = examine(members, survey, exclusive, problem);
+    if (result == 0 && !newest_root(survey))
         return problem_set(
             problem, -EBADMSG,
             "none of these disks has a readable copy of the pool's metadata; nothing "
             "was changed. If the pool has other disks, list them too");
-    return 0;
+    return result;
 }
 
 static int refuse_halves(const char *one, const char *other, struct problem *problem)
@@ -253,7 +337,7 @@ static int take_seats(struct members *members, struct survey *survey)
         const char *path = path_of(candidate);
         if (!(members->listed_paths[members->listed_count] = strdup(path)))
             return -ENOMEM;
-        members->listed_count++;
+        members->listed_was_late[members->listed_count++] = candidate->label_result == -ETIMEDOUT;
         if (candidate->label_result) {
             host_report(host, EVENT_WARNING, path, "%s is not used: %s", path,
                         why_unusable(candidate));
@@ -274,9 +358,8 @@ static int take_seats(struct members *members, struct survey *survey)
         }
         members->slots[slot] = candidate->member;
         disk_hold(candidate->member.disk);
-        /* Pages are flushed before their root, so one root behind is still complete. */
         const struct root *root = survey->roots[i];
-        if (!root || root->stamp.generation + 1 < members->root.stamp.generation)
+        if (is_behind(root, &members->root))
             members->root.members[slot].complete_copies = 0;
         root_doubt_if_rolled_back(&members->root, slot, root ? root->stamp.generation : 0);
         members->root.members[slot].doubted |= root && doubts_its_disk(root, candidate);
@@ -288,19 +371,13 @@ int assemble_pool(struct members *members, const char *const *paths, size_t path
                   bool exclusive, struct problem *problem)
 {
     struct survey *survey = NULL;
-    const struct root *newest = NULL;
     int result = survey_paths(members, paths, path_count, &survey, problem);
     if (result == 0)
-        result = agree_on_pool(members, survey, problem);
-    for (size_t i = 0; result == 0 && i < survey->count; i++)
-        if (survey->candidates[i].label_result == 0)
-            result = lock_disk(survey->candidates[i].member.disk, exclusive, problem);
+        result = examine_all(members, survey, paths, exclusive, problem);
     if (result == 0)
-        result = read_all_roots(members, survey, &newest, problem);
-    if (result == 0)
-        result = check_one_history(survey, newest, problem);
+        result = check_one_history(survey, newest_root(survey), problem);
     if (result == 0) {
-        members->root = *newest;
+        members->root = *newest_root(survey);
         for (size_t i = 0; i < survey->count; i++)
             if (survey->roots[i] && survey->roots[i]->claim > members->root.claim)
                 members->root.claim = survey->roots[i]->claim;
@@ -331,7 +408,7 @@ int candidate_check_blank(const struct members *members, const struct candidate 
         labelled && memcmp(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES) == 0;
     enum disk_contents contents = CONTENTS_OTHER;
 
-    if (!candidate->opened)
+    if (!candidate->opened || candidate->label_result == -ETIMEDOUT)
         return problem_set(problem, candidate->label_result,
                            "%s cannot be used: %s; give an empty directory that exists", path,
                            why_unusable(candidate));
@@ -355,6 +432,8 @@ int assemble_blank(struct members *members, const char *const *paths, size_t pat
 {
     struct survey *survey = NULL;
     int result = survey_paths(members, paths, path_count, &survey, problem);
+    if (result == 0)
+        result = ask_late_disks_again(survey, paths, problem);
     for (size_t i = 0; result == 0 && i < path_count; i++)
         result = candidate_check_blank(members, &survey->candidates[i], problem);
     for (size_t i = 0; result == 0 && i < path_count && i < MAX_DISKS; i++)
@@ -380,7 +459,7 @@ int candidate_label(const struct members *members, struct candidate *candidate,
     if (result == 0)
         result = disk_erase_metadata(disk);
     if (result == 0)
-        result = label_write(disk, label, (1U << MAX_COPIES) - 1);
+        result = label_write(disk, label, (1U << MAX_COPIES) - 1, WAIT_UNTIL_LIMIT);
     candidate->member = (struct member){.disk = disk};
     if (result)
         problem_describe(problem, "%s cannot be written: %s", path_of(candidate),
@@ -395,7 +474,7 @@ int candidate_check_returning(const struct members *members, struct candidate *c
     int result = lock_disk(candidate->member.disk, true, problem);
     if (result)
         return result;
-    result = member_read_roots(&candidate->member, members->root.pool_id, &root);
+    result = member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
     if (result == 0) {
         candidate->stamp = root.stamp;
         candidate->claim = root.claim;

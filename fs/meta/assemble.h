@@ -3,7 +3,8 @@
 #include "fs/meta/members.h"
 
 /* Finds the pool in `paths` and its newest root. Writes nothing but absent lock files. Returns
- * -EBUSY if it is in use. */
+ * -EBUSY if it is in use. A disk that is late has until the timeout, or until the limit if the
+ * others cannot do without it. */
 int assemble_pool(struct members *members, const char *const *paths, size_t path_count,
                   bool exclusive, struct problem *problem);
 /* Only reads the labels, into `members->root.pool_id`. */
@@ -25,7 +26,8 @@ struct candidate {
 };
 
 /* Fails only for want of memory. */
-int candidate_open(const struct members *members, const char *path, struct candidate *out);
+int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
+                   struct candidate *out);
 /* Returns 0 if it may be made a new disk of this pool: it is empty, or holds only what an
  * interrupted attempt left. */
 int candidate_check_blank(const struct members *members, const struct candidate *candidate,

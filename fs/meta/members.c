@@ -13,13 +13,14 @@
 
 #include "fs/disk/bytes.h"
 #include "fs/disk/thread.h"
+#include "fs/meta/late.h"
 
 enum {
     ALL_SLOTS = (1 << ROOT_SLOTS) - 1,
     READ_DESCRIPTORS = 384
 };
 
-int members_new(const struct host *host, pthread_mutex_t *lock, unsigned timeout_ms,
+int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out)
 {
     struct members *members = calloc(1, sizeof *members);
@@ -29,7 +30,8 @@ int members_new(const struct host *host, pthread_mutex_t *lock, unsigned timeout
         return -ENOMEM;
     }
     unsigned open_files = (unsigned)max64(2, READ_DESCRIPTORS / max64(path_count, 12));
-    members->context = (struct disk_context){host, buffers, timeout_ms, open_files};
+    members->context =
+        (struct disk_context){host, buffers, deadlines, .open_file_limit = open_files};
     members->lock = lock;
     *out = members;
     return 0;
@@ -199,7 +201,7 @@ static uint64_t flush_unlocked(struct members *members, uint64_t set)
         flushes[slot] =
             disk_start(members->slots[slot].disk, &(struct disk_call){.operation = DISK_FLUSH});
     for_each_bit (slot, set)
-        failed |= disk_finish(flushes[slot], NULL) ? bit(slot) : 0;
+        failed |= members_finish(members, members->slots[slot].disk, flushes[slot]) ? bit(slot) : 0;
     return failed;
 }
 
@@ -238,7 +240,9 @@ static uint64_t write_root(struct members *members, uint64_t set, unsigned copie
     uint64_t failed = flush_unlocked(members, set);
     for_each_bit (slot, set)
         for (unsigned copy = 0; copy < copies; copy++)
-            failed |= disk_finish(writes[slot][copy], NULL) ? bit(slot) : 0;
+            failed |= members_finish(members, members->slots[slot].disk, writes[slot][copy])
+                          ? bit(slot)
+                          : 0;
     return failed;
 }
 
@@ -301,12 +305,12 @@ int members_publish(struct members *members, struct problem *problem)
     return 0;
 }
 
-static int mend_labels(struct members *members, unsigned slot, unsigned copies)
+static int mend_labels(struct members *members, unsigned slot, unsigned copies, enum disk_wait wait)
 {
     struct label label = {FORMAT_VERSION, .disk_id = members->root.members[slot].id};
     memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
     mutex_unlock(members->lock);
-    int result = label_write(members->slots[slot].disk, &label, copies);
+    int result = label_write(members->slots[slot].disk, &label, copies, wait);
     mutex_lock(members->lock);
     return result;
 }
@@ -340,8 +344,11 @@ int members_begin_writing(struct members *members, struct problem *problem)
     for_each_bit (slot, working & ~members->writing) {
         struct member *member = &members->slots[slot];
         adopt_unflushed_roots(member);
-        if (mend_labels(members, slot, member->bad_labels) == 0) /* which ends with a flush */
+        int flushed = mend_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
+        if (flushed == 0)
             members->sectors_mended_at_opening += count_bits(member->bad_labels);
+        else if (flushed == -ETIMEDOUT)
+            disk_leave_out(member->disk); /* no root may follow one that is not flushed */
         member->bad_labels = 0;
         member->out_of_room = false;
         for (unsigned copy = 0; copy < members->root.members[slot].complete_copies; copy++)
@@ -362,42 +369,52 @@ int members_begin_writing(struct members *members, struct problem *problem)
     return result;
 }
 
-static int read_roots_file(struct member *member, unsigned copy,
-                           const uint8_t pool_id[POOL_ID_BYTES], struct root *newest)
+/* One sector at a time, so that no failure of the drive is spent on finding the bad one. */
+static int read_root(struct disk *disk, unsigned copy, unsigned slot, enum disk_wait wait,
+                     struct root *out)
 {
     char name[DISK_NAME_BYTES];
     struct disk_reply reply;
-    unsigned valid = 0;
     copy_name("roots", copy, name);
-    int result = disk_run(
-        member->disk,
-        &(struct disk_call){DISK_READ, DISK_FRESH, name, .length = ROOT_SLOTS * SECTOR_BYTES},
-        &reply);
-    if (result == -ENOMEM || result == -ETIMEDOUT)
-        return result;
-    for (unsigned slot = 0; slot < ROOT_SLOTS && result == 0; slot++) {
+    struct disk_call call = {
+        DISK_READ, DISK_FRESH | DISK_SCRUB, name, slot * SECTOR_BYTES, SECTOR_BYTES, .wait = wait};
+    int result = disk_run(disk, &call, &reply);
+    if (result == 0)
+        result = root_decode(reply.buffer->bytes, out);
+    buffer_release(reply.buffer);
+    return result;
+}
+
+static int read_roots_file(struct member *member, unsigned copy,
+                           const uint8_t pool_id[POOL_ID_BYTES], enum disk_wait wait,
+                           struct root *newest)
+{
+    unsigned valid = 0, newest_slot = member->copies[copy].newest_slot;
+    for (unsigned slot = 0; slot < ROOT_SLOTS; slot++) {
         struct root root;
-        if (root_decode(buffer_sector(reply.buffer, slot), &root) ||
-            memcmp(root.pool_id, pool_id, POOL_ID_BYTES) != 0)
+        int result = read_root(member->disk, copy, slot, wait, &root);
+        if (result == -ENOMEM || result == -ETIMEDOUT)
+            return result;
+        if (result || memcmp(root.pool_id, pool_id, POOL_ID_BYTES) != 0)
             continue;
         if (!valid || root_compare(&root, newest) > 0) {
             *newest = root;
-            member->copies[copy].newest_slot = (uint8_t)slot;
+            newest_slot = slot;
         }
         valid |= 1U << slot;
     }
+    member->copies[copy].newest_slot = (uint8_t)newest_slot;
     member->copies[copy].valid_slots = (uint8_t)valid;
-    buffer_release(reply.buffer);
     return valid ? 0 : -ENOENT;
 }
 
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
-                      struct root *newest)
+                      enum disk_wait wait, struct root *newest)
 {
     int found = -ENOENT;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         struct root root;
-        int result = read_roots_file(member, copy, pool_id, &root);
+        int result = read_roots_file(member, copy, pool_id, wait, &root);
         if (result && result != -ENOENT)
             return result;
         if (result == 0 && (found != 0 || root_compare(&root, newest) > 0)) {
@@ -414,13 +431,13 @@ static int find_bad_roots(struct members *members, unsigned slot, unsigned copy,
     struct member *member = &members->slots[slot];
     struct root newest;
     mutex_unlock(members->lock);
-    int result = read_roots_file(member, copy, members->root.pool_id, &newest);
+    int result = read_roots_file(member, copy, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &newest);
     mutex_lock(members->lock);
     *bad = result ? ALL_SLOTS : ALL_SLOTS & ~member->copies[copy].valid_slots;
     /* After a crash, until the next opening, a disk may rightly be one root behind. */
     if (!*bad && members->writing & bit(slot) && root_compare(&newest, &members->root) < 0)
         *bad = 1U << (member->copies[copy].newest_slot ^ 1U);
-    return result == -ENOMEM ? result : 0;
+    return result == -ENOENT ? 0 : result;
 }
 
 static unsigned mend_roots(struct members *members, unsigned slot, unsigned copy, unsigned bad)
@@ -433,9 +450,9 @@ static unsigned mend_roots(struct members *members, unsigned slot, unsigned copy
     copy_name("roots", copy, name);
     mutex_unlock(members->lock);
     for_each_bit (index, bad) {
-        if (disk_finish(
-                disk_start_write(member->disk, name, DISK_CREATE | DISK_FRESH, index, sector, 1),
-                NULL))
+        struct disk_request *write =
+            disk_start_write(member->disk, name, DISK_CREATE | DISK_FRESH, index, sector, 1);
+        if (members_finish(members, member->disk, write))
             continue;
         member->copies[copy].valid_slots |= (uint8_t)(1U << index);
         member->copies[copy].newest_slot = (uint8_t)index;
@@ -447,36 +464,73 @@ static unsigned mend_roots(struct members *members, unsigned slot, unsigned copy
     return mended;
 }
 
-int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts)
+/* Nobody waits long for a disk that is on its way out. */
+static enum disk_wait wait_for(const struct members *members, unsigned slot, enum disk_wait usual)
+{
+    return members->root.members[slot].leaving ? WAIT_UNTIL_LATE : usual;
+}
+
+void members_read_headers(struct members *members, unsigned slot)
+{
+    struct member member = {.disk = disk_hold(members->slots[slot].disk)};
+    enum disk_wait wait = wait_for(members, slot, WAIT_UNTIL_LIMIT);
+    struct label label;
+    struct root root;
+    if (!member.disk)
+        return;
+    mutex_unlock(members->lock);
+    if (label_read(member.disk, wait, &label, &member.bad_labels) != -ETIMEDOUT)
+        (void)member_read_roots(&member, members->root.pool_id, wait, &root);
+    disk_release(member.disk);
+    mutex_lock(members->lock);
+}
+
+static void count_bad(struct disk *disk, unsigned bad, struct sector_counts *counts)
+{
+    counts->bad += count_bits(bad);
+    disk_count_bad_sectors(disk, count_bits(bad));
+}
+
+static int verify_headers(struct members *members, unsigned slot, bool mend,
+                          struct sector_counts *counts)
 {
     struct disk *disk = members->slots[slot].disk;
     struct label label;
     unsigned bad = 0;
 
     mutex_unlock(members->lock);
-    int result = label_read(disk, &label, &bad);
+    int result = label_read(disk, wait_for(members, slot, WAIT_UNTIL_TIMEOUT), &label, &bad);
     mutex_lock(members->lock);
-    if (result == -ENOMEM)
+    if (result == -ENOMEM || result == -ETIMEDOUT)
         return result;
     /* The directory has been held open since its label was verified, so its roots vouch for it. */
     bool ours = result == 0 ? label.disk_id == members->root.members[slot].id
                             : result == -ENOENT && members->slots[slot].copies[0].valid_slots;
     mend = mend && ours && members->writing & bit(slot);
     bad = result == 0 && ours ? bad : (1U << MAX_COPIES) - 1;
-    unsigned found = count_bits(bad);
     counts->checked += MAX_COPIES;
-    if (mend && mend_labels(members, slot, bad) == 0)
-        counts->repaired += found;
+    count_bad(disk, bad, counts);
+    if (mend && mend_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT) == 0)
+        counts->repaired += count_bits(bad);
 
     for (unsigned copy = 0; copy < root_copies(&members->root); copy++) {
-        if ((result = find_bad_roots(members, slot, copy, &bad)))
+        result = find_bad_roots(members, slot, copy, &bad);
+        if (result)
             return result;
         counts->checked += ROOT_SLOTS;
-        found += count_bits(bad);
+        count_bad(disk, bad, counts);
         if (mend && bad)
             counts->repaired += mend_roots(members, slot, copy, bad);
     }
-    counts->bad += found;
-    disk_count_bad_sectors(disk, found);
+    return 0;
+}
+
+int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts)
+{
+    int result = verify_headers(members, slot, mend, counts);
+    if (result != -ETIMEDOUT)
+        return result;
+    members->resyncing &= ~bit(slot);
+    counts->late_disks |= bit(slot);
     return 0;
 }

@@ -22,8 +22,16 @@ struct member {
         uint8_t valid_slots, newest_slot; /* of the roots file */
         uint64_t allocated_bytes;         /* of the pages file; 0 until it is known to exist */
     } copies[MAX_COPIES];
-    bool has_moved;   /* since its location was saved */
-    bool out_of_room; /* it stopped taking commits because it is full */
+    bool has_moved;    /* since its location was saved */
+    bool out_of_room;  /* it stopped taking commits because it is full */
+    bool was_detached; /* it has been present since the pool was opened */
+    bool unanswered;   /* see members_unanswered */
+};
+
+enum service {
+    SERVICE_COMMAND, /* the pool is being opened, or is open for one command */
+    SERVICE_MOUNTED, /* it holds users' changes, so it never gives up where that would lose them */
+    SERVICE_ENDING,  /* it is being unmounted */
 };
 
 struct members {
@@ -37,7 +45,16 @@ struct members {
     bool needs_no_majority;
     uint64_t sectors_mended_at_opening;
 
+    /* What decides how long a late disk is waited for. The commit lock is not needed to change
+     * these, and the last needs no lock at all. */
+    uint64_t demands, demands_met; /* users' changes and syncs: so far, and committed */
+    bool job_hurries;              /* it is there to get rid of a disk, which may be the late one */
+    bool page_reads_give_up;       /* once every copy is late, as the caller can try again */
+    int64_t leave_out_from_ms;
+    _Atomic enum service service;
+
     char *listed_paths[MAX_PATHS];
+    bool listed_was_late[MAX_PATHS];
     size_t listed_count;
     /* Retired disks that were listed: never counted or written, but read as a last resort. */
     struct disk *former[MAX_PATHS];
@@ -46,9 +63,10 @@ struct members {
 
 struct sector_counts {
     uint64_t checked, bad, repaired, lost;
+    uint64_t late_disks; /* the members that were passed over somewhere for being late */
 };
 
-int members_new(const struct host *host, pthread_mutex_t *lock, unsigned timeout_ms,
+int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out);
 void members_free(struct members *members);
 
@@ -81,10 +99,13 @@ int members_publish(struct members *members, struct problem *problem);
  * going. */
 void members_remove_spare_copies(struct members *members);
 
+/* Has a member's drive find its bad labels and roots, however long that takes, so that
+ * members_verify need not. Call it without the commit lock. Waits. */
+void members_read_headers(struct members *members, unsigned slot);
 /* Reads one member's labels and roots from the medium, and mends them if asked. Waits. */
 int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts);
 
 /* Reads a disk's roots into `member->copies`, and gives the newest. Returns -ENOENT if it has
- * none. Takes no lock. */
+ * none, and -ETIMEDOUT if it is late. Takes no lock. */
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
-                      struct root *newest);
+                      enum disk_wait wait, struct root *newest);

@@ -45,7 +45,7 @@ static int fail(struct meta *meta, int status)
 {
     bool memory = (status & 0xff) == SQLITE_NOMEM ||
                   ((status & 0xff) == SQLITE_IOERR && meta->vfs.last_error == -ENOMEM);
-    int error = memory ? -ENOMEM : -EIO;
+    int error = memory ? -ENOMEM : status == SQLITE_INTERRUPT ? -ETIMEDOUT : -EIO;
     return meta->in_transaction ? meta_break(meta, error) : error;
 }
 
@@ -83,9 +83,19 @@ static int begin(struct meta *meta)
     return query_run(prepare(meta, "BEGIN"));
 }
 
+static bool has_left_no_trace(const struct query *query, int status)
+{
+    const struct meta *meta = query->meta;
+    return status == SQLITE_INTERRUPT && meta->vfs.last_error == -ETIMEDOUT &&
+           pages_reads_give_up(meta->vfs.pages) && sqlite3_stmt_readonly(query->statement) &&
+           meta->in_transaction == !sqlite3_get_autocommit(meta->db);
+}
+
 static void check(struct query *query, int status)
 {
-    if (status != SQLITE_OK)
+    if (has_left_no_trace(query, status))
+        query->error = -ETIMEDOUT;
+    else if (status != SQLITE_OK)
         query->error = fail(query->meta, status);
 }
 

@@ -3,7 +3,8 @@
  *
  * Changes gather in one transaction until meta_cut. There is no undo: an error while changes are
  * pending breaks the database, after which every call fails with -EIO and nothing more is
- * committed. Records that make no sense give -EIO too. */
+ * committed. Records that make no sense give -EIO too. A page that is late gives -ETIMEDOUT, which
+ * breaks nothing if the caller only reads, and has said so with `page_reads_give_up`. */
 #pragma once
 #include "fs/meta/pages.h"
 

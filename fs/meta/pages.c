@@ -5,6 +5,8 @@
 
 #include "fs/disk/thread.h"
 #include "fs/meta/blocks.h"
+#include "fs/meta/late.h"
+#include "fs/meta/mirrors.h"
 
 enum {
     BUCKETS = 1024,
@@ -68,89 +70,12 @@ static void free_list(struct block *list)
     }
 }
 
-/* Returns -EBADMSG for a copy that is damaged or absent. */
-static int read_from(struct pages *pages, struct disk *disk, unsigned copy, bool should_be_good,
-                     uint64_t block, uint64_t entry, uint8_t *bytes)
-{
-    const struct root *root = &pages->members->root;
-    struct disk_reply reply;
-    char name[DISK_NAME_BYTES];
-    copy_name("pages", copy, name);
-    struct disk_call call = {DISK_READ, 0, name, block_sector(block, entry) * SECTOR_BYTES,
-                             .length = SECTOR_BYTES};
-    int result = disk_run(disk, &call, &reply);
-    if (result == -ENOMEM || result == -ETIMEDOUT)
-        return result;
-    bool good = result == 0 && block_matches(root, block, reply.buffer->bytes, entry);
-    if (good)
-        memcpy(bytes, reply.buffer->bytes, SECTOR_BYTES);
-    else if (!reply.unreadable_sectors && should_be_good)
-        disk_count_bad_sectors(disk, 1);
-    buffer_release(reply.buffer);
-    return good ? 0 : -EBADMSG;
-}
-
-static int read_copy(struct pages *pages, unsigned slot, unsigned copy, uint64_t block,
-                     uint64_t entry, uint8_t *bytes)
-{
-    const struct members *members = pages->members;
-    return read_from(pages, members->slots[slot].disk, copy,
-                     copy < members->root.members[slot].complete_copies, block, entry, bytes);
-}
-
-/* A disk that was replaced may still hold what nothing else can give. */
-static int ask_former_disks(struct pages *pages, uint64_t block, uint64_t entry, uint8_t *bytes)
-{
-    for (size_t i = 0; i < pages->members->former_count; i++) {
-        for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-            int result =
-                read_from(pages, pages->members->former[i], copy, false, block, entry, bytes);
-            if (result == 0 || result == -ENOMEM)
-                return result;
-        }
-    }
-    return -EIO;
-}
-
-/* The write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
-static void mend_copies(struct pages *pages, const uint64_t bad[MAX_COPIES], uint64_t sector,
-                        const uint8_t *bytes)
-{
-    for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-        char name[DISK_NAME_BYTES];
-        for_each_bit (slot, bad[copy] & pages->members->writing) {
-            copy_name("pages", copy, name);
-            disk_abandon(
-                disk_start_write(pages->members->slots[slot].disk, name, 0, sector, bytes, 1));
-        }
-    }
-}
-
 static int read_block(struct pages *pages, uint64_t block, uint64_t entry, uint8_t *bytes)
 {
-    const struct members *members = pages->members;
-    uint64_t present = members_present(members), bad[MAX_COPIES] = {0};
-    if (entry == 0) {
-        memset(bytes, 0, SECTOR_BYTES);
-        return 0;
-    }
-    /* First the copies that should be good; then stale ones, and disks that have hung. */
-    for (unsigned pass = 0; pass < 2; pass++) {
-        for_each_bit (slot, present) {
-            unsigned likely = disk_is_shunned(members->slots[slot].disk)
-                                  ? 0
-                                  : members->root.members[slot].complete_copies;
-            for (unsigned copy = pass ? likely : 0; copy < (pass ? MAX_COPIES : likely); copy++) {
-                int result = read_copy(pages, slot, copy, block, entry, bytes);
-                if (result == 0)
-                    mend_copies(pages, bad, block_sector(block, entry), bytes);
-                if (result == 0 || result == -ENOMEM)
-                    return result;
-                bad[copy] |= result == -EBADMSG && pass == 0 ? bit(slot) : 0;
-            }
-        }
-    }
-    return ask_former_disks(pages, block, entry, bytes);
+    if (entry)
+        return mirrors_read(pages->members, block, entry, bytes);
+    memset(bytes, 0, SECTOR_BYTES);
+    return 0;
 }
 
 /* The result lasts until the next call. A cached node is known by its entry, so it cannot be
@@ -201,7 +126,6 @@ static int find_ruined_copies(struct pages *pages)
     struct members *members = pages->members;
     uint64_t blocks = block_count(pages->page_count);
     uint64_t samples[] = {0, block_of_page(0), blocks - 2, blocks - 1}, entries[4];
-    uint8_t bytes[SECTOR_BYTES];
 
     for (unsigned i = 0; i < 4; i++) {
         int result = pages_entry(pages, samples[i], &entries[i]);
@@ -213,8 +137,8 @@ static int find_ruined_copies(struct pages *pages)
         for (unsigned copy = 0; copy < *complete; copy++) {
             unsigned bad = 0;
             for (unsigned i = 0; i < 4; i++)
-                bad += entries[i] &&
-                       read_copy(pages, slot, copy, samples[i], entries[i], bytes) == -EBADMSG;
+                bad +=
+                    entries[i] && mirrors_copy_is_bad(members, slot, copy, samples[i], entries[i]);
             if (bad >= 2)
                 *complete = (uint8_t)copy;
         }
@@ -282,6 +206,11 @@ int pages_read(struct pages *pages, uint64_t page, uint8_t bytes[SECTOR_BYTES])
     }
     int result = page < pages->page_count ? pages_entry(pages, number, &entry) : 0;
     return result ? result : read_block(pages, number, entry, bytes);
+}
+
+bool pages_reads_give_up(const struct pages *pages)
+{
+    return pages->members->page_reads_give_up;
 }
 
 int pages_write(struct pages *pages, uint64_t page, const uint8_t bytes[SECTOR_BYTES])
@@ -415,10 +344,11 @@ static uint64_t write_everywhere(struct members *members, const struct disk_call
     for_each_bit (slot, members->writing) {
         for (unsigned copy = 0; copy < copies; copy++) {
             const struct copy_writes *own = &writes[slot][copy];
+            struct disk *disk = members->slots[slot].disk;
             /* Headroom is for the next commit; this one stands or falls by its writes. */
-            if (own->growing && disk_finish(own->growth, NULL) == 0)
+            if (own->growing && members_finish(members, disk, own->growth) == 0)
                 members->slots[slot].copies[copy].allocated_bytes = file_bytes;
-            int result = disk_finish(own->write, NULL);
+            int result = members_finish(members, disk, own->write);
             failed |= result ? bit(slot) : 0;
             *full |= result == -ENOSPC ? bit(slot) : 0;
         }

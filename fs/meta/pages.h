@@ -1,7 +1,7 @@
 /* pages.h: the page store. It keeps the database on every disk, under a tree of checksums, and
  * never writes over a page that the newest root needs.
  *
- * Every call is made with the pool's lock held; those after pages_dirty_count also need the commit
+ * Every call is made with the pool's lock held; those that make a commit also need the commit
  * lock. Changed pages stay in memory until a commit takes them. */
 #pragma once
 #include "fs/meta/members.h"
@@ -13,8 +13,10 @@ int pages_open(struct members *members, struct pages **out);
 void pages_close(struct pages *pages);
 
 uint64_t pages_count(const struct pages *pages);
-/* A page that was never written reads as zeros. Gives -EIO if no copy is good. */
+/* A page that was never written reads as zeros. Gives -EIO if no copy is good, and -ETIMEDOUT
+ * if it gave up on one that is late. */
 int pages_read(struct pages *pages, uint64_t page, uint8_t bytes[SECTOR_BYTES]);
+bool pages_reads_give_up(const struct pages *pages);
 int pages_write(struct pages *pages, uint64_t page, const uint8_t bytes[SECTOR_BYTES]);
 /* The length of a pages file that has room for that many pages and the next commit's. */
 uint64_t pages_file_bytes(uint64_t page_count);
@@ -37,6 +39,13 @@ enum {
     PAGES_CHUNK_BYTES = 128 * SECTOR_BYTES
 };
 uint64_t pages_chunk_count(const struct pages *pages);
-/* Reads every copy of a chunk from the medium, and mends it if asked. A disk that is left with a
- * bad copy is taken out of `members->resyncing`. Waits. */
-int pages_verify(struct pages *pages, uint64_t number, bool mend, struct sector_counts *counts);
+
+struct pages_chunk;
+/* Reads every copy of a chunk from the medium. Call it without the commit lock, as it may wait
+ * until the limit. The caller frees `*out` whatever the result. Waits. */
+int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out);
+/* Counts what was found, and mends it if asked. A disk that is late, or is left with a bad copy, is
+ * taken out of `members->resyncing`. Gives -ETIMEDOUT if only a late disk may have some block.
+ * Needs the commit lock. Waits. */
+int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_counts *counts);
+void pages_chunk_free(struct pages_chunk *chunk);

@@ -180,6 +180,14 @@ uint64_t root_members(const struct root *root)
     return members;
 }
 
+uint64_t root_leaving(const struct root *root)
+{
+    uint64_t leaving = 0;
+    for_each_bit (slot, root_members(root))
+        leaving |= root->members[slot].leaving ? bit(slot) : 0;
+    return leaving;
+}
+
 uint64_t root_doubted(const struct root *root)
 {
     uint64_t doubted = 0;

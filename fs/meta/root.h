@@ -55,6 +55,7 @@ bool root_supersedes(const struct root *winner, const struct root *loser);
 /* The slot of a disk, or NO_SLOT. */
 unsigned root_find(const struct root *root, uint64_t id);
 uint64_t root_members(const struct root *root);
+uint64_t root_leaving(const struct root *root);
 uint64_t root_doubted(const struct root *root);
 /* Doubts a member whose own newest root, of that generation or 0, is older than it must have had.
  */

@@ -35,6 +35,9 @@ static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 of
     if (skip + (size_t)length > SECTOR_BYTES)
         return SQLITE_CORRUPT; /* the header names another page size */
     vfs->last_error = pages_read(vfs->pages, page, length == SECTOR_BYTES ? out : whole);
+    /* An I/O error would roll the transaction back. An interrupted SELECT does not. */
+    if (vfs->last_error == -ETIMEDOUT)
+        return SQLITE_INTERRUPT;
     if (vfs->last_error)
         return SQLITE_IOERR_READ;
     if (length != SECTOR_BYTES)

@@ -10,10 +10,7 @@ struct ahead {
     uint64_t segment, foreseen;
     unsigned column, first_row, rows;
     struct disk *disk;
-
-    pthread_mutex_t lock; /* held by whoever waits for the request */
     struct disk_request *request;
-    struct disk_reply reply;
 };
 
 static void release_ahead(struct ahead *ahead)
@@ -21,7 +18,6 @@ static void release_ahead(struct ahead *ahead)
     if (!ahead || atomic_fetch_sub(&ahead->references, 1) != 1)
         return;
     disk_abandon(ahead->request);
-    buffer_release(ahead->reply.buffer);
     disk_release(ahead->disk);
     free(ahead);
 }
@@ -46,11 +42,11 @@ static struct ahead *find_ahead(struct store *store, const struct segment *segme
     return NULL;
 }
 
-static struct disk *readable_disk(const struct store *store, const struct segment *segment,
-                                  unsigned column)
+static struct disk *prompt_disk(const struct store *store, const struct segment *segment,
+                                unsigned column)
 {
     struct disk *disk = store->members->slots[segment->record.slots[column]].disk;
-    return disk && !disk_is_shunned(disk) ? disk : NULL;
+    return disk && !disk_is_avoided(disk) ? disk : NULL;
 }
 
 static struct disk_request *start_read(struct disk *disk, const struct segment_record *record,
@@ -60,7 +56,6 @@ static struct disk_request *start_read(struct disk *disk, const struct segment_r
     char name[DISK_NAME_BYTES];
     segment_shard_name(record, column, name);
     call.operation = DISK_READ;
-    call.flags |= DISK_IMPATIENT;
     call.name = name;
     call.offset = (uint64_t)first_row * SECTOR_BYTES;
     call.length = (uint64_t)rows * SECTOR_BYTES;
@@ -80,8 +75,9 @@ static void start_ahead(struct store *store, const struct segment *segment, unsi
     for (struct ahead **slot = store->ahead; slot < store->ahead + AHEAD_SLOTS && *oldest; slot++)
         if (!*slot || (*slot)->foreseen < (*oldest)->foreseen)
             oldest = slot;
-    /* Dropping one that is still queued would leave the queue, and its memory, unbounded. */
-    if (*oldest && (*oldest)->references == 1 && !disk_is_done((*oldest)->request, 0))
+    /* One that is still on its way is needed sooner than this one, unless its disk is late. */
+    if (*oldest && (*oldest)->references == 1 && !disk_poll((*oldest)->request, 0) &&
+        !disk_is_avoided((*oldest)->disk))
         return;
     release_ahead(*oldest);
     struct ahead *ahead = *oldest = calloc(1, sizeof *ahead);
@@ -94,7 +90,6 @@ static void start_ahead(struct store *store, const struct segment *segment, unsi
     ahead->first_row = row / UNIT_ROWS * UNIT_ROWS;
     ahead->rows = (unsigned)min64(UNIT_ROWS, segment->written_rows - ahead->first_row);
     ahead->disk = disk_hold(disk);
-    mutex_init(&ahead->lock);
     ahead->request = start_read(disk, &segment->record, column, ahead->first_row, ahead->rows,
                                 (struct disk_call){.flags = DISK_BACKGROUND});
 }
@@ -102,7 +97,7 @@ static void start_ahead(struct store *store, const struct segment *segment, unsi
 void fetch_ahead(struct store *store, const struct segment *segment, unsigned column, unsigned row)
 {
     const struct stripe_shape *shape = &segment->record.shape;
-    struct disk *disk = readable_disk(store, segment, column);
+    struct disk *disk = prompt_disk(store, segment, column);
     if (row >= segment->written_rows)
         return;
     if (disk) {
@@ -111,7 +106,7 @@ void fetch_ahead(struct store *store, const struct segment *segment, unsigned co
     }
     for (unsigned other = 0, found = 0;
          other < shape->width && found < shape->width - shape->parity; other++) {
-        if ((disk = readable_disk(store, segment, other))) {
+        if ((disk = prompt_disk(store, segment, other))) {
             start_ahead(store, segment, other, row, disk);
             found++;
         }
@@ -121,22 +116,32 @@ void fetch_ahead(struct store *store, const struct segment *segment, unsigned co
 void fetch_prepare(struct store *store, const struct segment *segment, unsigned column,
                    unsigned first_row, unsigned rows, struct fetch *fetch)
 {
-    *fetch = (struct fetch){disk_hold(readable_disk(store, segment, column)),
-                            .record = &segment->record, column, first_row, rows};
-    if (fetch->disk && (fetch->ahead = find_ahead(store, segment, column, first_row, rows)))
-        fetch->ahead->references++;
-}
-
-static size_t bytes_to_read(const struct fetch *fetch)
-{
-    return fetch->disk && !fetch->ahead ? (size_t)fetch->rows * SECTOR_BYTES : 0;
+    struct disk *disk = store->members->slots[segment->record.slots[column]].disk;
+    *fetch = (struct fetch){FETCH_NONE, disk_hold(disk), &segment->record,
+                            column,     first_row,       .rows = rows};
+    if (!disk)
+        return;
+    struct ahead *ahead = find_ahead(store, segment, column, first_row, rows);
+    if (!ahead || !ahead->request) {
+        fetch->state = disk_is_avoided(disk) ? FETCH_DEFERRED : FETCH_READY;
+        return;
+    }
+    ahead->references++;
+    fetch->state = FETCH_PENDING;
+    fetch->ahead = ahead;
+    fetch->request = ahead->request;
+    fetch->buffer_offset = (size_t)(first_row - ahead->first_row) * SECTOR_BYTES;
 }
 
 int fetch_start(struct store *store, struct fetch *const *fetches, size_t count)
 {
     size_t total = 0;
-    for (size_t i = 0; i < count; total += bytes_to_read(fetches[i++]))
-        fetches[i]->buffer_offset = total;
+    for (size_t i = 0; i < count; i++) {
+        if (fetches[i]->state == FETCH_READY) {
+            fetches[i]->buffer_offset = total;
+            total += (size_t)fetches[i]->rows * SECTOR_BYTES;
+        }
+    }
     if (total == 0)
         return 0;
     struct buffer *buffer = buffer_get(store->members->context.buffers, total);
@@ -144,51 +149,41 @@ int fetch_start(struct store *store, struct fetch *const *fetches, size_t count)
         return -ENOMEM;
     for (size_t i = 0; i < count; i++) {
         struct fetch *fetch = fetches[i];
+        if (fetch->state != FETCH_READY)
+            continue;
         struct disk_call call = {.buffer = buffer, .buffer_offset = fetch->buffer_offset};
-        fetch->started = bytes_to_read(fetch) > 0;
-        if (fetch->started)
-            fetch->request = start_read(fetch->disk, fetch->record, fetch->column, fetch->first_row,
-                                        fetch->rows, call);
+        fetch->state = FETCH_PENDING;
+        fetch->request = start_read(fetch->disk, fetch->record, fetch->column, fetch->first_row,
+                                    fetch->rows, call);
     }
     buffer_release(buffer);
     return 0;
 }
 
-static void finish_ahead(struct fetch *fetch)
+int fetch_poll(struct store *store, struct fetch *fetch)
 {
-    struct ahead *ahead = fetch->ahead;
-    mutex_lock(&ahead->lock);
-    /* A failure leaves no buffer, and the recovery that follows asks the disk again. */
-    if (ahead->request)
-        (void)disk_finish(ahead->request, &ahead->reply);
-    ahead->request = NULL;
-    mutex_unlock(&ahead->lock);
-    fetch->reply.unreadable_sectors = ahead->reply.unreadable_sectors;
-    if (ahead->reply.buffer)
-        fetch->sectors = buffer_sector(ahead->reply.buffer, fetch->first_row - ahead->first_row);
-}
-
-int fetch_finish(struct store *store, struct fetch *fetch)
-{
-    if (fetch->ahead)
-        finish_ahead(fetch);
-    if (!fetch->started)
+    if (fetch->state != FETCH_PENDING || !disk_poll(fetch->request, 0))
         return 0;
-    int result = disk_finish(fetch->request, &fetch->reply);
-    fetch->started = false;
-    if (result == 0) {
-        fetch->sectors = fetch->reply.buffer->bytes + fetch->buffer_offset;
-        atomic_store_explicit(&store->cold, fetch->reply.waited, memory_order_relaxed);
-    }
-    return result == -ENOMEM ? result : 0;
+    struct disk_reply reply;
+    int result = disk_peek(fetch->request, &reply);
+    fetch->state = result == -ETIMEDOUT ? FETCH_GAVE_UP : FETCH_ANSWERED;
+    /* What was read ahead outlives a shortage, and the recovery that follows asks the disk again.
+     */
+    if (result)
+        return result == -ENOMEM && !fetch->ahead ? result : 0;
+    fetch->sectors = reply.buffer->bytes + fetch->buffer_offset;
+    fetch->unreadable_sectors = reply.unreadable_sectors;
+    if (!fetch->ahead)
+        atomic_store_explicit(&store->cold, reply.waited, memory_order_relaxed);
+    return 0;
 }
 
 void fetch_release(struct fetch *fetch)
 {
-    if (fetch->started)
+    if (fetch->ahead)
+        release_ahead(fetch->ahead);
+    else
         disk_abandon(fetch->request);
-    buffer_release(fetch->reply.buffer);
-    release_ahead(fetch->ahead);
     disk_release(fetch->disk);
     *fetch = (struct fetch){0};
 }

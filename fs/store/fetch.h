@@ -9,27 +9,37 @@ enum {
 
 struct ahead;
 
+enum fetch_state {
+    FETCH_NONE,     /* its disk is missing */
+    FETCH_DEFERRED, /* its disk is avoided, and is asked only if the others cannot serve */
+    FETCH_READY,    /* to be started */
+    FETCH_PENDING,
+    FETCH_ANSWERED, /* with sectors, or with an error */
+    FETCH_GAVE_UP,  /* the disk's own filesystem said that it was late */
+};
+
 struct fetch {
-    struct disk *disk; /* NULL if it is missing, or has hung */
-    struct ahead *ahead;
-    struct disk_request *request;
+    enum fetch_state state;
+    struct disk *disk;
     const struct segment_record *record;
     unsigned column, first_row, rows;
+    struct ahead *ahead;          /* if it is set, it owns the request */
+    struct disk_request *request; /* from FETCH_PENDING on */
     size_t buffer_offset;
-    bool started;
-    struct disk_reply reply;
-    const uint8_t *sectors; /* after fetch_finish; NULL if nothing could be read */
+    const uint8_t *sectors; /* NULL until it is answered, and after an error */
+    unsigned unreadable_sectors;
 };
 
 /* Only this one needs the lock. The segment must stay pinned. */
 void fetch_prepare(struct store *store, const struct segment *segment, unsigned column,
                    unsigned first_row, unsigned rows, struct fetch *fetch);
-/* Starts them all, into one buffer: a large one costs less to fill and to copy than several small
- * ones. Fails only for want of memory. */
+/* Starts those that are ready, into one buffer: a large one costs less to fill and to copy than
+ * several small ones. Fails only for want of memory. */
 int fetch_start(struct store *store, struct fetch *const *fetches, size_t count);
-/* Fails only for want of memory. */
-int fetch_finish(struct store *store, struct fetch *fetch);
+/* Takes the answer of a pending fetch, if it has come. Fails only for want of memory. */
+int fetch_poll(struct store *store, struct fetch *fetch);
 void fetch_release(struct fetch *fetch);
 
-/* Starts reading the unit that holds a row; or, if its disk is missing, what will decode it. */
+/* Starts reading the unit that holds a row; or, if its disk is missing or avoided, what will decode
+ * it. */
 void fetch_ahead(struct store *store, const struct segment *segment, unsigned column, unsigned row);

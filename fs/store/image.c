@@ -16,6 +16,13 @@ static struct disk_request *start_column(const struct image *image, struct disk 
                                           .length = (uint64_t)image->run.rows * SECTOR_BYTES});
 }
 
+static void ask_for_column(struct image *image, unsigned column, unsigned flags)
+{
+    image->flags[column] = flags;
+    image->reads[column] = start_column(image, image->view->disks[column], column, flags);
+    image->reading |= 1U << column;
+}
+
 struct image *image_start(const struct segment_view *view, const struct run_layout *run,
                           unsigned flags)
 {
@@ -24,12 +31,9 @@ struct image *image_start(const struct segment_view *view, const struct run_layo
         return NULL;
     image->view = view;
     image->run = *run;
-    for (unsigned column = 0; column < run->width; column++) {
-        if (view->disks[column]) {
-            image->reads[column] = start_column(image, view->disks[column], column, flags);
-            image->reading |= 1U << column;
-        }
-    }
+    for (unsigned column = 0; column < run->width; column++)
+        if (view->disks[column])
+            ask_for_column(image, column, flags);
     return image;
 }
 
@@ -59,51 +63,140 @@ static struct buffer *new_sectors(const struct image *image, size_t count)
     return buffer_get(image->view->store->members->context.buffers, count * SECTOR_BYTES);
 }
 
-int image_finish(struct image *image)
+/* The caller releases the reply's buffer, which is NULL if the column gave nothing. */
+static int collect_column(struct image *image, unsigned column, struct disk_reply *reply)
 {
-    for (unsigned column = 0; column < image->run.width; column++) {
-        uint32_t flag = 1U << column;
-        struct disk_reply reply = {0};
-        int result = image->reading & flag ? disk_finish(image->reads[column], &reply) : -ENOENT;
-        image->reading &= ~flag;
-        image->unread |= result ? flag : 0;
-        image->unreadable[column] = reply.unreadable_sectors;
-        image->columns[column] = result ? new_sectors(image, image->run.rows) : reply.buffer;
-        if (result == -ENOMEM || !image->columns[column])
-            return -ENOMEM;
-        for (unsigned row = 0; row < image->run.rows; row++)
-            if (result ||
-                !sector_is_good(image_sector(image, column, row), place_of(image, column, row)))
-                image->unknown[row] = image->bad[row] |= flag;
+    uint32_t flag = 1U << column;
+    bool is_first_answer = !image->columns[column] || image->late & flag;
+    int result = disk_collect(image->reads[column], reply);
+    image->reading &= ~flag;
+    image->late = result == -ETIMEDOUT ? image->late | flag : image->late & ~flag;
+    if (result && result != -ETIMEDOUT && is_first_answer)
+        image->unread |= flag;
+    if (result == 0) {
+        image->unreadable[column] = reply->unreadable_sectors;
+        image->untried[column] = reply->untried_sectors;
     }
+    return result == -ENOMEM ? result : 0;
+}
+
+static int finish_column(struct image *image, unsigned column, enum disk_wait wait)
+{
+    uint32_t flag = 1U << column;
+    struct disk_reply reply = {0};
+    int result = 0;
+    if (!(image->reading & flag) && !(image->view->unanswered & flag))
+        image->unread |= flag;
+    else if (image->reading & flag && disk_await(image->reads[column], wait))
+        result = collect_column(image, column, &reply);
+    else
+        image->late |= flag;
+
+    image->columns[column] = reply.buffer ? reply.buffer : new_sectors(image, image->run.rows);
+    if (result || !image->columns[column])
+        return -ENOMEM;
+    for (unsigned row = 0; row < image->run.rows; row++)
+        if (!reply.buffer ||
+            !sector_is_good(image_sector(image, column, row), place_of(image, column, row)))
+            image->unknown[row] = image->bad[row] |= flag;
     return 0;
 }
 
-/* A disk that was replaced may still hold what nothing else can give. */
-static int ask_former_disk(struct image *image, struct disk *disk, unsigned column)
+int image_finish(struct image *image, uint32_t optional)
 {
-    struct disk_reply reply;
-    int result = disk_finish(start_column(image, disk, column, 0), &reply);
-    for (unsigned row = 0; row < image->run.rows && result == 0; row++) {
-        const uint8_t *sector = buffer_sector(reply.buffer, row);
+    int result = 0;
+    for (unsigned column = 0; column < image->run.width && result == 0; column++)
+        result = finish_column(image, column,
+                               optional >> column & 1 ? WAIT_UNTIL_LATE : WAIT_UNTIL_LIMIT);
+    return result;
+}
+
+/* Fills in what is unknown of a column from another reading of it. */
+static void take_good_sectors(struct image *image, unsigned column, const struct buffer *sectors)
+{
+    for (unsigned row = 0; row < image->run.rows; row++) {
+        const uint8_t *sector = buffer_sector(sectors, row);
         if (image->unknown[row] >> column & 1 &&
             sector_is_good(sector, place_of(image, column, row))) {
             memcpy(image_sector(image, column, row), sector, SECTOR_BYTES);
             image->unknown[row] &= ~(1U << column);
         }
     }
-    buffer_release(reply.buffer);
-    return result == -ENOMEM ? result : 0;
 }
 
+static int take_later_answer(struct image *image, unsigned column)
+{
+    struct disk_reply reply;
+    int result = collect_column(image, column, &reply);
+    if (!reply.buffer)
+        return result;
+    take_good_sectors(image, column, reply.buffer);
+    for (unsigned row = 0; row < image->run.rows; row++)
+        if (!(image->unknown[row] >> column & 1) &&
+            !memcmp(image_sector(image, column, row), buffer_sector(reply.buffer, row),
+                    SECTOR_BYTES))
+            image->bad[row] &= ~(1U << column);
+    buffer_release(reply.buffer);
+    return 0;
+}
+
+/* Asks once more for the columns with unreadable sectors, at the next step of effort. Returns false
+ * if there is none. */
+static bool try_harder(struct image *image)
+{
+    static const unsigned efforts[] = {DISK_PROBE, DISK_INSIST};
+    for (unsigned step = 0; step < 2; step++) {
+        bool asked = false;
+        for (unsigned column = 0; column < image->run.width; column++) {
+            bool may_gain = step == 0 ? image->untried[column] : image->unreadable[column];
+            if (!may_gain || image->flags[column] & (efforts[step] | DISK_INSIST) ||
+                (image->late | image->reading) >> column & 1)
+                continue;
+            ask_for_column(image, column, image->flags[column] | efforts[step]);
+            asked = true;
+        }
+        if (asked)
+            return true;
+    }
+    return false;
+}
+
+/* A disk that was replaced may still hold what nothing else can give. */
 static int ask_former_disks(struct image *image)
 {
     struct disk *disk;
-    int result = 0;
     image->asked_former_disks = true;
-    for (size_t i = 0; (disk = segment_view_last_resort(image->view, i)); i++)
-        for (unsigned column = 0; column < image->run.width && result == 0; column++)
-            result = ask_former_disk(image, disk, column);
+    for (size_t i = 0; (disk = segment_view_last_resort(image->view, i)); i++) {
+        for (unsigned column = 0; column < image->run.width; column++) {
+            struct disk_reply reply;
+            int result =
+                disk_finish(start_column(image, disk, column, DISK_SCRUB | DISK_INSIST), &reply);
+            if (result == -ENOMEM)
+                return result;
+            image->former_is_late |= result == -ETIMEDOUT;
+            if (result == 0)
+                take_good_sectors(image, column, reply.buffer);
+            buffer_release(reply.buffer);
+        }
+    }
+    return 0;
+}
+
+int image_await(struct image *image)
+{
+    struct disk_request *pending[MAX_WIDTH];
+    size_t count = 0;
+    if (!image->reading)
+        return ask_former_disks(image);
+    for_each_bit (column, image->reading)
+        pending[count++] = image->reads[column];
+    bool answered = disk_await_any(pending, count, WAIT_UNTIL_LIMIT);
+
+    /* If none has answered, all are given up, and collecting them makes them late. */
+    int result = 0;
+    for_each_bit (column, image->reading)
+        if (result == 0 && (!answered || disk_poll(image->reads[column], 0)))
+            result = take_later_answer(image, column);
     return result;
 }
 
@@ -194,29 +287,58 @@ static int check_parity(struct image *image, const struct stripe *stripe)
     return result;
 }
 
-int image_solve(struct image *image, unsigned number)
+/* Gives -EAGAIN if more sectors are on their way. */
+static int decode_all_that_came(struct image *image, unsigned number, struct stripe *stripe)
+{
+    gather(image, number, stripe);
+    int result = stripe->lacks_data ? decode(image, number, stripe) : 0;
+    if (result || !stripe->lacks_data)
+        return result;
+    /* A disk that was asked again is heard out before any is pressed further. */
+    if (image->reading & ~image->late || try_harder(image) || image->reading)
+        return -EAGAIN;
+    return !image->asked_former_disks && segment_view_last_resort(image->view, 0) ? -EAGAIN : 0;
+}
+
+int image_try_solve(struct image *image, unsigned number)
 {
     struct stripe stripe;
     if (image->solved >> number & 1)
         return 0;
+    int result = decode_all_that_came(image, number, &stripe);
+    if (result)
+        return result;
+    if (stripe.lacks_data && (image->late || image->former_is_late))
+        return -ETIMEDOUT;
     image->solved |= 1U << number;
-    gather(image, number, &stripe);
-    int result = stripe.lacks_data ? decode(image, number, &stripe) : 0;
-    if (result == 0 && stripe.lacks_data && !image->asked_former_disks &&
-        segment_view_last_resort(image->view, 0)) {
-        result = ask_former_disks(image);
-        gather(image, number, &stripe);
-        if (result == 0)
-            result = decode(image, number, &stripe);
-    }
-    if (result == 0 && !stripe.lacks_data && (result = check_parity(image, &stripe)) == 0)
+    if (stripe.lacks_data)
+        return 0;
+    result = check_parity(image, &stripe);
+    if (result == 0)
         image->whole |= 1U << number;
     return result;
 }
 
+int image_solve(struct image *image, unsigned number)
+{
+    int result = image_try_solve(image, number);
+    while (result == -EAGAIN) {
+        result = image_await(image);
+        if (result == 0)
+            result = image_try_solve(image, number);
+    }
+    return result;
+}
+
+/* Which known sectors of a column are written. */
+struct selection {
+    unsigned first_row, end_row, stripes;
+    bool only_bad;
+};
+
 static struct disk_request *start_writing(const struct image *image, unsigned column,
-                                          struct disk *disk, unsigned flags, unsigned stripes,
-                                          bool only_bad, unsigned *count)
+                                          struct disk *disk, unsigned flags, struct selection which,
+                                          unsigned *count)
 {
     struct disk_span spans[MAX_RUN_ROWS / 2 + 1];
     char name[DISK_NAME_BYTES];
@@ -224,9 +346,9 @@ static struct disk_request *start_writing(const struct image *image, unsigned co
                              .spans = spans};
     segment_shard_name(&image->view->segment->record, column, name);
     *count = 0;
-    for (unsigned row = 0, next = UINT_MAX; row < image->run.rows; row++) {
-        if (image->unknown[row] >> column & 1 || !(stripes >> row % image->run.stripes & 1) ||
-            (only_bad && !(image->bad[row] >> column & 1)))
+    for (unsigned row = which.first_row, next = UINT_MAX; row < which.end_row; row++) {
+        if (image->unknown[row] >> column & 1 || !(which.stripes >> row % image->run.stripes & 1) ||
+            (which.only_bad && !(image->bad[row] >> column & 1)))
             continue;
         if (row != next)
             spans[call.span_count++] =
@@ -239,17 +361,48 @@ static struct disk_request *start_writing(const struct image *image, unsigned co
     return *count ? disk_start(disk, &call) : NULL;
 }
 
-struct disk_request *image_start_mend(const struct image *image, unsigned column, unsigned flags,
-                                      unsigned *count)
+static struct selection sectors_to_mend(const struct image *image, unsigned column)
 {
     /* Where there was nothing, every known row helps, in whatever stripe. */
     bool empty = (image->unread | image->view->incomplete) >> column & 1;
+    return (struct selection){0, image->run.rows, empty ? ~0U : image->whole, true};
+}
+
+struct disk_request *image_start_mend(const struct image *image, unsigned column, unsigned flags,
+                                      unsigned *count)
+{
     return start_writing(image, column, image->view->disks[column], flags,
-                         empty ? ~0U : image->whole, true, count);
+                         sectors_to_mend(image, column), count);
+}
+
+/* A power cut can spoil a sector that is being written, and one that was not tried may be good. So
+ * those go to the disk one row of each stripe at a time. */
+int image_mend_durably(const struct image *image, unsigned column, unsigned flags, unsigned *count)
+{
+    struct disk *disk = image->view->disks[column];
+    struct selection which = sectors_to_mend(image, column);
+    unsigned step = image->untried[column] ? image->run.stripes : image->run.rows;
+    *count = 0;
+    for (; which.first_row < image->run.rows; which.first_row += step) {
+        unsigned written;
+        which.end_row = (unsigned)min64(which.first_row + step, image->run.rows);
+        struct disk_request *write =
+            start_writing(image, column, disk, flags | DISK_REWRITE, which, &written);
+        if (written == 0)
+            continue;
+        int result = disk_finish(write, NULL);
+        if (result == 0)
+            result = disk_run(disk, &(struct disk_call){DISK_FLUSH, .flags = DISK_REWRITE}, NULL);
+        if (result)
+            return result;
+        *count += written;
+    }
+    return 0;
 }
 
 struct disk_request *image_start_copy(const struct image *image, unsigned column, struct disk *disk,
                                       unsigned *count)
 {
-    return start_writing(image, column, disk, DISK_CREATE, ~0U, false, count);
+    struct selection all = {0, image->run.rows, ~0U, false};
+    return start_writing(image, column, disk, DISK_CREATE, all, count);
 }

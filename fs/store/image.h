@@ -6,36 +6,47 @@
 struct image {
     const struct segment_view *view;
     struct run_layout run;
-    uint32_t unread;                /* columns that gave nothing at all */
-    uint32_t bad[MAX_RUN_ROWS];     /* by row: the columns that are wrong on their disks */
+    uint32_t unread;            /* columns that are missing, or gave only an error */
+    uint32_t late;              /* columns that have not answered: nothing is known against them */
+    uint32_t bad[MAX_RUN_ROWS]; /* by row: the columns that are wrong on their disks */
     uint32_t unknown[MAX_RUN_ROWS]; /* by row: the columns that are wrong here too */
     unsigned solved, whole;         /* a bit for each stripe: tried; fully known */
-    unsigned unreadable[MAX_WIDTH]; /* sectors that gave an error */
+    unsigned unreadable[MAX_WIDTH]; /* sectors that could not be read */
+    unsigned untried[MAX_WIDTH];    /* those of them that may in truth be good */
 
     /* Private. */
     struct disk_request *reads[MAX_WIDTH];
+    unsigned flags[MAX_WIDTH]; /* of each column's latest read */
     uint32_t reading;
     struct buffer *columns[MAX_WIDTH];
-    bool asked_former_disks;
+    bool asked_former_disks, former_is_late;
 };
 
 /* `flags` are for the disks' reads. The view must outlive the image. Gives NULL without memory. */
 struct image *image_start(const struct segment_view *view, const struct run_layout *run,
                           unsigned flags);
-/* Waits for the reads, and verifies every checksum. Fails only for want of memory. */
-int image_finish(struct image *image);
+/* Waits for the reads, and verifies every checksum. The `optional` columns are waited for only
+ * until they are late, and the others until the limit. Fails only for want of memory. */
+int image_finish(struct image *image, uint32_t optional);
 void image_free(struct image *image);
 uint8_t *image_sector(const struct image *image, unsigned column, unsigned row);
 
 /* Decodes what one stripe's equations determine. Once all its data is known, parity that does not
- * follow from it counts as bad, whatever its checksum says. */
+ * follow from it counts as bad, whatever its checksum says. If the stripe lacks data, the disks
+ * are made to try harder, and late ones are waited for. Gives -ETIMEDOUT if one has not answered by
+ * then, so a stripe that is left unknown without an error is lost. */
 int image_solve(struct image *image, unsigned number);
+/* The same, but in place of waiting it gives -EAGAIN. Call image_await, and then this again. */
+int image_try_solve(struct image *image, unsigned number);
+int image_await(struct image *image);
 
 /* These give the number of sectors being written, and start no request if that is 0. */
 
 /* Rewrites a column's bad sectors, but leaves alone a stripe that cannot be recovered. */
 struct disk_request *image_start_mend(const struct image *image, unsigned column, unsigned flags,
                                       unsigned *count);
+/* The same, but it waits and flushes. It is the way to write sectors that were not tried. */
+int image_mend_durably(const struct image *image, unsigned column, unsigned flags, unsigned *count);
 /* Writes all that is known of a column to another disk. */
 struct disk_request *image_start_copy(const struct image *image, unsigned column, struct disk *disk,
                                       unsigned *count);

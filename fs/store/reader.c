@@ -132,22 +132,29 @@ ssize_t reading_add(struct reading *reading, uint64_t id, uint64_t position, uin
     return result == -ENOENT ? -EIO : result ? result : (ssize_t)added;
 }
 
+static bool is_all_good(const struct piece *piece)
+{
+    const struct fetch *fetch = &piece->fetch;
+    struct sector_place place = {piece->segment->record.salt, fetch->column, fetch->first_row,
+                                 true};
+    for (unsigned i = 0; i < fetch->rows; i++, place.row++)
+        if (!sector_is_good(fetch->sectors + (size_t)i * SECTOR_BYTES, place))
+            return false;
+    return true;
+}
+
 static int verify_piece(struct reading *reading, struct piece *piece)
 {
     struct fetch *fetch = &piece->fetch;
-    struct sector_place place = {piece->segment->record.salt, fetch->column, fetch->first_row,
-                                 true};
-    bool bad[UNIT_ROWS], any_bad = false;
-    int result = fetch_finish(reading->store, fetch);
+    if (fetch->state == FETCH_PENDING)
+        (void)disk_await(fetch->request, WAIT_UNTIL_LATE); /* if it is late it stays pending */
+    int result = fetch_poll(reading->store, fetch);
     if (result)
         return result;
-    for (unsigned i = 0; i < fetch->rows; i++, place.row++) {
-        bad[i] =
-            !fetch->sectors || !sector_is_good(fetch->sectors + (size_t)i * SECTOR_BYTES, place);
-        any_bad |= bad[i];
-    }
     piece->sectors = fetch->sectors;
-    return any_bad ? recover_piece(reading->store, piece, bad, &reading->met_damage) : 0;
+    if (fetch->sectors && is_all_good(piece))
+        return 0;
+    return recover_piece(reading->store, piece, &reading->met_damage);
 }
 
 int reading_run(struct reading *reading)

@@ -32,7 +32,8 @@ void reading_begin(struct reading *reading, struct store *store);
  * for zeros. */
 ssize_t reading_add(struct reading *reading, uint64_t id, uint64_t position, uint64_t length);
 
-/* These are called without the lock. reading_run gives -EIO if any byte is beyond recovery. */
+/* These are called without the lock. reading_run gives -EIO if any byte is beyond recovery, and
+ * -ETIMEDOUT if it needs a disk that is late and has given up waiting for it. */
 int reading_run(struct reading *reading);
 size_t reading_vectors(const struct reading *reading, struct iovec out[READING_VECTORS]);
 void reading_copy(const struct reading *reading, uint8_t *out);

@@ -44,7 +44,7 @@ static void call_on_shards(struct store *store, struct segment *segment, struct 
         requests[column] = disk_start(view.disks[column], &call);
     }
     for_each_bit (column, view.writable)
-        (void)disk_finish(requests[column], NULL);
+        (void)disk_finish_by(requests[column], WAIT_UNTIL_TIMEOUT, NULL);
     segment_view_close(&view);
     mutex_lock(store->lock);
 }
@@ -92,7 +92,8 @@ static int list_folder(struct store *store, struct disk *disk, const char *folde
                        struct disk_reply *reply)
 {
     mutex_unlock(store->lock);
-    int result = disk_run(disk, &(struct disk_call){DISK_LIST, .name = folder}, reply);
+    int result = disk_run(
+        disk, &(struct disk_call){DISK_LIST, 0, folder, .wait = WAIT_UNTIL_TIMEOUT}, reply);
     mutex_lock(store->lock);
     return result;
 }
@@ -100,32 +101,27 @@ static int list_folder(struct store *store, struct disk *disk, const char *folde
 static int remove_name(struct store *store, struct disk *disk, const char *name)
 {
     mutex_unlock(store->lock);
-    int result = disk_run(disk, &(struct disk_call){DISK_REMOVE, .name = name}, NULL);
+    int result =
+        disk_run(disk, &(struct disk_call){DISK_REMOVE, 0, name, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
     mutex_lock(store->lock);
     return result;
 }
 
 /* Only a name that sdfs could have made is ever a stray: anything else is somebody's file. */
-static int is_stray(struct store *store, unsigned slot, const char *path, const char *name)
+static int is_stray(struct store *store, unsigned slot, const char *path)
 {
-    struct segment_record named;
+    struct shard_id shard;
     struct segment *segment;
-    char *end, canonical[DISK_NAME_BYTES];
-    named.id = strtoull(name, &end, 16);
-    named.salt = *end == '-' ? strtoull(end + 1, &end, 16) : 0;
-    unsigned long column = *end == '.' ? strtoul(end + 1, NULL, 10) : MAX_WIDTH;
-    segment_shard_name(&named, (unsigned)column, canonical);
-    if (column >= MAX_WIDTH || strcmp(canonical, path) != 0)
+    if (!segment_parse_shard_name(path, &shard))
         return 0;
-
-    int result = segment_get(store, named.id, &segment);
+    int result = segment_get(store, shard.segment, &segment);
     if (result)
         return result == -ENOENT ? 1 : result;
     const struct segment_record *record = &segment->record;
     /* A column moves to a successor even if it could not all be read, so the old shard stays. */
     bool replaced = slot != NO_SLOT && store->members->root.members[slot].successor != NO_SLOT;
-    bool stray = record->salt != named.salt || column >= record->shape.width ||
-                 (record->slots[column] != slot && !replaced);
+    bool stray = record->salt != shard.salt || shard.column >= record->shape.width ||
+                 (record->slots[shard.column] != slot && !replaced);
     segment_put(segment);
     return stray;
 }
@@ -144,7 +140,7 @@ static int sweep_folder(struct store *store, unsigned slot, struct disk *disk, c
         if (snprintf(path, sizeof path, "%s/%s", folder, name) >= (int)sizeof path)
             continue;
         if (depth == 0) {
-            result = is_stray(store, slot, path, name);
+            result = is_stray(store, slot, path);
         } else if (name[strspn(name, "0123456789abcdef")] == '\0') {
             result = sweep_folder(store, slot, disk, path, depth - 1);
             result = result == 0 ? 1 : result == -ENOTDIR ? 0 : result;

@@ -1,7 +1,9 @@
-/* recover.h: decodes the sectors that a read could not get, and writes them back. */
+/* recover.h: decodes the sectors that a read could not get, or not in time. */
 #pragma once
 #include "fs/store/reader.h"
 
-/* `bad` has a flag for each row of the piece's fetch. On success the piece's sectors are all good.
- * Sets `met_damage` if there is something new to record. Called without the lock. */
-int recover_piece(struct store *store, struct piece *piece, bool *bad, bool *met_damage);
+/* Verifies the sectors of a piece's fetch, and decodes those that are bad or late. On success the
+ * piece's sectors are all good. Gives -EIO if some are beyond recovery, and -ETIMEDOUT if it gave
+ * up waiting for a disk that may have them. Sets `met_damage` if there is something new to record.
+ * Called without the lock. */
+int recover_piece(struct store *store, struct piece *piece, bool *met_damage);

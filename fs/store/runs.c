@@ -1,6 +1,7 @@
 /* runs.c: takes a sealed run through its checksums and parity to the disks. */
 #include <errno.h>
 
+#include "fs/meta/late.h"
 #include "fs/store/store_private.h"
 
 #define QUEUE_LIMIT_BYTES (20 * MIB)
@@ -155,7 +156,7 @@ static void collect(struct store *store, struct run *run)
     run->state = RUN_COLLECTING;
     mutex_unlock(store->lock);
     for_each_bit (column, written_columns(run)) {
-        int result = disk_finish(run->writes[column], NULL);
+        int result = members_finish(store->members, run->view.disks[column], run->writes[column]);
         failed &= result ? ~0U : ~(1U << column);
         full |= result == -ENOSPC ? 1U << column : 0;
     }
@@ -222,7 +223,7 @@ static bool is_written(const struct run *run)
     if (run->state != RUN_WRITING)
         return false;
     for_each_bit (column, written_columns(run))
-        if (!disk_is_done(run->writes[column], 0))
+        if (!disk_poll(run->writes[column], 0))
             return false;
     return true;
 }

@@ -49,12 +49,21 @@ uint32_t segment_lacking(const struct segment *segment, uint64_t working);
 void segment_shard_name(const struct segment_record *record, unsigned column,
                         char name[DISK_NAME_BYTES]);
 
+struct shard_id {
+    uint64_t segment, salt;
+    unsigned column;
+};
+
+/* Returns false unless segment_shard_name could have made the name. */
+bool segment_parse_shard_name(const char *name, struct shard_id *out);
+
 /* The disks of a segment at one instant. */
 struct segment_view {
     struct store *store;
     struct segment *segment;       /* pinned by whoever made the view */
     struct disk *disks[MAX_WIDTH]; /* NULL where missing */
     uint32_t writable, incomplete;
+    uint32_t unanswered; /* missing only because they were late when the pool was opened */
     /* Members that are being replaced, and whose column may have moved without all its sectors. */
     struct disk *predecessors[MAX_DISKS];
     size_t predecessor_count;

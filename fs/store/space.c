@@ -352,13 +352,12 @@ bool space_measure(struct store *store, bool now)
         disks[slot] = disk_hold(store->members->slots[slot].disk);
     mutex_unlock(store->lock);
     for_each_bit (slot, present) {
-        struct disk_health health = disk_health(disks[slot]);
-        bool slow = health.has_hung || health.waited_ms > 1000;
-        requests[slot] =
-            slow ? NULL : disk_start(disks[slot], &(struct disk_call){.operation = DISK_MEASURE});
+        struct disk_call call = {DISK_MEASURE, .flags = now ? DISK_FRESH : 0};
+        bool slow = disk_health(disks[slot]).silent_ms > 1000;
+        requests[slot] = slow ? NULL : disk_start(disks[slot], &call);
     }
     for_each_bit (slot, present) {
-        (void)disk_is_done(requests[slot], MEASURE_PATIENCE_MS); /* a late answer still counts */
+        (void)disk_poll(requests[slot], MEASURE_PATIENCE_MS); /* a late answer still counts */
         disk_abandon(requests[slot]);
         disk_release(disks[slot]);
     }

@@ -2,8 +2,9 @@
 #pragma once
 #include "fs/store/store.h"
 
-/* Asks the disks for their free space, unless that was done a moment ago and not `now`. It does not
- * wait long for any. Returns whether it asked. Waits. */
+/* Asks the disks for their free space, unless that was done a moment ago and not `now`. With `now`
+ * a dead filesystem is noticed too. It does not wait long for any. Returns whether it asked. Waits.
+ */
 bool space_measure(struct store *store, bool now);
 /* Call it after a commit, when nothing is in flight. A user's data leaves out a disk for lack of
  * room only once this has found it full. Waits. */

@@ -76,5 +76,7 @@ bool store_wants_saving(const struct store *store);
 /* Removes the shard files that no segment places on a disk, and its empty folders. A disk that has
  * been retired has NO_SLOT. Every column that has moved must have been committed. Waits. */
 int store_sweep(struct store *store, unsigned slot, struct disk *disk);
+/* Rewrites the sectors of a shard that a disk could not read, as far as it can. Waits. */
+void store_rewrite_sectors(struct store *store, struct disk *disk, const struct disk_range *range);
 /* Lets go of data that was read ahead, and so of the disks that it came from. */
 void store_drop_read_ahead(struct store *store);

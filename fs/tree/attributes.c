@@ -7,11 +7,15 @@
 int tree_getattr(struct pool *pool, uint64_t id, struct tree_entry *out)
 {
     struct inode *inode;
-    pool_enter(pool);
-    int result = inode_get(pool->inodes, id, &inode);
-    if (result == 0)
-        inode_describe(inode, out);
-    return pool_leave(pool, result);
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = inode_get(pool->inodes, id, &inode);
+        if (result == 0)
+            inode_describe(inode, out);
+    } while (pool_leave_query(pool, &attempts, result));
+    return result;
 }
 
 static bool is_valid_time(struct timespec time)
@@ -71,29 +75,50 @@ int tree_setattr(struct pool *pool, uint64_t id, const struct stat *wanted, unsi
     return pool_leave(pool, result);
 }
 
-int tree_readlink(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 1])
+static int read_link(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 1])
 {
     struct inode *inode;
-    pool_enter(pool);
     int result = inode_get(pool->inodes, id, &inode);
-    if (result == 0 && !S_ISLNK(inode->record.mode))
-        result = -EINVAL;
-    else if (result == 0 &&
-             (result = inodes_load_target(pool->meta, id, target, TREE_TARGET_MAX + 1)))
-        result = result == -ENOENT ? -EIO : result;
-    return pool_leave(pool, result);
+    if (result)
+        return result;
+    if (!S_ISLNK(inode->record.mode))
+        return -EINVAL;
+    result = inodes_load_target(pool->meta, id, target, TREE_TARGET_MAX + 1);
+    return result == -ENOENT ? -EIO : result;
+}
+
+int tree_readlink(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 1])
+{
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = read_link(pool, id, target);
+    } while (pool_leave_query(pool, &attempts, result));
+    return result;
+}
+
+static int open_inode(struct pool *pool, uint64_t id, bool for_writing)
+{
+    struct inode *inode;
+    int result = for_writing && !pool->writable ? -EROFS : inode_get(pool->inodes, id, &inode);
+    if (result)
+        return result;
+    if (inode->record.links == 0 && !inode->awaits_forget && !inode->opens)
+        return -ENOENT;
+    inode->opens++;
+    return 0;
 }
 
 int tree_open(struct pool *pool, uint64_t id, bool for_writing)
 {
-    struct inode *inode;
-    pool_enter(pool);
-    int result = for_writing && !pool->writable ? -EROFS : inode_get(pool->inodes, id, &inode);
-    if (result == 0 && inode->record.links == 0 && !inode->awaits_forget && !inode->opens)
-        result = -ENOENT;
-    if (result == 0)
-        inode->opens++;
-    return pool_leave(pool, result);
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = open_inode(pool, id, for_writing);
+    } while (pool_leave_query(pool, &attempts, result));
+    return result;
 }
 
 /* A forget may be an old one that was overtaken, which is why being open counts as well. */

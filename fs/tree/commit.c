@@ -4,10 +4,12 @@
  * 2. Runs and pages are flushed on every disk before any root names them.
  * 3. A cut that records a shard as complete is never published once that shard has failed. Its
  *    data is moved to other disks if it can be, and the cut is made again.
- * 4. Segments are deleted only after the root that frees them is durable. */
+ * 4. Segments are deleted only after the root that frees them is durable.
+ * 5. A commit is never broken off for lateness. It waits, or leaves the late disk out (late.c). */
 #include <errno.h>
 #include <stdio.h>
 
+#include "fs/meta/late.h"
 #include "fs/tree/pool_private.h"
 #include "fs/tree/relocate.h"
 
@@ -74,7 +76,7 @@ static int send_cut(struct pool *pool, struct problem *problem)
 int pool_commit_in_turn(struct pool *pool)
 {
     struct problem problem = {"its metadata could not be written"};
-    uint64_t writing = pool->members->writing;
+    uint64_t writing = pool->members->writing, demands = pool->members->demands;
     if (!pool->writable)
         return pool->stopped ? -EIO : -EROFS;
 
@@ -97,6 +99,7 @@ int pool_commit_in_turn(struct pool *pool)
         return -EIO;
     }
     pool->durable_cuts = pool->cuts;
+    pool->members->demands_met = demands;
     /* A spare copy may hold a page that could not be read from the others. */
     if (!pool->counters[METADATA_FAULTS] && !pool->counters[METADATA_TO_REPAIR])
         members_remove_spare_copies(pool->members);
@@ -123,22 +126,55 @@ int pool_commit(struct pool *pool)
     return result;
 }
 
+static bool may_be_late(const struct members *members)
+{
+    for_each_bit (slot, members->writing)
+        if (!disk_info(members->slots[slot].disk)->in_memory)
+            return true;
+    return false;
+}
+
+/* A commit waits for as long as it must, so a caller that is to give up cannot make it itself. */
+static int await_committer(struct pool *pool)
+{
+    uint64_t needed = pool->cuts + meta_has_changes(pool->meta);
+    pool->wanted_cuts = max64(pool->wanted_cuts, needed);
+    if (pool->durable_cuts < needed)
+        condition_wake(&pool->commit_wanted);
+    while (pool->writable && pool->durable_cuts < needed) {
+        if (members_commit_is_overdue(pool->members))
+            return -ETIMEDOUT;
+        condition_wait_ms(&pool->commit_turns.changed, &pool->lock, WATCH_MS);
+    }
+    return pool->durable_cuts < needed ? -EIO : 0;
+}
+
 int pool_sync(struct pool *pool)
 {
     pool_enter(pool);
-    int result = pool_commit(pool);
+    pool->members->demands++;
+    bool delegates = pool->has_committer && pool->writable && !meta_failure(pool->meta) &&
+                     may_be_late(pool->members);
+    int result = delegates ? await_committer(pool) : pool_commit(pool);
+    if (result == -ETIMEDOUT)
+        return pool_leave(pool, result);
     if (result == 0 && pool->underprotected)
         result = -ENOSPC;
     pool->underprotected = false;
     return pool_leave(pool, result);
 }
 
-/* Waits until the oldest change is due, or the changes pause. */
+static bool sync_is_waiting(const struct pool *pool)
+{
+    return pool->wanted_cuts > pool->cuts;
+}
+
+/* Waits until the oldest change is due, or the changes pause, or a sync wants them. */
 static void watch_changes(struct pool *pool)
 {
     int64_t due_ms = host_ms(pool->host) + pool->options.commit_ms;
     uint64_t cuts = pool->cuts;
-    for (unsigned quiet = 0; quiet < QUIET_WATCHES && !pool->closing;) {
+    for (unsigned quiet = 0; quiet < QUIET_WATCHES && !pool->closing && !sync_is_waiting(pool);) {
         uint64_t changes = pool->changes;
         int64_t began_ms = host_ms(pool->host), left_ms = due_ms - began_ms;
         if (left_ms <= 0)

@@ -50,9 +50,15 @@ int check_disk_size(struct disk *disk, struct problem *problem)
                        disk_info(disk)->path, SMALLEST_DISK_BYTES / MIB);
 }
 
-void warn_of_shared_device(const struct members *members, struct disk *disk, uint64_t others)
+void warn_of_weak_disk(const struct members *members, struct disk *disk, uint64_t others)
 {
     const struct directory_info *info = disk_info(disk);
+    if (info->hazard)
+        host_report(
+            members->context.host, EVENT_WARNING, info->path,
+            "on %s one bad sector can spoil many, more than a stripe survives beside a lost "
+            "disk: %s. ext4 and XFS with 4 KiB blocks are safer",
+            info->path, info->hazard);
     for_each_bit (slot, others) {
         const struct directory_info *other = disk_info(members->slots[slot].disk);
         if (other->device == info->device) {
@@ -73,7 +79,7 @@ static int plan(struct members *members, const struct pool_shape *shape, unsigne
         members->root.members[slot] = (struct root_member){.id = slot + 1, .successor = NO_SLOT};
     }
     for (unsigned slot = 0; slot < disk_count; slot++)
-        warn_of_shared_device(members, members->slots[slot].disk, bit(slot) - 1);
+        warn_of_weak_disk(members, members->slots[slot].disk, bit(slot) - 1);
     members->root.shape = *shape;
     summary->width = shape->width ? shape->width : (unsigned)min64(disk_count, MAX_WIDTH);
     summary->rows = shape_for_width(shape, summary->width).rows;

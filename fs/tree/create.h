@@ -4,5 +4,5 @@
 
 int check_shape(const struct pool_shape *shape, unsigned disk_count, struct problem *problem);
 int check_disk_size(struct disk *disk, struct problem *problem);
-/* Warns if one of the members in `others` is on the same device. */
-void warn_of_shared_device(const struct members *members, struct disk *disk, uint64_t others);
+/* Warns if its filesystem magnifies a bad sector, or if a member in `others` shares its device. */
+void warn_of_weak_disk(const struct members *members, struct disk *disk, uint64_t others);

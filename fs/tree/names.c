@@ -96,11 +96,10 @@ static void drop_link(struct pool *pool, struct site *site, struct timespec now)
     touch(pool, inode, false, now);
 }
 
-int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tree_entry *out)
+static int look_up(struct pool *pool, uint64_t parent, const char *name, struct tree_entry *out)
 {
     struct site site;
     int result;
-    pool_enter(pool);
     if (strcmp(name, ".") == 0)
         result = inode_get(pool->inodes, parent, &site.inode);
     else if (strcmp(name, "..") != 0)
@@ -109,11 +108,23 @@ int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tre
         result = inode_get(pool->inodes, site.parent->record.parent, &site.inode);
     if (result == 0)
         inode_describe(site.inode, out);
-    return pool_leave(pool, result);
+    return result;
+}
+
+int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tree_entry *out)
+{
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = look_up(pool, parent, name, out);
+    } while (pool_leave_query(pool, &attempts, result));
+    return result;
 }
 
 struct listing {
     struct pool *pool;
+    uint64_t cookie; /* of the last name that was visited */
     bool attributes;
     tree_visitor *visit;
     void *context;
@@ -121,7 +132,7 @@ struct listing {
 
 static int list_entry(void *context, const struct entry *entry)
 {
-    const struct listing *listing = context;
+    struct listing *listing = context;
     struct tree_entry found = {.stat = {.st_ino = entry->inode, .st_mode = entry->type << 12}};
     if (listing->attributes && entry->cookie >= FIRST_COOKIE) {
         struct inode *inode;
@@ -131,24 +142,37 @@ static int list_entry(void *context, const struct entry *entry)
             return result;
         inode_describe(inode, &found);
     }
+    listing->cookie = entry->cookie;
     return !listing->visit(listing->context, entry->name, &found, entry->cookie);
+}
+
+static int list_rest(struct listing *listing, uint64_t id)
+{
+    struct pool *pool = listing->pool;
+    struct inode *directory;
+    int result = inode_get_directory(pool->inodes, id, &directory);
+    if (result == 0 && listing->cookie < DOT_COOKIE)
+        result = list_entry(listing, &(struct entry){id, DOT_COOKIE, id, S_IFDIR >> 12, "."});
+    if (result == 0 && listing->cookie < DOT_DOT_COOKIE)
+        result = list_entry(listing, &(struct entry){id, DOT_DOT_COOKIE, directory->record.parent,
+                                                     S_IFDIR >> 12, ".."});
+    if (result == 0)
+        result =
+            entries_list(pool->meta, id, min64(listing->cookie, INT64_MAX), list_entry, listing);
+    return result < 0 ? result : 0;
 }
 
 int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, tree_visitor *visit,
               void *context)
 {
-    struct listing listing = {pool, attributes, visit, context};
-    struct inode *directory;
-    pool_enter(pool);
-    int result = inode_get_directory(pool->inodes, id, &directory);
-    if (result == 0 && cookie < DOT_COOKIE)
-        result = list_entry(&listing, &(struct entry){id, DOT_COOKIE, id, S_IFDIR >> 12, "."});
-    if (result == 0 && cookie < DOT_DOT_COOKIE)
-        result = list_entry(&listing, &(struct entry){id, DOT_DOT_COOKIE, directory->record.parent,
-                                                      S_IFDIR >> 12, ".."});
-    if (result == 0)
-        result = entries_list(pool->meta, id, min64(cookie, INT64_MAX), list_entry, &listing);
-    return pool_leave(pool, result < 0 ? result : 0);
+    struct listing listing = {pool, cookie, attributes, visit, context};
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = list_rest(&listing, id);
+    } while (pool_leave_query(pool, &attempts, result));
+    return result;
 }
 
 static int check_new(const struct tree_new *what)

@@ -4,7 +4,10 @@
 #include "fs/tree/pool_private.h"
 
 enum {
-    ROOM_ATTEMPTS = 3
+    ROOM_ATTEMPTS = 3,
+    /* After these a query keeps the mutex, so that it ends even if every read is late. */
+    QUERY_ATTEMPTS = 8,
+    LATE_POLL_MS = 50
 };
 
 void turn_take(struct pool *pool, struct turns *turns)
@@ -57,6 +60,49 @@ int pool_leave(struct pool *pool, int result)
     notice_changes(pool);
     mutex_unlock(&pool->lock);
     return result;
+}
+
+void pool_enter_query(struct pool *pool, const struct query_attempts *attempts)
+{
+    pool_enter(pool);
+    pool->members->page_reads_give_up = attempts->failed < QUERY_ATTEMPTS;
+}
+
+/* Returns true once any of the disks is answering, and false if the caller should give up. */
+static bool await_an_answer(struct pool *pool, struct disk *const *disks, size_t count)
+{
+    const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
+    for (;;) {
+        int64_t least_ms = deadlines->limit_ms;
+        for (size_t i = 0; i < count; i++) {
+            int64_t silent_ms = disk_health(disks[i]).silent_ms;
+            least_ms = silent_ms < least_ms ? silent_ms : least_ms;
+        }
+        if (least_ms < deadlines->late_ms)
+            return true;
+        if (least_ms == deadlines->limit_ms || thread_is_interrupted())
+            return false;
+        pool->host->sleep_ms(pool->host->context, LATE_POLL_MS);
+    }
+}
+
+bool pool_leave_query(struct pool *pool, struct query_attempts *attempts, int64_t result)
+{
+    struct members *members = pool->members;
+    bool gave_up = result == -ETIMEDOUT && members->page_reads_give_up;
+    struct disk *late[MAX_DISKS];
+    size_t late_count = 0;
+    members->page_reads_give_up = false;
+    for_each_bit (slot, gave_up ? members_present(members) : 0)
+        if (disk_health(members->slots[slot].disk).silent_ms >= members->context.deadlines.late_ms)
+            late[late_count++] = disk_hold(members->slots[slot].disk);
+    pool_leave(pool, 0);
+
+    attempts->failed += gave_up;
+    bool again = gave_up && (late_count == 0 || await_an_answer(pool, late, late_count));
+    while (late_count)
+        disk_release(late[--late_count]);
+    return again;
 }
 
 const struct space_totals *pool_space(struct pool *pool)
@@ -154,6 +200,7 @@ int pool_enter_change(struct pool *pool, enum need need, uint64_t bytes)
 {
     pool_enter(pool);
     pool->changes++;
+    pool->members->demands++;
     if (!pool->writable)
         return -EROFS;
     if (need == NEED_DATA)
@@ -161,5 +208,6 @@ int pool_enter_change(struct pool *pool, enum need need, uint64_t bytes)
     int result = relieve_memory(pool);
     if (result == 0 && need != NEED_NOTHING)
         result = find_room(pool, bytes);
+    pool->members->demands++; /* a commit made while it waited does not hold the change to come */
     return result || pool->writable ? result : -EROFS;
 }

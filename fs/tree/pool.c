@@ -3,6 +3,7 @@
 #include <stdio.h>
 
 #include "fs/meta/assemble.h"
+#include "fs/meta/late.h"
 #include "fs/tree/contents.h"
 #include "fs/tree/pool_private.h"
 
@@ -11,6 +12,15 @@ enum {
     DEFAULT_COMMIT_MS = 5000,
     DEFAULT_DISK_TIMEOUT_MS = 30000
 };
+
+static struct disk_deadlines deadlines_for(unsigned timeout_ms, bool hurried)
+{
+    struct disk_deadlines deadlines =
+        disk_deadlines_for(timeout_ms ? timeout_ms : DEFAULT_DISK_TIMEOUT_MS);
+    if (hurried)
+        deadlines.limit_ms = deadlines.timeout_ms;
+    return deadlines;
+}
 
 int pool_new(const struct host *host, const struct pool_options *options, size_t path_count,
              struct pool **out)
@@ -24,8 +34,7 @@ int pool_new(const struct host *host, const struct pool_options *options, size_t
         pool->options.cache_bytes = DEFAULT_CACHE_BYTES;
     if (!options->commit_ms)
         pool->options.commit_ms = DEFAULT_COMMIT_MS;
-    if (!options->disk_timeout_ms)
-        pool->options.disk_timeout_ms = DEFAULT_DISK_TIMEOUT_MS;
+    struct disk_deadlines deadlines = deadlines_for(options->disk_timeout_ms, options->hurried);
     mutex_init(&pool->lock);
     mutex_init(&pool->status_lock);
     condition_init(&pool->commit_turns.changed);
@@ -34,17 +43,19 @@ int pool_new(const struct host *host, const struct pool_options *options, size_t
     pool->last_status = calloc(1, sizeof *pool->last_status);
     pool->spare_status = calloc(1, sizeof *pool->spare_status);
     if (!pool->last_status || !pool->spare_status ||
-        members_new(host, &pool->lock, pool->options.disk_timeout_ms, path_count, &pool->members)) {
+        members_new(host, &pool->lock, deadlines, path_count, &pool->members)) {
         pool_free(pool);
         return -ENOMEM;
     }
     pool->members->needs_no_majority = options->degraded;
+    mender_init(pool);
     *out = pool;
     return 0;
 }
 
 void pool_free(struct pool *pool)
 {
+    mender_stop(pool);
     if (pool->has_committer) {
         mutex_lock(&pool->lock);
         pool->closing = true;
@@ -77,6 +88,10 @@ int pool_load(struct pool *pool, struct problem *problem)
         result = inode_cache_new(pool->meta, &pool->inodes);
     if (result == -EPROTONOSUPPORT)
         return result;
+    if (result == -ETIMEDOUT)
+        return problem_set(problem, result,
+                           "the disks that hold the pool's metadata are late, and not answering; "
+                           "nothing was changed. Check their cables and power, and try again");
     if (result)
         return problem_set(problem, result, "%s",
                            result == -EIO
@@ -85,6 +100,8 @@ int pool_load(struct pool *pool, struct problem *problem)
                                : strerror(-result));
 
     pool->counters = meta_counters(pool->meta);
+    for (size_t i = 0; i < members->listed_count; i++)
+        members_note_answer(members, members->listed_paths[i], !members->listed_was_late[i]);
     for_each_bit (slot, members_present(members)) {
         const uint64_t *stored = meta_disk_counters(pool->meta, slot);
         disk_restore_errors(members->slots[slot].disk,
@@ -151,6 +168,8 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
         result = thread_start(&pool->committer, "sdfs-commit", pool_committer, pool);
         pool->has_committer = result == 0;
     }
+    if (result == 0)
+        result = mender_start(pool);
     if (result) {
         pool_stop(pool, result == -EIO ? "some of its metadata cannot be read" : strerror(-result));
         *problem = pool->read_only_reason;
@@ -168,6 +187,11 @@ static void report_disks(struct pool *pool)
         if (pool->options.access == POOL_WRITE_LATER) /* the command at hand may be the cure */
             host_report(pool->host, present & bit(slot) ? EVENT_DISK_RETURNED : EVENT_DISK_MISSING,
                         path, "disk %s is %s", name, present & bit(slot) ? "stale" : "missing");
+        else if (members_unanswered(members) & bit(slot))
+            host_report(pool->host, EVENT_DISK_MISSING, path,
+                        "disk %s is late, so the pool is degraded; once it answers, run "
+                        "`sdfs-scrub repair`",
+                        name);
         else if (present & bit(slot))
             host_report(
                 pool->host, EVENT_DISK_RETURNED, path,
@@ -207,8 +231,8 @@ static int check_top_directory(struct pool *pool, struct problem *problem)
 {
     struct inode *top;
     int result = inode_get(pool->inodes, TREE_ROOT, &top);
-    if (result == -ENOMEM)
-        return problem_set(problem, result, "memory ran out");
+    if (result == -ENOMEM || result == -ETIMEDOUT)
+        return problem_set(problem, result, "the pool cannot be opened: %s", strerror(-result));
     if (result || !S_ISDIR(top->record.mode) || pool->counters[NEXT_SEGMENT] == 0)
         return problem_set(
             problem, -EIO,
@@ -242,6 +266,8 @@ int pool_open(const struct host *host, const char *const *paths, size_t path_cou
     }
     if (result == 0) {
         pool_remember_status(pool);
+        if (options->access == POOL_WRITE)
+            pool->members->service = SERVICE_MOUNTED;
         *out = pool;
         return pool_leave(pool, 0);
     }
@@ -268,8 +294,16 @@ static int commit_for_closing(struct pool *pool)
     return result;
 }
 
+void pool_prepare_to_close(struct pool *pool)
+{
+    if (pool->members->service == SERVICE_MOUNTED)
+        pool->members->service = SERVICE_ENDING;
+}
+
 int pool_close(struct pool *pool)
 {
+    pool_prepare_to_close(pool);
+    mender_stop(pool);
     mutex_lock(&pool->lock);
     int result = commit_for_closing(pool);
     mutex_unlock(&pool->lock);
@@ -281,8 +315,7 @@ int pool_identify(const struct host *host, const char *const *paths, size_t path
                   unsigned disk_timeout_ms, uint8_t id[POOL_ID_BYTES], struct problem *problem)
 {
     struct members *members;
-    if (members_new(host, NULL, disk_timeout_ms ? disk_timeout_ms : DEFAULT_DISK_TIMEOUT_MS,
-                    path_count, &members))
+    if (members_new(host, NULL, deadlines_for(disk_timeout_ms, true), path_count, &members))
         return problem_set(problem, -ENOMEM, "memory ran out");
     int result = assemble_identify(members, paths, path_count, problem);
     memcpy(id, members->root.pool_id, POOL_ID_BYTES);

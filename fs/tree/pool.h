@@ -30,7 +30,8 @@ struct pool_options {
     bool degraded;            /* write without a majority of the disks */
     uint64_t cache_bytes;     /* for metadata: 32 MiB */
     unsigned commit_ms;       /* the longest a change waits for its commit: 5 s */
-    unsigned disk_timeout_ms; /* how long one call may take before its disk is hung: 30 s */
+    unsigned disk_timeout_ms; /* how long a commit waits for a disk that it can do without: 30 s */
+    bool hurried;             /* wait no longer than that for a disk that is needed, either */
 };
 
 /* `paths` may be in any order, and may list lost disks. The host must outlive the pool. Starts
@@ -46,8 +47,18 @@ int pool_close(struct pool *pool);
 int pool_identify(const struct host *host, const char *const *paths, size_t path_count,
                   unsigned disk_timeout_ms, uint8_t id[POOL_ID_BYTES], struct problem *problem);
 
-/* Returns once every finished change is durable. */
+/* Returns once every finished change is durable. It gives -ETIMEDOUT if disks that the pool cannot
+ * do without have been late until the limit. The changes are then kept, and committed when they
+ * answer.
+ */
 int pool_sync(struct pool *pool);
+
+/* From now on nothing waits for a disk past the limit, even if changes are lost, so that the pool
+ * can be closed whatever the disks do. It takes no lock. */
+void pool_prepare_to_close(struct pool *pool);
+
+/* Rewrites the sectors that reads have found unreadable. With threads, this happens by itself. */
+void pool_mend(struct pool *pool);
 
 enum pool_state {
     POOL_HEALTHY,
@@ -68,9 +79,11 @@ struct disk_status {
     bool full;             /* takes no new data */
     bool leaving;          /* a remove or replace of it is unfinished */
     uint64_t successor_id; /* the disk that is replacing it, or 0 */
+    bool late;             /* it is not answering now, or is out of use because it did not */
     char note[128];        /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;
     uint64_t read_errors, write_errors, checksum_errors;
+    uint64_t late_calls; /* since it was opened */
 };
 
 struct pool_status {

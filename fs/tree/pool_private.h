@@ -9,6 +9,7 @@
 #include "fs/disk/thread.h"
 #include "fs/store/space.h"
 #include "fs/tree/inode.h"
+#include "fs/tree/mender.h"
 #include "fs/tree/tree.h"
 
 /* First come, first served, so that a long job cannot starve an fsync. */
@@ -27,6 +28,7 @@ struct pool_hooks {
 struct status_snapshot {
     struct pool_status status;
     struct disk *disks[MAX_DISKS]; /* held */
+    bool counted[MAX_DISKS];       /* `can_lose_disks` takes that disk to be working */
 };
 
 struct pool {
@@ -50,10 +52,12 @@ struct pool {
 
     struct turns commit_turns;
     uint64_t cuts, durable_cuts, changes;
-    bool underprotected; /* data was committed short of a shard, for lack of space */
+    uint64_t wanted_cuts; /* a sync is waiting for the committer to make this one durable */
+    bool underprotected;  /* data was committed short of a shard, for lack of space */
     pthread_t committer;
     pthread_cond_t commit_wanted;
     bool has_committer, committer_is_watching, closing;
+    struct mender mender;
 
     struct space_totals space;
     bool space_is_current, nearly_full;
@@ -94,6 +98,22 @@ void pool_enter(struct pool *pool);
 int pool_enter_change(struct pool *pool, enum need need, uint64_t bytes);
 /* Returns `result`. */
 int pool_leave(struct pool *pool, int result);
+
+/* An operation that changes nothing need not hold the mutex while it waits for a page that is late:
+ *
+ *     struct query_attempts attempts = {0};
+ *     do {
+ *         pool_enter_query(pool, &attempts);
+ *         result = ...;
+ *     } while (pool_leave_query(pool, &attempts, result));
+ *
+ * The second drops the mutex, waits if it must, and returns true if it is worth trying again. */
+struct query_attempts {
+    unsigned failed;
+};
+void pool_enter_query(struct pool *pool, const struct query_attempts *attempts);
+bool pool_leave_query(struct pool *pool, struct query_attempts *attempts, int64_t result);
+
 /* For long work, between steps that each leave the pool whole: lets others in, and bounds the
  * memory that the changes so far take. Waits. */
 int pool_breathe(struct pool *pool);
@@ -113,6 +133,13 @@ int pool_commit(struct pool *pool);
 int pool_commit_in_turn(struct pool *pool);
 /* The thread that commits unasked. `argument` is the pool. */
 void *pool_committer(void *argument);
+
+/* ---- verify.c: call these without the commit lock. Both wait. ---- */
+
+/* The labels and roots of one member, if it is present. */
+int pool_verify_headers(struct pool *pool, unsigned slot, bool mend, struct sector_counts *counts);
+/* Every copy of one chunk of the pages. Gives -ETIMEDOUT if only a late disk may have some page. */
+int pool_verify_pages(struct pool *pool, uint64_t number, bool mend, struct sector_counts *counts);
 
 /* ---- status.c ---- */
 

@@ -61,21 +61,36 @@ static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_
     return count < 0 ? count : 0;
 }
 
+/* Cuts `*end` to the end of the file. */
+static int plan_in_file(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
+                        uint64_t *end)
+{
+    struct inode *inode;
+    int result = inode_get(pool->inodes, id, &inode);
+    if (result)
+        return result;
+    if (!S_ISREG(inode->record.mode))
+        return S_ISDIR(inode->record.mode) ? -EISDIR : -EINVAL;
+    *end = max64(offset, min64(*end, inode->record.size));
+    if (*end == offset)
+        return 0;
+    read_ahead(pool, inode, offset, *end);
+    return plan(pool, reading, id, offset, *end);
+}
+
 /* Plans and carries out one reading, and cuts `*end` to the end of the file. */
 static int read_some(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
                      uint64_t *end)
 {
-    struct inode *inode;
-    pool_enter(pool);
+    struct query_attempts attempts = {0};
+    int result;
     reading_begin(reading, pool->store);
-    int result = inode_get(pool->inodes, id, &inode);
-    if (result == 0 && !S_ISREG(inode->record.mode))
-        result = S_ISDIR(inode->record.mode) ? -EISDIR : -EINVAL;
-    if (result == 0 && (*end = max64(offset, min64(*end, inode->record.size))) > offset) {
-        read_ahead(pool, inode, offset, *end);
-        result = plan(pool, reading, id, offset, *end);
-    }
-    if (pool_leave(pool, result))
+    do {
+        reading_end(reading); /* of an attempt that was given up */
+        pool_enter_query(pool, &attempts);
+        result = plan_in_file(pool, reading, id, offset, end);
+    } while (pool_leave_query(pool, &attempts, result));
+    if (result)
         return result;
 
     result = reading_run(reading);
@@ -158,12 +173,15 @@ int64_t tree_seek(struct pool *pool, uint64_t id, uint64_t offset, int whence)
     struct inode *inode;
     if (whence != SEEK_DATA && whence != SEEK_HOLE)
         return -EINVAL;
-    pool_enter(pool);
-    int64_t result = inode_get(pool->inodes, id, &inode);
-    if (result == 0)
-        result = offset < inode->record.size
-                     ? seek(pool, id, offset, inode->record.size, whence == SEEK_DATA)
-                     : -ENXIO;
-    pool_leave(pool, 0);
+    struct query_attempts attempts = {0};
+    int64_t result;
+    do {
+        pool_enter_query(pool, &attempts);
+        result = inode_get(pool->inodes, id, &inode);
+        if (result == 0)
+            result = offset < inode->record.size
+                         ? seek(pool, id, offset, inode->record.size, whence == SEEK_DATA)
+                         : -ENXIO;
+    } while (pool_leave_query(pool, &attempts, result));
     return result;
 }

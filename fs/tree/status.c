@@ -2,11 +2,11 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "fs/meta/late.h"
 #include "fs/tree/pool_private.h"
 
 enum {
     LOCK_PATIENCE_MS = 1000,
-    NOT_ANSWERING_MS = 2000,
     VERDICT_POLL_MS = 50
 };
 
@@ -18,8 +18,18 @@ uint64_t pool_working_members(struct pool *pool)
     return working;
 }
 
+/* They give no protection now, but what they hold is not lost. */
+static uint64_t late_members(struct pool *pool)
+{
+    uint64_t late = members_unanswered(pool->members);
+    for_each_bit (slot, members_present(pool->members))
+        if (disk_health(pool->members->slots[slot].disk).write_error == -ETIMEDOUT)
+            late |= bit(slot);
+    return late;
+}
+
 struct protection_scan {
-    uint64_t working;
+    uint64_t working, late;
     struct protection *found;
 };
 
@@ -33,7 +43,8 @@ static void weigh_placement(void *context, const struct placement *placement, ui
     found->margin = margin < found->margin ? margin : found->margin;
     found->disks |= placement->disks;
     found->incomplete_segments += placement->sound != placement->disks ? segments : 0;
-    if (placement->health == SEGMENT_HAS_LOSS || margin < 0)
+    bool too_few = count_bits(placement->sound & (scan->working | scan->late)) < placement->needed;
+    if (placement->health == SEGMENT_HAS_LOSS || too_few)
         found->segments_with_loss += segments;
     else if (placement->health == SEGMENT_NEEDS_REPAIR || placement->sound != placement->disks)
         found->segments_to_repair += segments;
@@ -41,22 +52,29 @@ static void weigh_placement(void *context, const struct placement *placement, ui
 
 int pool_protection(struct pool *pool, struct protection *out)
 {
-    struct protection_scan scan = {pool_working_members(pool), out};
+    struct protection_scan scan = {pool_working_members(pool), late_members(pool), out};
     *out = (struct protection){.margin = (int)pool->members->root.shape.parity};
     int result = pool->writable ? store_save(pool->store) : 0;
     return result ? result : placements_list(pool->meta, weigh_placement, &scan);
 }
 
-static void add_health(struct disk *disk, struct disk_status *status)
+static void add_health(const struct disk_deadlines *deadlines, struct disk_health health,
+                       struct disk_status *status)
 {
-    struct disk_health health = disk_health(disk);
     status->read_errors = health.errors.read;
     status->write_errors = health.errors.write;
     status->checksum_errors = health.errors.checksum;
+    status->late_calls = health.late_calls;
     status->size_bytes = health.space.size_bytes;
     status->free_bytes = health.space.free_bytes;
-    if (health.has_hung || health.waited_ms > NOT_ANSWERING_MS)
-        snprintf(status->note, sizeof status->note, "not answering");
+    status->late = health.silent_ms >= deadlines->late_ms || health.write_error == -ETIMEDOUT;
+    if (health.released)
+        snprintf(status->note, sizeof status->note, "its filesystem is dead, and can be unmounted");
+    else if (health.silent_ms >= deadlines->late_ms)
+        snprintf(status->note, sizeof status->note, "late: not answering for %lld s",
+                 (long long)divide_up((uint64_t)health.silent_ms, 1000));
+    else if (health.write_error == -ETIMEDOUT)
+        snprintf(status->note, sizeof status->note, "left out while it was late; it answers again");
     else if (health.write_error == -ENOSPC)
         status->full = true;
     else if (health.write_error)
@@ -65,8 +83,8 @@ static void add_health(struct disk *disk, struct disk_status *status)
                                                : strerror(-health.write_error));
     else if (health.unreadable)
         snprintf(status->note, sizeof status->note, "cannot be read");
-    /* A long flush is no failure until its deadline has passed. */
-    if ((health.write_error && health.write_error != -ENOSPC) || health.unreadable)
+    if ((health.write_error && health.write_error != -ENOSPC) || health.unreadable ||
+        health.silent_ms >= deadlines->timeout_ms)
         status->state = DISK_FAILING;
 }
 
@@ -85,6 +103,7 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
                                                                    : DISK_STALE,
         .full = pool_space(pool)->full & bit(slot) || member->out_of_room,
         .leaving = record->leaving,
+        .late = members_unanswered(members) & bit(slot),
         .successor_id =
             record->successor == NO_SLOT ? 0 : members->root.members[record->successor].id,
         .used_bytes = counters[USED_BYTES] +
@@ -95,7 +114,8 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
     };
     snprintf(status->path, sizeof status->path, "%s", member->path ? member->path : "");
     snprintf(status->note, sizeof status->note, "%s",
-             !member->disk         ? ""
+             status->late          ? "late: not answering when the pool was opened"
+             : !member->disk       ? ""
              : record->joining     ? "still being filled"
              : member->out_of_room ? "full, and behind the others"
              : !current            ? "behind the others"
@@ -103,8 +123,9 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
                                    : "");
 }
 
-static void describe(struct pool *pool, struct pool_status *status, struct disk **disks)
+static void describe(struct pool *pool, struct status_snapshot *snapshot)
 {
+    struct pool_status *status = &snapshot->status;
     const struct members *members = pool->members;
     struct protection protection;
     bool known = pool_protection(pool, &protection) == 0;
@@ -139,7 +160,8 @@ static void describe(struct pool *pool, struct pool_status *status, struct disk 
         status->state = POOL_HEALTHY;
     status->disk_count = 0;
     for_each_bit (slot, all) {
-        disks[status->disk_count] = disk_hold(members->slots[slot].disk);
+        snapshot->disks[status->disk_count] = disk_hold(members->slots[slot].disk);
+        snapshot->counted[status->disk_count] = working & bit(slot);
         describe_disk(pool, slot, &status->disks[status->disk_count++]);
     }
 }
@@ -149,7 +171,7 @@ void pool_remember_status(struct pool *pool)
     /* Built aside, as that may have to wait for a disk. */
     struct status_snapshot *snapshot = pool->spare_status;
     pool->space_is_current = false;
-    describe(pool, &snapshot->status, snapshot->disks);
+    describe(pool, snapshot);
     mutex_lock(&pool->status_lock);
     pool->spare_status = pool->last_status;
     pool->last_status = snapshot;
@@ -170,8 +192,8 @@ static bool awaits_verdict(struct pool *pool, int64_t silent_ms)
     mutex_lock(&pool->status_lock);
     for (unsigned i = 0; i < pool->last_status->status.disk_count; i++) {
         struct disk *disk = pool->last_status->disks[i];
-        int64_t waited_ms = disk ? disk_health(disk).waited_ms : 0;
-        awaits |= waited_ms > silent_ms / 2 && waited_ms <= NOT_ANSWERING_MS;
+        int64_t waited_ms = disk ? disk_health(disk).silent_ms : 0;
+        awaits |= waited_ms > silent_ms / 2 && waited_ms < pool->members->context.deadlines.late_ms;
     }
     mutex_unlock(&pool->status_lock);
     return awaits;
@@ -179,6 +201,7 @@ static bool awaits_verdict(struct pool *pool, int64_t silent_ms)
 
 void pool_status(struct pool *pool, struct pool_status *status)
 {
+    const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
     int64_t began_ms = host_ms(pool->host);
     if (mutex_lock_within(&pool->lock, LOCK_PATIENCE_MS)) {
         /* On an idle pool this is the only call that can show a disk to have hung. */
@@ -186,16 +209,22 @@ void pool_status(struct pool *pool, struct pool_status *status)
         pool_remember_status(pool);
         pool_leave(pool, 0);
     }
-    for (int64_t spent_ms; (spent_ms = host_ms(pool->host) - began_ms) < NOT_ANSWERING_MS * 3 / 2 &&
-                           awaits_verdict(pool, spent_ms);)
+    for (int64_t spent_ms;
+         (spent_ms = host_ms(pool->host) - began_ms) < deadlines->late_ms * 3 / 2 &&
+         awaits_verdict(pool, spent_ms);)
         pool->host->sleep_ms(pool->host->context, VERDICT_POLL_MS);
     mutex_lock(&pool->status_lock);
     const struct pool_status *last = &pool->last_status->status;
     memcpy(status, last,
            offsetof(struct pool_status, disks) + last->disk_count * sizeof *last->disks);
     for (unsigned i = 0; i < status->disk_count; i++) {
-        if (pool->last_status->disks[i])
-            add_health(pool->last_status->disks[i], &status->disks[i]);
+        if (pool->last_status->disks[i]) {
+            struct disk_health health = disk_health(pool->last_status->disks[i]);
+            add_health(deadlines, health, &status->disks[i]);
+            bool is_out = health.write_error || health.silent_ms >= deadlines->timeout_ms;
+            if (is_out && pool->last_status->counted[i] && status->can_lose_disks > 0)
+                status->can_lose_disks--;
+        }
         if (status->disks[i].state != DISK_OK && status->state == POOL_HEALTHY)
             status->state = POOL_DEGRADED;
     }

@@ -3,7 +3,10 @@
  * Every call is safe from any thread, and errors are negative errno values. Permissions are the
  * caller's business, as is clearing setuid bits, and so is keeping the calls that change one file's
  * contents from overlapping: the kernel does all three for a mount. Access times change only when
- * they are set. An `id` is an inode number; one that does not exist gives -ENOENT. */
+ * they are set. An `id` is an inode number; one that does not exist gives -ENOENT.
+ *
+ * A call that needs a late disk waits for it. One that changes nothing holds up no other meanwhile,
+ * and gives -ETIMEDOUT at the limit, or if its thread is interrupted (see thread.h). */
 #pragma once
 #include <sys/stat.h>
 #include <sys/statvfs.h>

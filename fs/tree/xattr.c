@@ -34,10 +34,14 @@ ssize_t tree_getxattr(struct pool *pool, uint64_t id, const char *name, void *va
     int result = check_name(name);
     if (result)
         return result;
-    pool_enter(pool);
-    if ((result = inode_get(pool->inodes, id, &inode)) == 0)
-        result = load(pool, inode, name, value, size, &length);
-    if (pool_leave(pool, result))
+    struct query_attempts attempts = {0};
+    do {
+        pool_enter_query(pool, &attempts);
+        result = inode_get(pool->inodes, id, &inode);
+        if (result == 0)
+            result = load(pool, inode, name, value, size, &length);
+    } while (pool_leave_query(pool, &attempts, result));
+    if (result)
         return result;
     return size && length > size ? -ERANGE : (ssize_t)length;
 }
@@ -72,11 +76,16 @@ ssize_t tree_listxattr(struct pool *pool, uint64_t id, bool show_trusted, char *
 {
     struct listing listing = {show_trusted ? NULL : "trusted.", .names = names, .size = size};
     struct inode *inode;
-    pool_enter(pool);
-    int result = inode_get(pool->inodes, id, &inode);
-    if (result == 0)
-        result = list(pool, inode, &listing);
-    if (pool_leave(pool, result))
+    struct query_attempts attempts = {0};
+    int result;
+    do {
+        pool_enter_query(pool, &attempts);
+        listing.name_bytes = 0;
+        result = inode_get(pool->inodes, id, &inode);
+        if (result == 0)
+            result = list(pool, inode, &listing);
+    } while (pool_leave_query(pool, &attempts, result));
+    if (result)
         return result;
     return size && listing.name_bytes > size ? -ERANGE : (ssize_t)listing.name_bytes;
 }

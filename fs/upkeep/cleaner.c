@@ -229,10 +229,17 @@ void cleaner_notice_commit(void *context)
     upkeep->committed = true;
 }
 
+static bool is_closing(void *context)
+{
+    const struct upkeep *upkeep = context;
+    return upkeep->closing;
+}
+
 void *cleaner_thread(void *argument)
 {
     struct upkeep *upkeep = argument;
     struct pool *pool = upkeep->pool;
+    thread_set_interrupt(is_closing, upkeep);
     mutex_lock(&pool->lock);
     for (int cleaned = 0; !upkeep->closing;) {
         uint64_t operations = pool->operations, changes = pool->changes;

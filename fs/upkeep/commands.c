@@ -186,6 +186,7 @@ int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *probl
     int result = job_begin(upkeep, "remove", problem);
     if (result)
         return result;
+    upkeep->pool->members->job_hurries = true;
     if ((result = find_member(upkeep->pool, disk, &slot, problem)) == 0)
         result = remove_member(upkeep, slot, problem);
     if (result == ALREADY_RETIRED)
@@ -251,6 +252,7 @@ int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
     int result = job_begin(upkeep, "replace", problem);
     if (result)
         return result;
+    pool->members->job_hurries = true;
     if ((result = roster_open_newcomer(pool, path, &candidate, problem)) == 0 &&
         (result = roster_let_go_of_emptied(pool)) == 0 &&
         (result = find_member(pool, disk, &old_slot, problem)) == 0)

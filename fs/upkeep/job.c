@@ -50,6 +50,15 @@ void upkeep_free(struct upkeep *upkeep)
     free(upkeep);
 }
 
+static bool is_cancelled(void *context)
+{
+    struct upkeep *upkeep = context;
+    mutex_lock(&upkeep->job_lock);
+    bool cancelled = upkeep->cancelled;
+    mutex_unlock(&upkeep->job_lock);
+    return cancelled;
+}
+
 int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
@@ -68,6 +77,7 @@ int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
                            "`sdfs-scrub cancel`",
                            running);
     problem->text[0] = '\0';
+    thread_set_interrupt(is_cancelled, upkeep);
     mutex_lock(&pool->lock);
     upkeep->operations_seen = pool->operations;
     return 0;
@@ -80,6 +90,12 @@ static void explain(const struct pool *pool, const char *job, int error, struct 
     else if (pool->stopped)
         problem_describe(problem, "the %s stopped, as the pool turned read-only: %.500s", job,
                          pool->read_only_reason.text);
+    else if (error == -ETIMEDOUT)
+        problem_describe(problem,
+                         "the %s needs a disk that is late, and has given up waiting for it. "
+                         "Nothing is counted as lost. `sdfs status` names the disk: run this again "
+                         "when it answers, or if it is dead, mount the pool without it",
+                         job);
     else if (error == -ENOSPC)
         problem_describe(problem,
                          "the pool is too full to finish the %s; delete files or add a disk, and "
@@ -94,6 +110,10 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     struct pool *pool = upkeep->pool;
     int committed = pool->writable ? pool_commit(pool) : 0;
     result = result ? result : committed;
+    if (result == -ETIMEDOUT && is_cancelled(upkeep))
+        result = -ECANCELED;
+    thread_set_interrupt(NULL, NULL);
+    pool->members->job_hurries = false;
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
     /* A rebuild does without a majority. One that broke off short of it must be able to resume. */

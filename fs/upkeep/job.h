@@ -21,7 +21,8 @@ struct upkeep {
     struct turns cleaner_turns;
     pthread_t cleaner;
     pthread_cond_t cleaner_wanted;
-    bool has_cleaner, closing, committed;
+    bool has_cleaner, committed;
+    atomic_bool closing;
 };
 
 /* Takes the pool's lock, unless it fails. */

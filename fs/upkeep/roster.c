@@ -3,14 +3,19 @@
 #include "fs/upkeep/roster.h"
 
 #include <errno.h>
+#include <stdio.h>
 
+#include "fs/meta/late.h"
 #include "fs/tree/create.h"
 
 static int open_candidate(struct pool *pool, const char *path, struct candidate *out)
 {
+    enum disk_wait wait = pool->members->job_hurries ? WAIT_UNTIL_TIMEOUT : WAIT_UNTIL_LIMIT;
     mutex_unlock(&pool->lock);
-    int result = candidate_open(pool->members, path, out);
+    int result = candidate_open(pool->members, path, wait, out);
     mutex_lock(&pool->lock);
+    if (result == 0)
+        members_note_answer(pool->members, path, out->label_result != -ETIMEDOUT);
     return result;
 }
 
@@ -42,6 +47,7 @@ static void detach(struct pool *pool, unsigned slot)
     struct members *members = pool->members;
     struct disk *disk = members->slots[slot].disk;
     members->slots[slot].disk = NULL;
+    members->slots[slot].was_detached = true;
     members->writing &= ~bit(slot);
     members->resyncing &= ~bit(slot);
     members->root.members[slot].complete_copies = 0;
@@ -50,7 +56,8 @@ static void detach(struct pool *pool, unsigned slot)
     release_disk(pool, disk);
 }
 
-/* Tells whether the directory that a member holds open has stopped being that disk. */
+/* Tells whether the directory that a member holds open has stopped being that disk. One that is
+ * late has not. */
 static int has_gone(struct pool *pool, unsigned slot)
 {
     struct member member = pool->members->slots[slot];
@@ -58,17 +65,20 @@ static int has_gone(struct pool *pool, unsigned slot)
     struct label label;
     struct root root;
     mutex_unlock(&pool->lock);
-    int result = label_read(member.disk, &label, &member.bad_labels), gone = 0;
-    if (result == 0) {
+    int result = label_read(member.disk, WAIT_UNTIL_TIMEOUT, &label, &member.bad_labels), gone = 0;
+    if (disk_health(member.disk).released) {
+        /* It holds nothing open. Whatever answers at its path now must be opened afresh. */
+        gone = result == 0 || result == -ENOENT;
+    } else if (result == 0) {
         /* It may have been emptied, and then given to another pool. */
         gone = memcmp(label.pool_id, pool->members->root.pool_id, POOL_ID_BYTES) != 0;
     } else if (result == -ENOENT) {
         /* With its roots still there it has only lost its labels. */
-        result = member_read_roots(&member, pool->members->root.pool_id, &root);
+        result = member_read_roots(&member, pool->members->root.pool_id, WAIT_UNTIL_TIMEOUT, &root);
         gone = result == -ENOENT;
     } else if (result != -ENOMEM && result != -ETIMEDOUT) {
         /* A dead drive is kept for what it can still give, until another takes its place. */
-        result = candidate_open(pool->members, member.path, &at_path);
+        result = candidate_open(pool->members, member.path, WAIT_UNTIL_TIMEOUT, &at_path);
         gone = result == 0 && at_path.opened && !same_directory(at_path.member.disk, member.disk);
     }
     disk_release(at_path.member.disk);
@@ -165,7 +175,10 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
     for_each_bit (slot, members_present(members))
         if (strcmp(members->slots[slot].path, path) == 0)
             return 0;
+    /* Its drive may take minutes over a bad label, and commits must go on meanwhile. */
+    turn_end(&pool->commit_turns);
     int result = open_candidate(pool, path, &candidate);
+    turn_take(pool, &pool->commit_turns);
     unsigned slot = result ? NO_SLOT : roster_slot_of(pool, &candidate);
     if (slot != NO_SLOT && !members->slots[slot].disk &&
         (result = check_returning(pool, &candidate, problem)) == 0 &&
@@ -180,6 +193,17 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
     return result == -ENOMEM || result == -ESTALE ? result : result > 0;
 }
 
+static int take_back_where_last_seen(struct pool *pool, unsigned slot, struct problem *problem)
+{
+    const struct members *members = pool->members;
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s", members->slots[slot].path);
+    for (size_t i = 0; i < members->listed_count; i++)
+        if (strcmp(members->listed_paths[i], path) == 0)
+            return 0; /* it has been tried */
+    return take_back(pool, path, problem);
+}
+
 /* Returns 1 if a member that had failed is worth another try. */
 static int retry(struct pool *pool, unsigned slot)
 {
@@ -190,11 +214,14 @@ static int retry(struct pool *pool, unsigned slot)
     if (result)
         return result < 0 ? result : 0;
     mutex_unlock(&pool->lock);
-    result = disk_run(member->disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL);
+    result =
+        disk_run(member->disk, &(struct disk_call){DISK_REVIVE, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
     memset(member->copies, 0, sizeof member->copies);
     struct root root;
     if (result == 0)
-        result = member_read_roots(member, pool->members->root.pool_id, &root);
+        result = member_read_roots(member, pool->members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
+    if (result == -ETIMEDOUT)
+        disk_leave_out(member->disk); /* no root may be sent to it before its own are known */
     mutex_lock(&pool->lock);
     pool->members->root.members[slot].complete_copies = 0;
     pool->members->root.members[slot].doubted |= error == -ESTALE || error == -ENOENT;
@@ -223,6 +250,10 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
         if (path && root_members(&members->root) != members_present(members))
             changed |= result = take_back(pool, path, problem);
     }
+    /* A disk that was added since the pool was opened is in no list. */
+    for_each_bit (slot, root_members(&members->root) & ~members_present(members))
+        if (result >= 0 && members->slots[slot].was_detached && !members->slots[slot].disk)
+            changed |= result = take_back_where_last_seen(pool, slot, problem);
     if (result >= 0)
         result = changed ? pool_begin_writing(pool, problem) : 0;
     turn_end(&pool->commit_turns);
@@ -305,9 +336,8 @@ int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slo
 
     turn_take(pool, &pool->commit_turns);
     unsigned slot = lowest_bit(~root_members(&members->root));
-    warn_of_shared_device(members, candidate->member.disk,
-                          members_present(members) &
-                              (old_slot == NO_SLOT ? ~0ULL : ~bit(old_slot)));
+    warn_of_weak_disk(members, candidate->member.disk,
+                      members_present(members) & (old_slot == NO_SLOT ? ~0ULL : ~bit(old_slot)));
     memset(meta_disk_counters(pool->meta, slot), 0, DISK_COUNTERS * sizeof(uint64_t));
     if ((result = pool->writable ? seat(pool, slot, candidate) : -EROFS) == 0) {
         members->root.members[slot] =

@@ -87,6 +87,8 @@ static int scrub_segments(struct upkeep *upkeep, const struct selection *selecti
     for (unsigned rank = selection->mend ? 0 : MAX_PARITY; rank <= MAX_PARITY && result == 0;
          rank++)
         result = scrub_rank(upkeep, selection, rank, end, findings);
+    if (result == 0 && findings->inconclusive)
+        return -ETIMEDOUT;
     return result == 0 && selection->mend && !pool->writable ? -EIO : result;
 }
 
@@ -170,10 +172,10 @@ static int sweep_disks(struct pool *pool)
 }
 
 /* Every shard on them has been read, and what it still lacks is recorded with its segment. */
-static void end_doubts(struct pool *pool)
+static void end_doubts(struct pool *pool, uint64_t disks)
 {
     turn_take(pool, &pool->commit_turns);
-    for_each_bit (slot, pool->members->writing)
+    for_each_bit (slot, pool->members->writing & disks)
         pool->members->root.members[slot].doubted = false;
     turn_end(&pool->commit_turns);
 }
@@ -205,7 +207,7 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
         (result = verify_records(upkeep, findings)))
         return result;
     if (mend && !findings->faults) /* a fault may have hidden a segment */
-        end_doubts(pool);
+        end_doubts(pool, ~findings->counts.late_disks);
     unsigned *replaced = findings->successor_lacks ? NULL : &report->rebuilt_disks;
     if (mend && ((result = roster_conclude(pool, replaced)) || (result = sweep_disks(pool))))
         return result;
@@ -213,7 +215,10 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
         counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);
         counters[REPAIR_STARTED] = mend ? 0 : counters[REPAIR_STARTED];
         counters[METADATA_FAULTS] = findings->faults + metadata.lost;
-        counters[METADATA_TO_REPAIR] = metadata.bad - metadata.repaired;
+        /* What an earlier scrub found may lie on a disk that was late for this one. */
+        counters[METADATA_TO_REPAIR] =
+            max64(metadata.bad - metadata.repaired,
+                  metadata.late_disks ? counters[METADATA_TO_REPAIR] : 0);
         meta_touch(pool->meta);
     }
     return 0;
@@ -240,8 +245,14 @@ int scrub_conclude(struct upkeep *upkeep, int result, const struct scrub_options
     report->damage_remains = counts->bad > counts->repaired || counts->lost || findings->faults ||
                              (members_current(members) & pool_working_members(pool)) != all ||
                              root_doubted(&members->root) || pool_protection(pool, &protection) ||
-                             protection.incomplete_segments;
+                             protection.incomplete_segments || counts->late_disks & all;
 
+    for_each_bit (slot, counts->late_disks & all) {
+        char id[20];
+        host_report(pool->host, EVENT_WARNING, members->slots[slot].path,
+                    "%s was late, so not all of it has been verified",
+                    members_name(members, slot, id));
+    }
     if (counts->lost || counts->bad > counts->repaired)
         host_report(pool->host, EVENT_DAMAGE_FOUND, NULL,
                     "%llu bad sectors remain, and %llu are beyond recovery",

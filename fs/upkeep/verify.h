@@ -8,6 +8,7 @@ struct findings {
     struct damage damage;
     uint64_t faults;
     bool successor_lacks; /* a column that had moved to one could not be mended */
+    bool inconclusive;    /* a segment was passed over, as it needs a disk that is late */
 };
 
 /* When mending, a column on a disk that is being replaced moves to its successor; and a segment

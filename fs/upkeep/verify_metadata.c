@@ -7,23 +7,10 @@
 static int verify_headers(struct pool *pool, bool mend, struct sector_counts *counts)
 {
     int result = 0;
-    for (unsigned slot = 0; slot < MAX_DISKS && result == 0; slot++) {
-        turn_take(pool, &pool->commit_turns);
-        if (pool->members->slots[slot].disk)
-            result = members_verify(pool->members, slot, mend, counts);
-        turn_end(&pool->commit_turns);
-    }
+    for_each_bit (slot, members_present(pool->members))
+        if (result == 0)
+            result = pool_verify_headers(pool, slot, mend, counts);
     return result;
-}
-
-static bool any_is_failing(const struct members *members)
-{
-    for_each_bit (slot, members_present(members)) {
-        struct disk_health health = disk_health(members->slots[slot].disk);
-        if (health.write_error || health.unreadable)
-            return true;
-    }
-    return false;
 }
 
 static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *counts)
@@ -36,13 +23,7 @@ static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *
     int result = 0;
     job_expect(upkeep, chunks * chunk_bytes);
     for (uint64_t chunk = 0; chunk < chunks && result == 0; chunk++) {
-        turn_take(pool, &pool->commit_turns);
-        uint64_t lost = counts->lost;
-        result = pages_verify(pool->pages, chunk, mend && pool->writable, counts);
-        /* A failing disk may hold the only good copy, so none may yet take its place. */
-        if (counts->lost > lost && any_is_failing(pool->members))
-            pool->members->resyncing = 0;
-        turn_end(&pool->commit_turns);
+        result = pool_verify_pages(pool, chunk, mend, counts);
         job_advance(upkeep, chunk_bytes);
         upkeep->paced_bytes += chunk_bytes;
         if (result == 0)

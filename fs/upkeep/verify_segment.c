@@ -12,12 +12,14 @@ struct column {
     unsigned writing;          /* the sectors of that request */
     uint64_t bad, written_bad; /* on its disk; and of those, written but not yet flushed */
     bool failed, reopened, unread, written;
+    bool late; /* some run of it was not read, so nothing is concluded about it */
 };
 
 struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     bool mend;
+    bool inconclusive; /* some stripe could not be decoded without a disk that is late */
     bool flush_all; /* the columns, as any may read well from a cache that never reached the disk */
     struct sector_counts *counts;
     struct column columns[MAX_WIDTH];
@@ -41,9 +43,13 @@ static void start_write(struct check *check, const struct image *image, unsigned
     if (column->successor) {
         column->write = image_start_copy(image, index, column->successor, &column->writing);
         column->written_bad += excess(bad, image->run.rows - column->writing);
+    } else if (bad && check->view.writable >> index & 1 && image->untried[index]) {
+        unsigned count;
+        column->failed |= image_mend_durably(image, index, 0, &count) != 0;
+        column->written_bad += count;
     } else if (bad && check->view.writable >> index & 1) {
         /* The shard may have been deleted under a descriptor that is still open. */
-        unsigned flags = DISK_CREATE | (column->reopened ? 0 : DISK_FRESH);
+        unsigned flags = DISK_CREATE | DISK_REWRITE | (column->reopened ? 0 : DISK_FRESH);
         column->write = image_start_mend(image, index, flags, &column->writing);
         column->reopened |= column->writing > 0;
         column->written_bad += column->writing;
@@ -64,8 +70,11 @@ static void take_column(struct check *check, const struct image *image, unsigned
             check->lost_count++;
         }
     }
-    /* A missing disk is reported as that, not as so many bad sectors, until it is rebuilt. */
-    if (disk || column->successor) {
+    if (image->late >> index & 1) {
+        column->late = true;
+        bad = 0;
+    } else if (disk || column->successor) {
+        /* A missing disk is reported as that, not as so many bad sectors, until it is rebuilt. */
         check->counts->checked += run->rows;
         column->bad += bad;
     }
@@ -76,13 +85,28 @@ static void take_column(struct check *check, const struct image *image, unsigned
         start_write(check, image, index, bad);
 }
 
+/* A column that is moving is waited for only if the others cannot give it. */
+static uint32_t moving_columns(const struct check *check, unsigned width)
+{
+    uint32_t moving = 0;
+    for (unsigned index = 0; index < width; index++)
+        moving |= check->columns[index].successor ? 1U << index : 0;
+    return moving;
+}
+
 static int take_run(struct check *check, struct image *image)
 {
-    int result = image_finish(image);
+    int result = image_finish(image, moving_columns(check, image->run.width));
     for (unsigned stripe = 0; stripe < image->run.stripes && result == 0; stripe++)
         result = image_solve(image, stripe);
     for (unsigned index = 0; index < image->run.width && result == 0; index++)
         take_column(check, image, index);
+    if (result == -ETIMEDOUT) {
+        for_each_bit (index, image->late)
+            check->columns[index].late = true;
+        check->inconclusive = true;
+        result = 0;
+    }
     uint64_t bytes = (uint64_t)image->run.rows * image->run.width * SECTOR_BYTES;
     job_advance(check->upkeep, bytes);
     check->upkeep->paced_bytes += bytes;
@@ -92,7 +116,7 @@ static int take_run(struct check *check, struct image *image)
 static struct image *start_run(struct check *check, unsigned index, struct run_layout *run)
 {
     run_step(&check->view.segment->record, index, run);
-    return image_start(&check->view, run, DISK_FRESH | DISK_BACKGROUND);
+    return image_start(&check->view, run, DISK_FRESH | DISK_BACKGROUND | DISK_SCRUB | DISK_PROBE);
 }
 
 static int take_runs(struct check *check, unsigned run_count)
@@ -119,7 +143,8 @@ static void include_in_flush(struct check *check, unsigned index)
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(&check->view.segment->record, index, name);
-    check->columns[index].failed |= disk_include_in_flush(check->view.disks[index], name) != 0;
+    check->columns[index].failed |=
+        disk_include_in_flush(check->view.disks[index], name, WAIT_UNTIL_LIMIT) != 0;
 }
 
 /* Nothing counts as mended, or moved, until it is flushed. */
@@ -130,14 +155,15 @@ static void flush_columns(struct check *check, unsigned width)
     for (unsigned index = 0; index < width; index++) {
         struct column *column = &check->columns[index];
         finish_write(column);
-        if (!column->written && !(check->flush_all && check->view.writable >> index & 1))
+        bool is_due = check->flush_all && check->view.writable >> index & 1 && !column->late;
+        if (!column->written && !is_due)
             continue;
         if (!column->written && !column->successor && !column->unread)
             include_in_flush(check, index);
         flushing |= 1U << index;
-        flushes[index] =
-            disk_start(column->successor ? column->successor : check->view.disks[index],
-                       &(struct disk_call){.operation = DISK_FLUSH});
+        flushes[index] = disk_start(
+            column->successor ? column->successor : check->view.disks[index],
+            &(struct disk_call){DISK_FLUSH, .flags = column->successor ? 0 : DISK_REWRITE});
     }
     for_each_bit (index, flushing)
         check->columns[index].failed |= disk_finish(flushes[index], NULL) != 0;
@@ -153,7 +179,8 @@ static uint64_t record_columns(struct check *check, struct segment *segment)
         const struct column *column = &check->columns[index];
         uint64_t mended = column->failed ? 0 : column->written_bad;
         bool moved = column->successor && !column->failed;
-        bool rewritten = check->mend && !column->failed && check->view.writable >> index & 1;
+        bool rewritten =
+            check->mend && !column->failed && !column->late && check->view.writable >> index & 1;
         check->counts->bad += column->bad;
         check->counts->repaired += mended;
         left += column->bad - mended;
@@ -185,7 +212,8 @@ static void find_successors(struct pool *pool, struct check *check, const struct
 static bool saw_every_column(const struct check *check, unsigned width)
 {
     for (unsigned index = 0; index < width; index++)
-        if (!check->view.disks[index] && !check->columns[index].successor)
+        if ((!check->view.disks[index] || check->columns[index].late) &&
+            !check->columns[index].successor)
             return false;
     return true;
 }
@@ -196,7 +224,7 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
     struct pool *pool = check->upkeep->pool;
     for (unsigned index = 0; index < segment->record.shape.width; index++)
         findings->successor_lacks |=
-            check->columns[index].failed &&
+            (check->columns[index].failed || check->columns[index].late) &&
             pool->members->root.members[segment->record.slots[index]].joining;
     uint64_t left = record_columns(check, segment);
     int affected = check->lost_count
@@ -220,6 +248,19 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
         segment_changed(pool->store, segment);
     }
     return check->lost_count && !affected;
+}
+
+/* A late disk is reported as that. One whose column was decoded and moved is not missed. */
+static void record_lateness(const struct check *check, const struct segment *segment,
+                            struct findings *findings)
+{
+    for (unsigned index = 0; index < segment->record.shape.width; index++) {
+        const struct column *column = &check->columns[index];
+        if (column->late && (check->inconclusive || !column->successor))
+            findings->counts.late_disks |= bit(segment->record.slots[index]);
+    }
+    findings->inconclusive |= check->inconclusive;
+    findings->successor_lacks |= check->inconclusive;
 }
 
 static int check_extents_fit(struct pool *pool, const struct segment *segment, uint64_t *faults)
@@ -254,7 +295,8 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
     flush_columns(&check, width);
     mutex_lock(&pool->lock);
 
-    if (result == 0 && segment->record.state != SEGMENT_DEAD &&
+    record_lateness(&check, segment, findings);
+    if (result == 0 && !check.inconclusive && segment->record.state != SEGMENT_DEAD &&
         (result = check_extents_fit(pool, segment, &findings->faults)) == 0)
         result = record_outcome(&check, segment, findings);
     for (unsigned index = 0; index < width; index++)

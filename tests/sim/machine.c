@@ -128,12 +128,19 @@ static int new_handle(struct machine *machine, unsigned bay, struct node *node, 
     return (int)handle;
 }
 
-static int sim_open_directory(void *context, const char *path, struct directory_info *info)
+/* BAYS if there is none. */
+static unsigned bay_at(const char *path)
 {
-    struct machine *machine = context;
     unsigned index = 0;
     while (index < BAYS && strcmp(path, bay_path(index)) != 0)
         index++;
+    return index;
+}
+
+static int sim_open_directory(void *context, const char *path, struct directory_info *info)
+{
+    struct machine *machine = context;
+    unsigned index = bay_at(path);
     if (index == BAYS || machine->bays[index].presence == BAY_GONE)
         return -ENOENT;
     unsigned holder = machine->bays[index].presence == BAY_MOUNTED ? index : SYSTEM_BAY;
@@ -145,6 +152,9 @@ static int sim_open_directory(void *context, const char *path, struct directory_
     info->device = 100 + holder;
     info->inode = 2 + index;
     info->in_memory = false;
+    info->has_page_cache = machine->has_page_cache;
+    info->hazard = NULL;
+    info->block_device = 0;
     return new_handle(machine, holder, machine->bays[holder].drive.top, ".", O_RDONLY);
 }
 
@@ -195,7 +205,27 @@ static ssize_t sim_read(void *context, int handle, void *bytes, size_t length, u
     require(!direct || offset >= file->node->size ||
                 ((uintptr_t)bytes | length | offset) % SECTOR_BYTES == 0,
             "a direct read of %s is not aligned", file->path);
-    return node_read(file->node, bytes, maybe_shortened(machine, length), offset, direct);
+    ssize_t got = node_read(file->node, bytes, maybe_shortened(machine, length), offset, direct);
+    if (got != -EIO || cached_only)
+        return got == -EIO ? -EAGAIN : got;
+    machine->bays[file->bay].failed_reads++;
+    machine->now_ms += machine->bays[file->bay].failure_ms;
+    return got;
+}
+
+static void sim_advise(void *context, int handle, uint64_t offset, size_t length,
+                       enum advice advice)
+{
+    (void)offset, (void)length, (void)advice;
+    file_of(context, handle);
+}
+
+/* A power cut may keep any unflushed sector, so there is nothing more to simulate. */
+static int sim_write_back(void *context, int handle, uint64_t offset, size_t length, bool wait)
+{
+    (void)offset, (void)length, (void)wait;
+    file_of(context, handle);
+    return 0;
 }
 
 static ssize_t sim_write(void *context, int handle, const void *bytes, size_t length,
@@ -332,9 +362,53 @@ static struct timespec sim_wall_clock(void *context)
     return (struct timespec){START_OF_TIME_S + ms / 1000, (long)(ms % 1000) * 1000000};
 }
 
+static bool sim_postpone(void *context, const char *path, void (*resume)(void *), void *argument)
+{
+    struct machine *machine = context;
+    unsigned index = bay_at(path);
+    struct stall *stall = &machine->bays[index].stall;
+    if (stall->ms && stall->spared-- == 0) {
+        trace(1, "%s stalls for %" PRId64 " ms", path, stall->ms);
+        *stall = (struct stall){.until_ms = machine->now_ms + stall->ms};
+    }
+    if (machine->now_ms >= stall->until_ms)
+        return false;
+    machine->postponed =
+        sim_resize(machine->postponed, (machine->postponed_count + 1) * sizeof *machine->postponed);
+    machine->postponed[machine->postponed_count++] = (struct postponed){index, resume, argument};
+    return true;
+}
+
+void machine_sleep(struct machine *machine, int64_t ms)
+{
+    machine->now_ms += ms;
+    for (size_t i = 0; i < machine->postponed_count;) {
+        struct postponed request = machine->postponed[i];
+        if (machine->now_ms < machine->bays[request.bay].stall.until_ms) {
+            i++;
+            continue;
+        }
+        machine->postponed[i] = machine->postponed[--machine->postponed_count];
+        trace(2, "    %s answers late", bay_path(request.bay));
+        request.resume(request.argument);
+        i = 0;
+    }
+}
+
+void machine_await_drives(struct machine *machine)
+{
+    int64_t until_ms = machine->now_ms;
+    EACH_BAY (bay, ~0U) {
+        struct stall *stall = &machine->bays[bay].stall;
+        stall->ms = 0;
+        until_ms = stall->until_ms > until_ms ? stall->until_ms : until_ms;
+    }
+    machine_sleep(machine, until_ms - machine->now_ms);
+}
+
 static void sim_sleep_ms(void *context, int64_t ms)
 {
-    ((struct machine *)context)->now_ms += ms;
+    machine_sleep(context, ms);
 }
 
 static int sim_random(void *context, void *bytes, size_t length)
@@ -354,6 +428,7 @@ struct machine *machine_new(uint64_t seed)
     struct machine *machine = sim_zeroed(sizeof *machine);
     machine->host = (struct host){
         .context = machine,
+        .postpone = sim_postpone,
         .monotonic_ms = sim_monotonic_ms,
         .wall_clock = sim_wall_clock,
         .sleep_ms = sim_sleep_ms,
@@ -364,6 +439,8 @@ struct machine *machine_new(uint64_t seed)
         .close = sim_close,
         .read = sim_read,
         .write = sim_write,
+        .advise = sim_advise,
+        .write_back = sim_write_back,
         .allocate = sim_allocate,
         .shorten = sim_shorten,
         .flush = sim_flush,
@@ -403,9 +480,11 @@ struct machine *machine_after(const struct machine *machine, enum outage outage,
 
 void machine_free(struct machine *machine)
 {
+    machine_await_drives(machine);
     require(machine_open_files(machine) == 0, "files were left open");
     for (unsigned bay = 0; bay <= SYSTEM_BAY; bay++)
         drive_free(&machine->bays[bay].drive);
+    sim_free(machine->postponed);
     sim_free(machine->files);
     sim_free(machine);
 }

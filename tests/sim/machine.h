@@ -41,6 +41,13 @@ struct fault {
     int error;
 };
 
+/* A drive that answers nothing for a while, and then goes on where it was. */
+struct stall {
+    unsigned spared;  /* how many starts and ends of requests pass first */
+    int64_t ms;       /* how long it will last; 0 if none is to come */
+    int64_t until_ms; /* once it has begun */
+};
+
 enum presence {
     BAY_MOUNTED,
     BAY_UNMOUNTED, /* its path is an empty directory of the system disk */
@@ -51,7 +58,10 @@ struct bay {
     struct drive drive;
     enum presence presence;
     struct fault fault;
-    bool untouchable; /* any change to it fails the run */
+    struct stall stall;
+    int64_t failure_ms;    /* how long a read of an unreadable sector keeps the drive busy */
+    unsigned failed_reads; /* of such sectors */
+    bool untouchable;      /* any change to it fails the run */
 };
 
 struct open_file {
@@ -62,12 +72,20 @@ struct open_file {
     char path[128];
 };
 
+/* A request that waits for a stalled drive. */
+struct postponed {
+    unsigned bay;
+    void (*resume)(void *argument);
+    void *argument;
+};
+
 struct machine {
     struct host host;
     struct dice dice;
     struct bay bays[BAYS + 1]; /* the last is the system disk */
     int64_t now_ms;
     unsigned short_call_odds; /* how rarely a read or write does only part of its work */
+    bool has_page_cache;      /* the pool may read ahead into it, which takes many calls */
 
     /* Runs before each call that changes a drive. */
     void (*before_change)(void *context);
@@ -78,6 +96,8 @@ struct machine {
 
     struct open_file *files;
     size_t file_capacity;
+    struct postponed *postponed;
+    size_t postponed_count;
 };
 
 struct machine *machine_new(uint64_t seed);
@@ -88,6 +108,10 @@ void machine_free(struct machine *machine);
 
 /* Mounts a blank drive, in place of any other. */
 void machine_insert(struct machine *machine, unsigned bay, uint64_t size_bytes);
+/* Lets time pass, in which stalled drives wake and carry out what they were asked. */
+void machine_sleep(struct machine *machine, int64_t ms);
+/* Calls off the stalls that are to come, and sleeps until every drive has caught up. */
+void machine_await_drives(struct machine *machine);
 size_t machine_open_files(const struct machine *machine);
 
 const char *bay_path(unsigned bay);

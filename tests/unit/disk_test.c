@@ -37,7 +37,8 @@ struct rig {
 static void rig_open(struct rig *rig)
 {
     rig->host.threads = false;
-    rig->context = (struct disk_context){&rig->host, buffer_cache_new(), 30 * SECOND_MS, 2};
+    rig->context = (struct disk_context){&rig->host, buffer_cache_new(),
+                                         disk_deadlines_for(30 * SECOND_MS), .open_file_limit = 2};
     assert_int_equal(disk_new(&rig->context, "/etc", &rig->disk), 0);
     assert_int_equal(disk_run(rig->disk, &(struct disk_call){.operation = DISK_OPEN}, NULL), 0);
 }
@@ -68,12 +69,12 @@ static int64_t read_dying_drive(unsigned flags)
 
 TEST(read_that_parity_can_serve_gives_up_soon)
 {
-    assert_in_range(read_dying_drive(DISK_IMPATIENT), SECOND_MS, 5 * SECOND_MS);
+    assert_in_range(read_dying_drive(0), SECOND_MS, 5 * SECOND_MS);
 }
 
 TEST(last_resort_tries_every_sector)
 {
-    assert_int_equal(read_dying_drive(0), (1 + SECTORS) * SECOND_MS);
+    assert_int_equal(read_dying_drive(DISK_INSIST), (1 + SECTORS) * SECOND_MS);
 }
 
 static ssize_t fail_second_sector(void *context, int file, void *bytes, size_t length,

@@ -12,14 +12,14 @@ static const char file_name[] = "needle";
 static struct world *world;
 static struct host plain_host;
 static const char *refused_name;
-static bay_set refusing;
+static bay_set refusing, refused;
 
 /* Only a resync or a scrub opens the pages past the cache. */
-static int refuse_once(void *context, int directory, const char *name, int flags)
+static int refuse_pages(void *context, int directory, const char *name, int flags)
 {
     bay_set bay = BAY(world->machine->files[directory].bay);
     if (flags & O_DIRECT && refusing & bay && strcmp(name, refused_name) == 0) {
-        refusing &= ~bay;
+        refused |= bay;
         return -EIO;
     }
     return plain_host.open(context, directory, name, flags);
@@ -37,7 +37,7 @@ static void spoil_the_name(unsigned bay)
 }
 
 /* Spends the first promise: the first `parity` disks are stale, and the next two have a bad page.
- * The good copies, in `name` on the `holders`, then fail to open once. */
+ * The good copies, in `name` on the `holders`, then fail to open until stop_refusing. */
 static void begin(unsigned disks, unsigned parity, const char *name, bay_set holders)
 {
     uint64_t inode;
@@ -56,13 +56,20 @@ static void begin(unsigned disks, unsigned parity, const char *name, bay_set hol
 
     refused_name = name;
     refusing = holders;
+    refused = 0;
     plain_host = world->machine->host;
-    world->machine->host.open = refuse_once;
+    world->machine->host.open = refuse_pages;
+}
+
+static void stop_refusing(void)
+{
+    assert_int_equal(refused, refusing);
+    world->machine->host.open = plain_host.open;
 }
 
 static void assert_repair_finds_the_page(void)
 {
-    assert_int_equal(refusing, 0);
+    stop_refusing();
     assert_int_equal(world_status(world)->state, POOL_DAMAGED);
     world_stop(world);
     world_open(world, POOL_WRITE, false);
@@ -111,6 +118,7 @@ TEST(check_deletes_no_file_that_has_the_last_copy)
     begin(3, 1, "pages.1", BAY(1) | BAY(2));
     world_insert(world, 3);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
+    stop_refusing();
     assert_true(scrub(world, false).damage_remains);
     assert_nothing_is_lost();
 }
@@ -143,6 +151,7 @@ TEST(remove_copies_a_page_that_a_check_found_only_on_that_disk)
     begin(4, 1, "pages.0", BAY(3));
     world_insert(world, 4);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(4), &last_problem), 0);
+    stop_refusing();
     assert_int_equal(scrub(world, false).lost_sectors, 0);
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
     assert_nothing_is_lost();
@@ -152,7 +161,7 @@ static int refuse_then_cancel(void *context, int directory, const char *name, in
 {
     if (flags & O_DIRECT && is_shard(name))
         (void)upkeep_cancel(world->upkeep);
-    return refuse_once(context, directory, name, flags);
+    return refuse_pages(context, directory, name, flags);
 }
 
 TEST(replace_goes_back_to_a_page_that_it_could_not_read)
@@ -166,7 +175,7 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
         upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem),
         -ECANCELED);
     assert_true(report.lost_sectors > 0);
-    world->machine->host.open = plain_host.open;
+    stop_refusing();
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem), 0);
     assert_int_equal(report.lost_sectors, 0);

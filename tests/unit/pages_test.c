@@ -26,7 +26,8 @@ static void open_pages(void)
     const char *paths[BAYS];
     size_t count = bay_paths(world->listed, paths);
     mutex_lock(&lock);
-    assert_int_equal(members_new(&world->machine->host, &lock, 1000, count, &members), 0);
+    assert_int_equal(
+        members_new(&world->machine->host, &lock, disk_deadlines_for(1000), count, &members), 0);
     assert_int_equal(assemble_pool(members, paths, count, true, &last_problem), 0);
     assert_int_equal(pages_open(members, &pages), 0);
     for_each_bit (slot, members_present(members))

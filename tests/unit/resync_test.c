@@ -66,7 +66,7 @@ static void assert_repair_is_left_unfinished(int error)
     coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, error};
     /* Whether it runs to its end depends on which pages are cached. */
     (void)upkeep_scrub(world->upkeep, &options, &report, &last_problem);
-    assert_true(report.lost_sectors > 0);
+    assert_int_equal(report.lost_sectors > 0, error == EIO); /* what is late is not lost */
     assert_int_equal(world_disk(world, STALE)->state, DISK_STALE);
 
     reopen_with_a_sound_source();
@@ -92,7 +92,7 @@ static void assert_failed_replace_loses_nothing(int error)
     coming_fault = (struct fault){CALL_READ, 0, UINT_MAX, error};
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(SOURCE), bay_path(SPARE), &report, &last_problem),
-        -EIO);
+        -error);
     assert_non_null(world_disk(world, SOURCE));
 
     reopen_with_a_sound_source(); /* which reads every file */

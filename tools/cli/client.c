@@ -169,8 +169,8 @@ static int call_once(const struct target *target, struct call *call)
     enum command command = call->request.command;
     bool writes = command_is_job(command) && command != COMMAND_CHECK;
     struct pool_options options = {.access = writes ? POOL_WRITE_LATER : POOL_READ,
-                                   .disk_timeout_ms =
-                                       target->hurried ? HURRIED_DISK_TIMEOUT_MS : 0};
+                                   .disk_timeout_ms = target->hurried ? HURRIED_DISK_TIMEOUT_MS : 0,
+                                   .hurried = target->hurried};
     struct pool *pool;
     struct server server;
     call->mount_point[0] = '\0';

@@ -55,17 +55,33 @@ static const json_t *find_disk(const struct page *page, const char *key, const c
     return NULL;
 }
 
+/* A disk that is late is called that, whatever state it is in because of it. */
+static const char *trouble_of(const json_t *disk)
+{
+    return text_flag(disk, "late") ? "late" : text_word(disk, "state");
+}
+
+static const json_t *find_trouble(const struct page *page, const char *trouble)
+{
+    for (size_t i = 0; i < json_array_size(page->disks); i++)
+        if (strcmp(trouble_of(json_array_get(page->disks, i)), trouble) == 0)
+            return json_array_get(page->disks, i);
+    return NULL;
+}
+
 static void print_health(const struct page *page)
 {
-    static const char *const troubles[][2] = {
-        {"missing", "missing"}, {"failing", "failing"}, {"stale", "behind the others"}};
+    static const char *const troubles[][2] = {{"missing", "missing"},
+                                              {"failing", "failing"},
+                                              {"late", "late"},
+                                              {"stale", "behind the others"}};
     fputs("Health:    ", stdout);
     print_state(page, page->status, 0);
     const char *separator = ": ";
     for (size_t kind = 0; kind < sizeof troubles / sizeof *troubles; kind++) {
         uint64_t count = 0;
         for (size_t i = 0; i < json_array_size(page->disks); i++)
-            count += is(json_array_get(page->disks, i), "state", troubles[kind][0]);
+            count += strcmp(trouble_of(json_array_get(page->disks, i)), troubles[kind][0]) == 0;
         if (count > 0) {
             printf("%s%s %s", separator, meter_count(count, "disk").text, troubles[kind][1]);
             separator = ", ";
@@ -191,8 +207,9 @@ static bool advise_unfinished(const struct page *page)
 static void print_advice(const struct page *page)
 {
     const json_t *status = page->status;
-    const json_t *missing = find_disk(page, "state", "missing");
-    const json_t *failing = find_disk(page, "state", "failing");
+    const json_t *missing = find_trouble(page, "missing");
+    const json_t *failing = find_trouble(page, "failing");
+    const json_t *late = find_trouble(page, "late");
     if (json_is_object(json_object_get(status, "running")) || advise_unfinished(page))
         return;
     if (missing || failing) {
@@ -202,6 +219,13 @@ static void print_advice(const struct page *page)
                "sdfs-scrub repair", NULL, NULL);
         advise(page, "Or rebuild it in an empty directory on another drive:", "sdfs replace",
                missing ? missing : failing, "NEW_DIRECTORY");
+    } else if (late && !is(late, "state", "ok")) {
+        advise(page,
+               "\nA late drive may be struggling with a bad sector, which can take minutes.\n"
+               "Next, once it answers, run:",
+               "sdfs-scrub repair", NULL, NULL);
+        advise(page, "If it never does, rebuild it in an empty directory on another drive:",
+               "sdfs replace", late, "NEW_DIRECTORY");
     } else if (is(status, "state", "damaged")) {
         advise(page, "\nNext, mend what can be mended and list the files to restore from a backup:",
                "sdfs-scrub repair", NULL, NULL);
@@ -216,7 +240,7 @@ static void print_advice(const struct page *page)
                text_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
         advise(page, "\nThe pool is nearly full. Next, delete files or add a disk:", "sdfs add",
                NULL, "NEW_DIRECTORY");
-    } else if (scrub_age_s(status) > SCRUB_OVERDUE_S) {
+    } else if (!late && scrub_age_s(status) > SCRUB_OVERDUE_S) {
         advise(page,
                "\nNothing is wrong. About once a month, verify the data:", "sdfs-scrub repair",
                NULL, NULL);

@@ -1,0 +1,110 @@
+/* late.c: a late disk is left out only if that helps.
+ *
+ * 1. The others must have a quorum, and must be answering. So a pause of all the drives costs
+ *    nothing but time, and neither does a bad sector on a pool that has no disk to spare.
+ * 2. They must have been so for a whole timeout, since drives that pause together do not all wake
+ * in the same instant.
+ * 3. Someone must be waiting for the commit. If nobody is, the disk has until the limit, so that a
+ *    scrub or a reader that meets a bad sector does not cost the pool a disk. */
+#include "fs/meta/late.h"
+
+#include "fs/disk/bytes.h"
+#include "fs/disk/thread.h"
+
+enum {
+    POLL_MS = 100
+};
+
+static uint64_t other_writers(const struct members *members, const struct disk *disk)
+{
+    uint64_t others = 0;
+    for_each_bit (slot, members->writing)
+        if (members->slots[slot].disk != disk)
+            others |= bit(slot);
+    return others;
+}
+
+static bool can_do_without(const struct members *members, const struct disk *disk)
+{
+    uint64_t others = other_writers(members, disk), answering = 0;
+    if (others == members->writing)
+        return true; /* no commit counts on it */
+    for_each_bit (slot, others) {
+        struct disk_health health = disk_health(members->slots[slot].disk);
+        if (!health.write_error && health.silent_ms < members->context.deadlines.timeout_ms / 2)
+            answering |= bit(slot);
+    }
+    struct problem unused;
+    return answering & members_current(members) &&
+           members_check_quorum(members, answering, false, &unused) == 0;
+}
+
+static bool someone_waits(const struct members *members)
+{
+    return members->demands != members->demands_met || members->job_hurries ||
+           members->service == SERVICE_ENDING || thread_is_interrupted();
+}
+
+static bool should_leave_out(struct members *members, const struct disk *disk, int64_t silent_ms)
+{
+    const struct disk_deadlines *deadlines = &members->context.deadlines;
+    int64_t now_ms = host_ms(members->context.host);
+    if (silent_ms >= deadlines->limit_ms && members->service != SERVICE_MOUNTED)
+        return true;
+    if (!can_do_without(members, disk)) {
+        members->leave_out_from_ms = now_ms + deadlines->timeout_ms;
+        return false;
+    }
+    return now_ms >= members->leave_out_from_ms &&
+           silent_ms >= (someone_waits(members) ? deadlines->timeout_ms : deadlines->limit_ms);
+}
+
+int members_finish(struct members *members, struct disk *disk, struct disk_request *request)
+{
+    bool pinged = false;
+    while (!disk_poll(request, POLL_MS)) {
+        struct disk_health health = disk_health(disk);
+        if (health.write_error)
+            break;
+        if (health.change_silent_ms < members->context.deadlines.late_ms / 2)
+            continue;
+        mutex_lock(members->lock);
+        /* The others' writes may have gone no further than the cache, so ask their drives. */
+        for_each_bit (slot, pinged ? 0 : other_writers(members, disk))
+            label_ping(members->slots[slot].disk);
+        pinged = true;
+        /* The lock may have been long in coming. */
+        if (should_leave_out(members, disk, disk_health(disk).change_silent_ms))
+            disk_leave_out(disk);
+        mutex_unlock(members->lock);
+    }
+    return disk_collect(request, NULL);
+}
+
+uint64_t members_unanswered(const struct members *members)
+{
+    uint64_t unanswered = 0;
+    for_each_bit (slot, root_members(&members->root))
+        if (!members->slots[slot].disk && members->slots[slot].unanswered)
+            unanswered |= bit(slot);
+    return unanswered;
+}
+
+void members_note_answer(struct members *members, const char *path, bool answered)
+{
+    for_each_bit (slot, root_members(&members->root)) {
+        struct member *member = &members->slots[slot];
+        if (!member->disk && member->path && strcmp(member->path, path) == 0)
+            member->unanswered = !answered;
+    }
+}
+
+bool members_commit_is_overdue(const struct members *members)
+{
+    for_each_bit (slot, members->writing) {
+        struct disk_health health = disk_health(members->slots[slot].disk);
+        if (!health.write_error && health.change_silent_ms >= members->context.deadlines.limit_ms)
+            return true;
+    }
+    return false;
+}
