@@ -145,7 +145,6 @@ static int mount_pool(void)
 {
     const char *point = self.options->mount_point;
     self.session = new_session();
-    operations_attach(self.session);
     if (!self.session || fuse_set_signal_handlers(self.session) != 0 ||
         fuse_session_mount(self.session, point) != 0 || answer_init() != 0)
         return problem_set(&self.problem, -EIO, "FUSE could not mount the pool on %s", point);

@@ -1,7 +1,8 @@
 # The daemon and the control protocol, which the tools share.
 fuse_library = static_library('sdfs-fuse',
   files('channel.c', 'commands.c', 'control.c', 'daemon.c', 'events.c', 'held.c', 'hook.c',
-        'log.c', 'loop.c', 'mounts.c', 'operations.c', 'request.c', 'setgid.c', 'text.c'),
+        'log.c', 'loop.c', 'mappable.c', 'mounts.c', 'operations.c', 'request.c', 'setgid.c',
+        'text.c'),
   include_directories: top,
   dependencies: [fs_dep, fuse, jansson, threads])
 

@@ -5,12 +5,13 @@
 #include "fs/fuse/operations.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <pthread.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
+#include "fs/fuse/mappable.h"
 #include "fs/fuse/setgid.h"
 #include "fs/tree/tree.h"
 
@@ -28,16 +29,6 @@ static pthread_mutex_t *lock_contents(fuse_ino_t inode)
     pthread_mutex_t *lock = &content_locks[inode % CONTENT_LOCKS];
     pthread_mutex_lock(lock);
     return lock;
-}
-
-/* Only a file that is open for both reading and writing can have pages that were changed through a
- * mapping and not sent yet. These count such openings, by inode modulo CONTENT_LOCKS. */
-static atomic_uint mappable_openings[CONTENT_LOCKS];
-static struct fuse_session *session;
-
-void operations_attach(struct fuse_session *served)
-{
-    session = served;
 }
 
 static struct pool *pool_of(fuse_req_t request)
@@ -154,6 +145,8 @@ static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted
     setgid_adjust_change(request, inode, wanted, &fields);
     pthread_mutex_t *lock = lock_contents(inode);
     int error = tree_setattr(pool_of(request), inode, wanted, fields, &entry);
+    if (!error && (fields & TREE_SET_SIZE))
+        mappable_note_edge(pool_of(request), inode, (uint64_t)wanted->st_size);
     pthread_mutex_unlock(lock);
     reply_attributes(request, error, &entry);
 }
@@ -202,16 +195,21 @@ static void on_symlink(fuse_req_t request, const char *target, fuse_ino_t parent
                    (struct tree_new){.mode = S_IFLNK | ACCESSPERMS, .target = target});
 }
 
-static void begin_opening(fuse_ino_t inode, struct fuse_file_info *file)
+/* Follows a tree_open, and undoes it on failure. `fh` tells whether the opening is mappable. */
+static int begin_opening(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
 {
     file->keep_cache = 1;
     file->fh = (file->flags & O_ACCMODE) == O_RDWR;
-    mappable_openings[inode % CONTENT_LOCKS] += (unsigned)file->fh;
+    int error = file->fh ? mappable_open(inode) : 0;
+    if (error)
+        tree_release(pool, inode);
+    return error;
 }
 
 static void end_opening(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
 {
-    mappable_openings[inode % CONTENT_LOCKS] -= (unsigned)file->fh;
+    if (file->fh)
+        mappable_release(inode);
     tree_release(pool, inode);
 }
 
@@ -221,12 +219,13 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
     struct pool *pool = pool_of(request);
     struct tree_entry entry;
     int error = make(request, parent, name, (struct tree_new){.mode = mode, .open = true}, &entry);
+    if (!error)
+        error = begin_opening(pool, entry.stat.st_ino, file);
     if (error) {
         reply_status(request, error);
         return;
     }
     struct fuse_entry_param param = entry_param(&entry);
-    begin_opening(param.ino, file);
     if (fuse_reply_create(request, &param, file) != 0)
         end_opening(pool, param.ino, file);
 }
@@ -258,11 +257,14 @@ static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info 
 {
     struct pool *pool = pool_of(request);
     int error = tree_open(pool, inode, (file->flags & O_ACCMODE) != O_RDONLY);
+    if (!error)
+        error = begin_opening(pool, inode, file);
     if (error) {
         reply_status(request, error);
         return;
     }
-    begin_opening(inode, file);
+    if (file->fh && mappable_must_drop_cache(pool, inode))
+        file->keep_cache = 0;
     if (fuse_reply_open(request, file) != 0)
         end_opening(pool, inode, file);
 }
@@ -273,16 +275,37 @@ static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_in
     reply_status(request, 0);
 }
 
-static void send_pieces(void *request, const struct iovec *pieces, size_t piece_count)
+struct read_reply {
+    fuse_req_t request;
+    fuse_ino_t inode;
+    uint64_t offset;
+    size_t length;
+    bool fills_cache;
+};
+
+static void send_pieces(void *context, const struct iovec *pieces, size_t piece_count)
 {
-    fuse_reply_iov(request, pieces, (int)piece_count);
+    const struct read_reply *reply = context;
+    size_t found_bytes = 0;
+    for (size_t i = 0; i < piece_count; i++)
+        found_bytes += pieces[i].iov_len;
+    if (reply->fills_cache)
+        mappable_note_read(pool_of(reply->request), reply->inode, reply->offset, reply->length,
+                           found_bytes);
+    fuse_reply_iov(reply->request, pieces, (int)piece_count);
+}
+
+/* A page fault carries its descriptor's O_DIRECT too, but only a direct read has a lock owner. */
+static bool is_direct_read(const struct fuse_file_info *file)
+{
+    return (file->flags & O_DIRECT) && file->lock_owner != 0;
 }
 
 static void on_read(fuse_req_t request, fuse_ino_t inode, size_t length, off_t offset,
                     struct fuse_file_info *file)
 {
-    (void)file;
-    if (tree_read_pieces(pool_of(request), inode, (uint64_t)offset, length, send_pieces, request))
+    struct read_reply reply = {request, inode, (uint64_t)offset, length, !is_direct_read(file)};
+    if (tree_read_pieces(pool_of(request), inode, (uint64_t)offset, length, send_pieces, &reply))
         reply_status(request, -EIO);
 }
 
@@ -293,6 +316,8 @@ static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, si
     int error = setgid_before_write(request, inode);
     if (!error)
         error = tree_write(pool_of(request), inode, (uint64_t)offset, bytes, length);
+    if (error)
+        mappable_note_range(inode, (uint64_t)offset, length);
     pthread_mutex_unlock(lock);
     /* The kernel follows an O_SYNC write with an fsync, unless it is direct and asynchronous. */
     if (!error && (file->flags & O_DIRECT) && (file->flags & O_DSYNC))
@@ -307,6 +332,12 @@ static void on_fsync(fuse_req_t request, fuse_ino_t inode, int data_only,
     reply_status(request, pool_sync(pool_of(request)));
 }
 
+static void note_edges(fuse_req_t request, fuse_ino_t inode, off_t offset, int64_t length)
+{
+    mappable_note_edge(pool_of(request), inode, (uint64_t)offset);
+    mappable_note_edge(pool_of(request), inode, (uint64_t)offset + (uint64_t)length);
+}
+
 static void on_fallocate(fuse_req_t request, fuse_ino_t inode, int mode, off_t offset, off_t length,
                          struct fuse_file_info *file)
 {
@@ -315,6 +346,8 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t inode, int mode, off_t o
     int error = setgid_before_write(request, inode);
     if (!error)
         error = tree_fallocate(pool_of(request), inode, mode, (uint64_t)offset, (uint64_t)length);
+    if (!error && (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)))
+        note_edges(request, inode, offset, length);
     pthread_mutex_unlock(lock);
     reply_status(request, error);
 }
@@ -329,40 +362,18 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
     if (!count)
         count = tree_clone(pool_of(request), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
                            length);
+    if (count > 0)
+        note_edges(request, to, to_offset, count);
     pthread_mutex_unlock(lock);
     reply_count(request, count);
-}
-
-/* The kernel asks where the holes are without first sending what was written through a mapping, and
- * a copy that skipped those bytes would lose them. Dropping its pages makes it send them. That
- * waits for other threads of this daemon, so no lock may be held and only a few may wait at once.
- */
-static bool collect_mapped_writes(fuse_ino_t inode, off_t start)
-{
-    static atomic_uint waiting;
-    bool collected = ++waiting <= OPERATIONS_THREADS_MAX / 4 &&
-                     fuse_lowlevel_notify_inval_inode(session, inode, start, 0) == 0;
-    waiting--;
-    return collected;
-}
-
-static int64_t seek(struct pool *pool, fuse_ino_t inode, off_t offset, int whence)
-{
-    if (mappable_openings[inode % CONTENT_LOCKS] == 0 || collect_mapped_writes(inode, offset))
-        return tree_seek(pool, inode, (uint64_t)offset, whence);
-    /* It is always right to call the whole file data. */
-    struct tree_entry entry;
-    int error = tree_getattr(pool, inode, &entry);
-    if (error || offset >= entry.stat.st_size)
-        return error ? error : -ENXIO;
-    return whence == SEEK_DATA ? offset : entry.stat.st_size;
 }
 
 static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
     (void)file;
-    int64_t found = offset < 0 ? -ENXIO : seek(pool_of(request), inode, offset, whence);
+    int64_t found =
+        offset < 0 ? -ENXIO : mappable_seek(pool_of(request), inode, (uint64_t)offset, whence);
     if (found < 0)
         reply_status(request, found);
     else

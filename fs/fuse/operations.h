@@ -11,5 +11,3 @@ enum {
 
 /* The session's user data is the `struct pool`. */
 extern const struct fuse_lowlevel_ops OPERATIONS;
-/* Call it before the session serves a request. */
-void operations_attach(struct fuse_session *served);

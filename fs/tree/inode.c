@@ -148,6 +148,8 @@ void inode_describe(const struct inode *inode, struct tree_entry *out)
 {
     const struct inode_record *record = &inode->record;
     *out = (struct tree_entry){.generation = record->generation};
+    /* During a truncation, `stored` still counts bytes past the end. */
+    out->sparse = record->stored != record->size || inode->reclaiming;
     out->stat.st_ino = record->id;
     out->stat.st_mode = record->mode;
     out->stat.st_nlink = record->links;

@@ -29,6 +29,7 @@ enum {
 struct tree_entry {
     struct stat stat;
     uint32_t generation;
+    bool sparse; /* false only if a regular file has no hole */
 };
 
 struct tree_new {

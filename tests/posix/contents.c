@@ -167,6 +167,45 @@ static void seeking_finds_data_that_is_only_in_a_mapping(void **state)
     assert_in_range(OK(data), 0, mib);
 }
 
+/* Writes through a mapping, and asserts that seeking calls that byte data. */
+static void assert_mapped_byte_is_data(int file, off_t offset)
+{
+    char *bytes = map(file, (size_t)offset + 1);
+    bytes[offset] = 'm';
+    off_t data = lseek(file, offset, SEEK_DATA), hole = lseek(file, offset, SEEK_HOLE);
+    OK(munmap(bytes, (size_t)offset + 1));
+    assert_int_equal(data, offset);
+    assert_true(hole > offset);
+}
+
+static void seeking_finds_mapped_data_in_a_hole_that_was_cached_earlier(void **state)
+{
+    (void)state;
+    OK(ftruncate(open_file("file", O_WRONLY | O_CREAT), 2 * mib));
+    assert_filled(open_file("file", O_RDONLY), 0, 2 * MIB, 0);
+    assert_mapped_byte_is_data(open_file("file", O_RDWR), mib);
+}
+
+static void seeking_finds_mapped_data_in_a_page_that_was_punched_in_halves(void **state)
+{
+    (void)state;
+    int file = open_file("file", O_RDWR | O_CREAT);
+    fill(file, 0, 2 * MIB, 'a');
+    OK(fallocate(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, mib, 100));
+    OK(fallocate(file, FALLOC_FL_ZERO_RANGE, mib + 100, PAGE - 100));
+    assert_mapped_byte_is_data(file, mib);
+}
+
+static void direct_reads_hide_no_hole_but_a_mapping_of_their_descriptor_counts(void **state)
+{
+    (void)state;
+    int file = open_file("file", O_RDWR | O_CREAT | O_DIRECT);
+    OK(ftruncate(file, 2 * mib));
+    assert_filled(file, 0, 2 * MIB, 0);
+    REFUSED(lseek(file, 0, SEEK_DATA), ENXIO);
+    assert_mapped_byte_is_data(file, mib);
+}
+
 static void fallocate_extends_punches_and_zeroes(void **state)
 {
     (void)state;
@@ -242,6 +281,9 @@ int main(void)
         CASE(locks_keep_others_out_until_released),
         CASE(seeking_and_block_counts_show_the_holes),
         CASE(seeking_finds_data_that_is_only_in_a_mapping),
+        CASE(seeking_finds_mapped_data_in_a_hole_that_was_cached_earlier),
+        CASE(seeking_finds_mapped_data_in_a_page_that_was_punched_in_halves),
+        CASE(direct_reads_hide_no_hole_but_a_mapping_of_their_descriptor_counts),
         CASE(fallocate_extends_punches_and_zeroes),
         CASE(truncated_bytes_never_come_back),
         CASE(copied_range_is_independent_of_its_source),

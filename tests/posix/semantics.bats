@@ -20,6 +20,16 @@ run_cases() {
     run_cases contents
 }
 
+@test "whatever else happens to a file, a byte written through a mapping is never called a hole" {
+    new_pool 3 1
+    mapped_seeks random "$MNT" "${SEED:-1}" "${STEPS:-6000}"
+}
+
+@test "a page that a read left cached past the end of a file is not called a hole once written" {
+    new_pool 3 1
+    mapped_seeks race "$MNT" 300
+}
+
 @test "owners, modes and ACLs decide what each user may do" {
     run_cases permissions
 }

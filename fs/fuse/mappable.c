@@ -1,0 +1,234 @@
+/* mappable.c: keeps lseek from calling data a hole while it lies only in a shared mapping.
+ *
+ * The kernel asks where the holes are without first sending its dirty pages, and a copy that
+ * skipped those bytes would lose them. fuse_lowlevel_notify_inval_inode would make it send them,
+ * but that call waits for this daemon's own replies and no signal ends the wait. A daemon that was
+ * stopped during it could never exit. So the daemon works out which pages might be dirty.
+ *
+ * Only a file that is open O_RDWR can have dirty pages; a mapping delays the RELEASE until they are
+ * written. Each such file has a hull, which is one range of pages that only grows.
+ *
+ * Invariant: a cached page of such a file holds some stored data, or lies in the hull.
+ *
+ * A page with no data can be in the cache for these reasons:
+ * 1. It was there before the file was opened. The opening drops the cache if that is possible.
+ * 2. It was read, either as a hole or past the end of the file. The READ widens the hull.
+ * 3. It lost its data to a punch, a truncation or the copy of a hole. The kernel drops the pages
+ *    that lie wholly in the range, and those at the edges widen the hull.
+ * 4. It was filled for a WRITE that failed, which widens the hull too.
+ *
+ * The kernel holds the inode's lock during 3, 4 and lseek, so a seek sees none of them half done.
+ */
+#include "fs/fuse/mappable.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <stdatomic.h>
+#include <unistd.h>
+
+#include "fs/disk/bytes.h"
+#include "fs/disk/thread.h"
+
+enum {
+    BUCKETS = 1021
+};
+
+/* In bytes, at page boundaries. It is empty if `start` is not below `end`. */
+struct hull {
+    uint64_t start, end;
+};
+
+struct mappable_file {
+    struct mappable_file *next;
+    uint64_t inode;
+    unsigned openings;
+    struct hull hull;
+};
+
+static pthread_mutex_t table_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mappable_file *table[BUCKETS];
+/* It lets reads skip the lock while no file is mappable. */
+static atomic_size_t file_count;
+
+/* A read that races with a truncation can leave a page of zeros cached past the end of the file,
+ * which becomes a hole if the file grows. That is rare, so one flag serves a bucket for good. */
+static atomic_bool cached_past_end[BUCKETS];
+
+static uint64_t page_bytes(void)
+{
+    return (uint64_t)getpagesize();
+}
+
+static uint64_t page_floor(uint64_t offset)
+{
+    return offset & ~(page_bytes() - 1);
+}
+
+static uint64_t page_ceiling(uint64_t offset)
+{
+    return page_floor(offset + page_bytes() - 1);
+}
+
+/* Returns the link to the file, or the NULL at the end of its bucket. Needs the table's lock. */
+static struct mappable_file **find_link(uint64_t inode)
+{
+    struct mappable_file **link = &table[inode % BUCKETS];
+    while (*link && (*link)->inode != inode)
+        link = &(*link)->next;
+    return link;
+}
+
+/* Returns false if the file is not mappable. */
+static bool get_hull(uint64_t inode, struct hull *out)
+{
+    if (file_count == 0)
+        return false;
+    mutex_lock(&table_lock);
+    const struct mappable_file *file = *find_link(inode);
+    if (file)
+        *out = file->hull;
+    mutex_unlock(&table_lock);
+    return file != NULL;
+}
+
+static bool hull_covers(struct hull hull, uint64_t offset, uint64_t length)
+{
+    return hull.start <= offset && offset + length <= hull.end;
+}
+
+int mappable_open(uint64_t inode)
+{
+    mutex_lock(&table_lock);
+    struct mappable_file **link = find_link(inode);
+    struct mappable_file *file = *link ? *link : malloc(sizeof *file);
+    if (file && !*link) {
+        *file = (struct mappable_file){.inode = inode, .hull = {.start = UINT64_MAX}};
+        *link = file;
+        file_count++;
+    }
+    if (file)
+        file->openings++;
+    mutex_unlock(&table_lock);
+    return file ? 0 : -ENOMEM;
+}
+
+void mappable_release(uint64_t inode)
+{
+    mutex_lock(&table_lock);
+    struct mappable_file **link = find_link(inode);
+    struct mappable_file *file = *link;
+    assert(file);
+    file->openings--;
+    if (file->openings == 0) {
+        *link = file->next;
+        file_count--;
+        free(file);
+    }
+    mutex_unlock(&table_lock);
+}
+
+static bool may_have_holes(struct pool *pool, uint64_t inode)
+{
+    struct tree_entry entry;
+    return tree_getattr(pool, inode, &entry) != 0 || entry.sparse;
+}
+
+/* Later openings drop the cache too, as the kernel may not yet have done so for the first. */
+bool mappable_must_drop_cache(struct pool *pool, uint64_t inode)
+{
+    return cached_past_end[inode % BUCKETS] || may_have_holes(pool, inode);
+}
+
+void mappable_note_range(uint64_t inode, uint64_t offset, uint64_t length)
+{
+    mutex_lock(&table_lock);
+    struct mappable_file *file = *find_link(inode);
+    if (file) {
+        file->hull.start = min64(file->hull.start, page_floor(offset));
+        file->hull.end = max64(file->hull.end, page_ceiling(offset + length));
+    }
+    mutex_unlock(&table_lock);
+}
+
+void mappable_note_read(struct pool *pool, uint64_t inode, uint64_t offset, size_t asked_bytes,
+                        size_t found_bytes)
+{
+    bool past_end = page_ceiling(offset + found_bytes) < offset + asked_bytes;
+    if (past_end)
+        cached_past_end[inode % BUCKETS] = true;
+
+    struct hull hull;
+    if (!get_hull(inode, &hull) || hull_covers(hull, offset, asked_bytes))
+        return;
+    if (past_end || may_have_holes(pool, inode))
+        mappable_note_range(inode, offset, asked_bytes);
+}
+
+void mappable_note_edge(struct pool *pool, uint64_t inode, uint64_t offset)
+{
+    struct hull hull;
+    uint64_t page = page_floor(offset);
+    if (page == offset || !get_hull(inode, &hull))
+        return;
+    int64_t data = tree_seek(pool, inode, page, SEEK_DATA);
+    if (data < 0 || page_floor((uint64_t)data) != page)
+        mappable_note_range(inode, page, page_bytes());
+}
+
+/* Both of these return the start of a page from `page` on, which may lie past the end of the file,
+ * or a negative errno value. */
+static int64_t next_data_page(struct pool *pool, uint64_t inode, struct hull hull, uint64_t page)
+{
+    int64_t data = tree_seek(pool, inode, page, SEEK_DATA);
+    if (data < 0 && data != -ENXIO)
+        return data;
+    uint64_t found = data < 0 ? TREE_SIZE_MAX : page_floor((uint64_t)data);
+    if (page < hull.end)
+        found = min64(found, max64(page, hull.start));
+    return (int64_t)found;
+}
+
+static int64_t next_hole_page(struct pool *pool, uint64_t inode, struct hull hull, uint64_t page,
+                              uint64_t size)
+{
+    while (page < size) {
+        if (hull_covers(hull, page, page_bytes())) {
+            page = min64(hull.end, size);
+            continue;
+        }
+        int64_t data = tree_seek(pool, inode, page, SEEK_DATA);
+        if (data < 0 && data != -ENXIO)
+            return data;
+        if (data < 0 || page_floor((uint64_t)data) != page)
+            break;
+        int64_t hole = tree_seek(pool, inode, (uint64_t)data, SEEK_HOLE);
+        if (hole < 0)
+            return hole;
+        page = page_ceiling((uint64_t)hole);
+    }
+    return (int64_t)page;
+}
+
+int64_t mappable_seek(struct pool *pool, uint64_t inode, uint64_t offset, int whence)
+{
+    struct hull hull;
+    if (!get_hull(inode, &hull) || (whence != SEEK_DATA && whence != SEEK_HOLE))
+        return tree_seek(pool, inode, offset, whence);
+
+    struct tree_entry entry;
+    int error = tree_getattr(pool, inode, &entry);
+    if (error)
+        return error;
+    uint64_t size = (uint64_t)entry.stat.st_size;
+    if (offset >= size)
+        return -ENXIO;
+
+    int64_t page = whence == SEEK_DATA
+                       ? next_data_page(pool, inode, hull, page_floor(offset))
+                       : next_hole_page(pool, inode, hull, page_floor(offset), size);
+    if (page < 0)
+        return page;
+    if ((uint64_t)page >= size)
+        return whence == SEEK_DATA ? -ENXIO : (int64_t)size;
+    return (int64_t)max64(offset, (uint64_t)page);
+}

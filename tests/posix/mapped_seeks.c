@@ -1,0 +1,295 @@
+/* mapped_seeks.c: writes through shared mappings and seeks for holes, in a directory of a mount.
+ *
+ *   mapped_seeks random DIR SEED STEPS  mixes in other calls; fails if data is called a hole
+ *   mapped_seeks race DIR ROUNDS        the same check, after a read has raced with a truncation
+ *   mapped_seeks loop DIR               says "looping", and goes on until a call fails */
+#include <err.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "tests/sim/dice.h"
+
+enum {
+    PAGE = 4096,
+    FILE_BYTES_MAX = 24 * PAGE,
+    STEPS_A_FILE = 12, /* few, since a file that was read all over has no holes left to report */
+    LOOP_BYTES = 8 << 20,
+};
+
+#define OK(call) check((call), #call)
+
+static int64_t check(int64_t result, const char *call)
+{
+    if (result < 0)
+        err(1, "%s", call);
+    return result;
+}
+
+/* The mapping reaches past the end of the file, so it lasts through changes of size. Faults do not
+ * read ahead, which would soon leave no page unread. */
+static char *map(int file, size_t length)
+{
+    char *bytes = mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    if (bytes == MAP_FAILED)
+        err(1, "mmap");
+    OK(madvise(bytes, length, MADV_RANDOM));
+    return bytes;
+}
+
+/* ---- Random calls ---- */
+
+struct subject {
+    struct dice dice;
+    char name[32];
+    int reader, writer; /* neither can map for writing */
+    char *mapping;      /* NULL while the file is not open O_RDWR */
+    off_t size;
+    char contents[FILE_BYTES_MAX];
+    uint64_t holes_seen;
+};
+
+/* Mostly at or near the edge of a page. */
+static off_t pick_offset(struct subject *subject)
+{
+    const unsigned within[] = {0, 0, 1, PAGE / 2, PAGE - 1, dice_below(&subject->dice, PAGE)};
+    off_t page = dice_below(&subject->dice, FILE_BYTES_MAX / PAGE);
+    return page * PAGE + DICE_PICK(&subject->dice, within);
+}
+
+static size_t pick_length(struct subject *subject, off_t offset)
+{
+    const size_t lengths[] = {1, PAGE / 2, PAGE - 1, PAGE, 3 * PAGE + 1, FILE_BYTES_MAX};
+    size_t length = DICE_PICK(&subject->dice, lengths), room = (size_t)(FILE_BYTES_MAX - offset);
+    return length < room ? length : room;
+}
+
+static void model_fill(struct subject *subject, off_t offset, size_t length, char value, bool grows)
+{
+    memset(subject->contents + offset, value, length);
+    if (grows && offset + (off_t)length > subject->size)
+        subject->size = offset + (off_t)length;
+}
+
+/* Only the mapping keeps the file open O_RDWR. */
+static void start_mapping(struct subject *subject)
+{
+    int file = (int)OK(open(subject->name, O_RDWR));
+    subject->mapping = map(file, FILE_BYTES_MAX);
+    OK(close(file));
+}
+
+static void stop_mapping(struct subject *subject)
+{
+    if (subject->mapping)
+        OK(munmap(subject->mapping, FILE_BYTES_MAX));
+    subject->mapping = NULL;
+}
+
+static void write_mapped(struct subject *subject)
+{
+    off_t offset = pick_offset(subject);
+    if (!subject->mapping)
+        start_mapping(subject);
+    if (offset < subject->size) {
+        subject->mapping[offset] = 'm';
+        model_fill(subject, offset, 1, 'm', false);
+    }
+}
+
+static void write_plainly(struct subject *subject)
+{
+    off_t offset = pick_offset(subject);
+    size_t length = pick_length(subject, offset);
+    model_fill(subject, offset, length, 'w', true);
+    if (OK(pwrite(subject->writer, subject->contents + offset, length, offset)) != (ssize_t)length)
+        errx(1, "a write was short");
+}
+
+static void read_plainly(struct subject *subject)
+{
+    char found[FILE_BYTES_MAX];
+    off_t offset = pick_offset(subject);
+    ssize_t count = OK(pread(subject->reader, found, pick_length(subject, offset), offset));
+    if (memcmp(found, subject->contents + offset, (size_t)count) != 0)
+        errx(1, "%s: wrong bytes at %jd", subject->name, (intmax_t)offset);
+}
+
+static void punch(struct subject *subject)
+{
+    off_t offset = pick_offset(subject);
+    size_t length = pick_length(subject, offset);
+    bool grows = dice_one_in(&subject->dice, 2);
+    int mode = grows ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+    OK(fallocate(subject->writer, mode, offset, (off_t)length));
+    model_fill(subject, offset, length, 0, grows);
+}
+
+static void resize(struct subject *subject)
+{
+    subject->size = pick_offset(subject);
+    OK(ftruncate(subject->writer, subject->size));
+    model_fill(subject, subject->size, (size_t)(FILE_BYTES_MAX - subject->size), 0, false);
+}
+
+static void copy_hole(struct subject *subject)
+{
+    int source = (int)OK(open("hole", O_RDONLY));
+    off_t offset = pick_offset(subject), moving = offset;
+    ssize_t count = OK(
+        copy_file_range(source, NULL, subject->writer, &moving, pick_length(subject, offset), 0));
+    OK(close(source));
+    model_fill(subject, offset, (size_t)count, 0, true);
+}
+
+static void assert_zeros(struct subject *subject, off_t start, off_t end)
+{
+    for (off_t offset = start; offset < end; offset++)
+        if (subject->contents[offset])
+            errx(1, "%s: the '%c' at %jd was called a hole", subject->name,
+                 subject->contents[offset], (intmax_t)offset);
+    subject->holes_seen += subject->mapping && start < end;
+}
+
+/* Walks the file as a sparse copy would. */
+static void check_holes(struct subject *subject, off_t offset)
+{
+    while (offset < subject->size) {
+        off_t data = lseek(subject->reader, offset, SEEK_DATA);
+        if (data < 0 && errno == ENXIO) {
+            assert_zeros(subject, offset, subject->size);
+            return;
+        }
+        off_t hole = OK(lseek(subject->reader, OK(data), SEEK_HOLE));
+        if (data < offset || hole <= data || hole > subject->size)
+            errx(1, "%s: data from %jd to %jd", subject->name, (intmax_t)data, (intmax_t)hole);
+        assert_zeros(subject, offset, data);
+        offset = hole;
+    }
+}
+
+static void try_one_file(struct subject *subject)
+{
+    static void (*const STEPS[])(struct subject *) = {
+        write_mapped, write_mapped, write_mapped, write_mapped, write_plainly, write_plainly,
+        read_plainly, punch,        punch,        resize,       copy_hole,     stop_mapping};
+    subject->writer = (int)OK(open(subject->name, O_WRONLY | O_CREAT | O_EXCL, 0600));
+    subject->reader = (int)OK(open(subject->name, O_RDONLY));
+    subject->size = 0;
+    model_fill(subject, 0, FILE_BYTES_MAX, 0, false);
+    for (int i = 0; i < STEPS_A_FILE; i++) {
+        DICE_PICK(&subject->dice, STEPS)(subject);
+        check_holes(subject, dice_one_in(&subject->dice, 4) ? pick_offset(subject) : 0);
+    }
+    stop_mapping(subject);
+    OK(close(subject->reader));
+    OK(close(subject->writer));
+    OK(unlink(subject->name));
+}
+
+static void run_random(uint64_t seed, uint64_t steps)
+{
+    static struct subject subject;
+    subject.dice.state = seed;
+    printf("seed %" PRIu64 "\n", seed);
+    int hole = (int)OK(open("hole", O_WRONLY | O_CREAT, 0600));
+    OK(ftruncate(hole, FILE_BYTES_MAX));
+    OK(close(hole));
+    for (uint64_t step = 0; step < steps; step += STEPS_A_FILE) {
+        snprintf(subject.name, sizeof subject.name, "step-%" PRIu64, step);
+        try_one_file(&subject);
+    }
+    if (subject.holes_seen == 0)
+        errx(1, "no hole was ever reported in a mapped file");
+}
+
+/* ---- A read that races with a truncation ---- */
+
+struct race {
+    int reader;
+    atomic_bool started, over;
+};
+
+static void *read_until_over(void *context)
+{
+    struct race *race = context;
+    char bytes[FILE_BYTES_MAX];
+    while (!race->over) {
+        (void)posix_fadvise(race->reader, 0, 0, POSIX_FADV_DONTNEED); /* only to widen the race */
+        race->started = true;
+        OK(pread(race->reader, bytes, sizeof bytes, 0));
+    }
+    return NULL;
+}
+
+static void truncate_under_reader(const char *name)
+{
+    int writer = (int)OK(open(name, O_WRONLY | O_CREAT | O_EXCL, 0600));
+    OK(ftruncate(writer, FILE_BYTES_MAX));
+    struct race race = {.reader = (int)OK(open(name, O_RDONLY))};
+    pthread_t thread;
+    if (pthread_create(&thread, NULL, read_until_over, &race) != 0)
+        errx(1, "cannot start a thread");
+    while (!race.started)
+        OK(sched_yield());
+    OK(ftruncate(writer, 0));
+    race.over = true;
+    if (pthread_join(thread, NULL) != 0)
+        errx(1, "cannot join a thread");
+    OK(close(race.reader));
+    OK(close(writer));
+}
+
+static void run_race(uint64_t rounds)
+{
+    for (uint64_t round = 0; round < rounds; round++) {
+        truncate_under_reader("raced");
+        /* Unlike ftruncate, fallocate leaves the cache as it is. */
+        int file = (int)OK(open("raced", O_RDWR));
+        OK(fallocate(file, 0, 0, FILE_BYTES_MAX));
+        char *bytes = map(file, FILE_BYTES_MAX);
+        bytes[0] = 'm';
+        if (lseek(file, 0, SEEK_DATA) != 0)
+            errx(1, "round %" PRIu64 ": a mapped byte was called a hole", round);
+        OK(munmap(bytes, FILE_BYTES_MAX));
+        OK(close(file));
+        OK(unlink("raced"));
+    }
+}
+
+/* ---- An endless loop, under which the daemon is stopped ---- */
+
+static void run_loop(void)
+{
+    int file = (int)OK(open("looped", O_RDWR | O_CREAT, 0600));
+    OK(ftruncate(file, LOOP_BYTES));
+    char *bytes = map(file, LOOP_BYTES);
+    for (uint64_t round = 0;; round++) {
+        for (size_t offset = 0; offset < LOOP_BYTES; offset += PAGE)
+            bytes[offset]++;
+        if (round == 1)
+            OK(dprintf(STDOUT_FILENO, "looping\n"));
+        OK(lseek(file, 0, SEEK_DATA));
+    }
+}
+
+int main(int argc, char **argv)
+{
+    if (argc >= 3)
+        OK(chdir(argv[2]));
+    if (argc == 5 && strcmp(argv[1], "random") == 0)
+        run_random(strtoull(argv[3], NULL, 10), strtoull(argv[4], NULL, 10));
+    else if (argc == 4 && strcmp(argv[1], "race") == 0)
+        run_race(strtoull(argv[3], NULL, 10));
+    else if (argc == 3 && strcmp(argv[1], "loop") == 0)
+        run_loop();
+    else
+        errx(2, "usage: mapped_seeks random DIR SEED STEPS | race DIR ROUNDS | loop DIR");
+    return 0;
+}
