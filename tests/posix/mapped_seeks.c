@@ -50,17 +50,18 @@ struct subject {
     char name[32];
     int reader, writer; /* neither can map for writing */
     char *mapping;      /* NULL while the file is not open O_RDWR */
-    off_t size;
+    off_t size, last_page;
     char contents[FILE_BYTES_MAX];
     uint64_t holes_seen;
 };
 
-/* Mostly at or near the edge of a page. */
+/* Mostly at or near the edge of a page, and often in the page that the last step used. */
 static off_t pick_offset(struct subject *subject)
 {
     const unsigned within[] = {0, 0, 1, PAGE / 2, PAGE - 1, dice_below(&subject->dice, PAGE)};
-    off_t page = dice_below(&subject->dice, FILE_BYTES_MAX / PAGE);
-    return page * PAGE + DICE_PICK(&subject->dice, within);
+    if (dice_one_in(&subject->dice, 3))
+        subject->last_page = dice_below(&subject->dice, FILE_BYTES_MAX / PAGE);
+    return subject->last_page * PAGE + DICE_PICK(&subject->dice, within);
 }
 
 static size_t pick_length(struct subject *subject, off_t offset)
@@ -131,6 +132,17 @@ static void punch(struct subject *subject)
     model_fill(subject, offset, length, 0, grows);
 }
 
+/* Neither call covers the page, so the kernel keeps it. */
+static void punch_page_in_parts(struct subject *subject)
+{
+    const int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+    off_t page = pick_offset(subject) / PAGE * PAGE;
+    off_t split = dice_between(&subject->dice, 1, PAGE - 1);
+    OK(fallocate(subject->writer, mode, page, split));
+    OK(fallocate(subject->writer, mode, page + split, PAGE - split));
+    model_fill(subject, page, PAGE, 0, false);
+}
+
 static void resize(struct subject *subject)
 {
     subject->size = pick_offset(subject);
@@ -177,8 +189,8 @@ static void check_holes(struct subject *subject, off_t offset)
 static void try_one_file(struct subject *subject)
 {
     static void (*const STEPS[])(struct subject *) = {
-        write_mapped, write_mapped, write_mapped, write_mapped, write_plainly, write_plainly,
-        read_plainly, punch,        punch,        resize,       copy_hole,     stop_mapping};
+        write_mapped, write_mapped, write_mapped,        write_mapped, write_plainly, write_plainly,
+        read_plainly, punch,        punch_page_in_parts, resize,       copy_hole,     stop_mapping};
     subject->writer = (int)OK(open(subject->name, O_WRONLY | O_CREAT | O_EXCL, 0600));
     subject->reader = (int)OK(open(subject->name, O_RDONLY));
     subject->size = 0;

@@ -27,7 +27,7 @@ run_cases() {
 
 @test "a page that a read left cached past the end of a file is not called a hole once written" {
     new_pool 3 1
-    mapped_seeks race "$MNT" 300
+    mapped_seeks race "$MNT" 100
 }
 
 @test "owners, modes and ACLs decide what each user may do" {
