@@ -19,6 +19,7 @@ xxhash = dependency('libxxhash', version: '>= 0.8.0')
 sqlite = dependency('sqlite3', version: '>= 3.35')
 jansson = dependency('jansson')
 fuse = dependency('fuse3', version: '>= 3.12')
+libmount = dependency('mount')
 cmocka = dependency('cmocka', required: get_option('tests'))
 
 subdir('codec')

@@ -8,7 +8,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 for_programs=(gcc libc6-dev meson ninja-build pkgconf fuse3 libfuse3-dev libgf-complete-dev
-    libjansson-dev libsqlite3-dev libxxhash-dev scdoc jq)
+    libjansson-dev libmount-dev libsqlite3-dev libxxhash-dev scdoc jq)
 for_tests=(libcmocka-dev libisal-dev bats procps acl attr e2fsprogs fio rsync sqlite3 systemd
     xxhash xz-utils)
 for_ci=(git clang clang-format clang-tidy libclang-rt-dev shellcheck qemu-user

@@ -11,6 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "fs/disk/thread.h"
 #include "fs/fuse/clock.h"
 #include "fs/fuse/control.h"
 #include "fs/fuse/events.h"
@@ -20,6 +21,7 @@
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mounts.h"
 #include "fs/fuse/operations.h"
+#include "fs/fuse/utab.h"
 
 enum {
     READY_FD = 3, /* in the background: the pipe on which the parent waits */
@@ -47,16 +49,17 @@ struct daemon {
 /* One for the process, and static: a thread that is stuck on a disk outlives everything else. */
 static struct daemon self;
 
-static int start_thread(void *(*body)(void *), void *argument)
+static int start_thread(const char *name, void *(*body)(void *), void *argument)
 {
-    int error = -pthread_create(&self.threads[self.thread_count], NULL, body, argument);
+    int error = thread_start(&self.threads[self.thread_count], name, body, argument);
     if (error)
         return problem_set(&self.problem, error, "cannot start a thread: %s", strerror(-error));
     self.thread_count++;
     return 0;
 }
 
-/* Only the FUSE loop takes them. */
+/* Until there is a mount to clear away, these simply end the process, whatever it is waiting for.
+ * From then on only the FUSE loop takes them. */
 static void block_stop_signals(void)
 {
     sigset_t signals;
@@ -87,7 +90,7 @@ static int start_log(void)
                            strerror(errno));
     self.terminal_shown = self.log == stderr;
     fuse_set_log_func(report_fuse_message);
-    return start_thread(log_run, self.log);
+    return start_thread("sdfs-log", log_run, self.log);
 }
 
 static void show_events_so_far(void)
@@ -141,9 +144,20 @@ static void widen_readahead(void)
     }
 }
 
+static void arrange_umount_helper(void)
+{
+    int error = utab_add(self.mount.point);
+    if (error)
+        host_report(&self.host, EVENT_NOTICE, NULL,
+                    "cannot add %s to /run/mount/utab: %s. A plain `umount` may not wait for the "
+                    "last commit; use `sdfs unmount`",
+                    self.mount.point, strerror(-error));
+}
+
 static int mount_pool(void)
 {
     const char *point = self.options->mount_point;
+    block_stop_signals();
     self.session = new_session();
     if (!self.session || fuse_set_signal_handlers(self.session) != 0 ||
         fuse_session_mount(self.session, point) != 0 || answer_init() != 0)
@@ -153,6 +167,7 @@ static int mount_pool(void)
                            "the new mount on %s is not in /proc/self/mountinfo; is /proc mounted?",
                            point);
     widen_readahead();
+    arrange_umount_helper();
 
     struct control_mount mount = {point, self.mount.device, fuse_session_fd(self.session)};
     int error = control_new(self.pool, &mount, &self.control);
@@ -196,7 +211,7 @@ static int start(void)
     if (!options->foreground)
         error = leave_terminal();
     self.hook = (struct hook){options->on_event, options->mount_point, self.pool_id};
-    return !error && options->on_event ? start_thread(hook_run, &self.hook) : error;
+    return !error && options->on_event ? start_thread("sdfs-hook", hook_run, &self.hook) : error;
 }
 
 static int serve(void)
@@ -231,6 +246,7 @@ static int stop(void)
             fuse_session_unmount(self.session);
         fuse_remove_signal_handlers(self.session);
         fuse_session_destroy(self.session);
+        utab_prune(self.options->mount_point);
     }
     int error = self.control ? control_close(self.control) : self.pool ? pool_close(self.pool) : 0;
     if (error)
@@ -239,13 +255,23 @@ static int stop(void)
     return error;
 }
 
+/* Returns whether they all ended in time. */
+static bool join_threads(void)
+{
+    struct timespec deadline = clock_deadline(LAST_WORDS_MS);
+    bool joined = true;
+    for (size_t i = 0; i < self.thread_count; i++)
+        if (pthread_timedjoin_np(self.threads[i], NULL, &deadline) != 0)
+            joined = false;
+    return joined;
+}
+
 static int live(const struct daemon_options *options)
 {
     self.options = options;
     self.host = held_host();
     self.host.report = events_report;
     signal(SIGPIPE, SIG_IGN);
-    block_stop_signals();
 
     int error = start();
     if (!error)
@@ -258,12 +284,13 @@ static int live(const struct daemon_options *options)
         events_report(NULL, EVENT_WARNING, NULL, self.problem.text);
 
     events_end();
-    struct timespec deadline = clock_deadline(LAST_WORDS_MS);
-    for (size_t i = 0; i < self.thread_count; i++)
-        pthread_timedjoin_np(self.threads[i], NULL, &deadline);
+    int status = error || stop_error ? EXIT_FAILURE : EXIT_SUCCESS;
+    /* If nobody reads the log, exit() would wait for ever to flush it. */
+    if (!join_threads())
+        _exit(status);
     if (error)
         log_print(stderr, "", self.problem.text);
-    return error || stop_error ? EXIT_FAILURE : EXIT_SUCCESS;
+    return status;
 }
 
 static int fail_to_fork(void)

@@ -2,9 +2,9 @@
 fuse_library = static_library('sdfs-fuse',
   files('channel.c', 'commands.c', 'control.c', 'daemon.c', 'events.c', 'held.c', 'hook.c',
         'log.c', 'loop.c', 'mappable.c', 'mounts.c', 'operations.c', 'request.c', 'setgid.c',
-        'text.c'),
+        'text.c', 'utab.c'),
   include_directories: top,
-  dependencies: [fs_dep, fuse, jansson, threads])
+  dependencies: [fs_dep, fuse, jansson, libmount, threads])
 
 fuse_dep = declare_dependency(
   link_with: fuse_library,

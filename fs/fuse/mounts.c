@@ -9,6 +9,7 @@
 #include <string.h>
 #include <sys/mount.h>
 #include <sys/statfs.h>
+#include <sys/statvfs.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -97,11 +98,11 @@ static int run_fusermount(const char *point, bool detach)
     return status == 0 ? 0 : -EBUSY;
 }
 
-int mounts_unmount(const struct mount_info *mount, bool detach, struct problem *problem)
+int mounts_unmount(const struct mount_info *mount, int flags, struct problem *problem)
 {
-    int error = umount2(mount->point, UMOUNT_NOFOLLOW | (detach ? MNT_DETACH : 0)) ? -errno : 0;
+    int error = umount2(mount->point, UMOUNT_NOFOLLOW | flags) ? -errno : 0;
     if (error == -EPERM && mount->owner == getuid())
-        error = run_fusermount(mount->point, detach);
+        error = run_fusermount(mount->point, flags & MNT_DETACH);
     if (error == -EBUSY)
         return problem_set(problem, error,
                            "%s is busy: a program has a file open or its working directory there. "
@@ -110,4 +111,17 @@ int mounts_unmount(const struct mount_info *mount, bool detach, struct problem *
     if (error)
         return problem_set(problem, error, "cannot unmount %s: %s", mount->point, strerror(-error));
     return 0;
+}
+
+int mounts_make_read_only(const struct mount_info *info, struct problem *problem)
+{
+    /* A remount clears the flags that it does not repeat. These ST_ and MS_ flags are equal. */
+    const unsigned long kept = ST_NOSUID | ST_NODEV | ST_NOEXEC | ST_SYNCHRONOUS;
+    struct statvfs now;
+    if (statvfs(info->point, &now) == 0 &&
+        mount(NULL, info->point, NULL, MS_REMOUNT | MS_RDONLY | (now.f_flag & kept), NULL) == 0)
+        return 0;
+    int error = -errno;
+    return problem_set(problem, error, "%s is busy, and cannot be made read-only: %s", info->point,
+                       strerror(-error));
 }

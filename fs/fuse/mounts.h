@@ -24,5 +24,8 @@ bool mounts_pool_at(const char *path, struct mount_info *out);
 /* Whether its daemon is gone. Waits for one that is merely stopped. */
 bool mounts_is_dead(const struct mount_info *mount);
 
-/* With `detach` it succeeds even while files are open. */
-int mounts_unmount(const struct mount_info *mount, bool detach, struct problem *problem);
+/* `flags` may hold MNT_DETACH and MNT_FORCE, as for umount2. Only root's MNT_FORCE has effect. */
+int mounts_unmount(const struct mount_info *mount, int flags, struct problem *problem);
+
+/* Needs root, and a daemon that answers. Fails while a file is open for writing. */
+int mounts_make_read_only(const struct mount_info *info, struct problem *problem);

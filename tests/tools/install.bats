@@ -16,6 +16,14 @@ write_fstab() {
         assert_matches "$(<"share/bash-completion/completions/$program")" "^complete .* $program\b"
     done
     [[ -f include/sdcode.h && -n $(find lib* -name libsdcode.so) ]]
+    assert_equal "$(readlink "$STAGE/sbin/umount.fuse.sdfs")" /usr/local/bin/sdfs
+}
+
+@test "an installation with a prefix of its own stays inside it" {
+    exits 0 meson setup --prefix "$SCRATCH/own" -Dtests=disabled "$SCRATCH/build" "$TOP"
+    exits 0 meson introspect --installed "$SCRATCH/build"
+    assert_contains "$OUT" umount.fuse.sdfs
+    assert_equal "$(jq -r '.[]' <<<"$OUT" | grep -v "^$SCRATCH/own/")" ""
 }
 
 @test "systemd accepts the units, and the service repairs the pool that its name gives" {

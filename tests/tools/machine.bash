@@ -1,5 +1,6 @@
-# machine.bash: a machine with sdfs installed, made of a mount namespace. Its /usr/local, /mnt, /dev,
-# /run, fstab, documentation and units are the test's own, so commands run as the docs give them.
+# machine.bash: a machine with sdfs installed, made of a mount namespace. Its /usr/local, /sbin,
+# /mnt, /dev, /run, fstab, documentation and units are the test's own, so commands run as the docs
+# give them.
 # shellcheck shell=bash source=../mount/damage.bash
 source "$(dirname "${BASH_SOURCE[0]}")/../mount/damage.bash"
 
@@ -14,6 +15,7 @@ setup() {
     scratch_setup
     mkdir "$SCRATCH"/{mnt/{pool,disk{1..6}},units,dev}
     cp -a "$STAGE/usr/local" "$SCRATCH/local"
+    cp -a "$STAGE/sbin" "$SCRATCH/sbin"
     cp -a /dev/{null,zero,urandom,fuse} "$SCRATCH/dev"
     chmod 666 "$SCRATCH/dev/fuse"
     ln -s /proc/self/fd "$SCRATCH/dev/fd"
@@ -26,6 +28,7 @@ setup() {
 
 furnish() {
     mount -t tmpfs none /run
+    mount -t overlay -o "lowerdir=$SCRATCH/sbin:/sbin" none /sbin
     mount --bind "$SCRATCH/dev" /dev
     mount --bind "$SCRATCH/mnt" /mnt
     mount --bind "$SCRATCH/fstab" /etc/fstab
@@ -35,7 +38,7 @@ furnish() {
 }
 
 teardown() {
-    [[ -z ${MACHINE:-} ]] || inside umount --no-canonicalize --force --lazy /mnt/pool || true
+    [[ -z ${MACHINE:-} ]] || inside umount -icfl /mnt/pool || true
     scratch_teardown
 }
 

@@ -1,16 +1,18 @@
-/* mount.c: `sdfs mount` and `sdfs unmount`. */
+/* mount.c: `sdfs mount`. */
 #include <errno.h>
 #include <fcntl.h>
 #include <fnmatch.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #include "fs/fuse/daemon.h"
 #include "fs/fuse/operations.h"
+#include "fs/fuse/utab.h"
 #include "tools/cli/cli.h"
-#include "tools/cli/client.h"
+#include "tools/cli/reach.h"
 #include "tools/cli/sdfs.h"
 
 enum {
@@ -177,7 +179,9 @@ static int clear_dead_mount(const char *point, struct problem *problem)
                            "choose another mount point",
                            point);
     cli_note(true, "clearing the dead mount on %s: its daemon did not end cleanly", point);
-    return mounts_unmount(&mount, true, problem);
+    int error = mounts_unmount(&mount, MNT_DETACH, problem);
+    utab_prune(point);
+    return error;
 }
 
 static int check_mount_point(struct mount_command *command, const char *given,
@@ -264,60 +268,4 @@ int run_mount(int argc, char **argv)
     free(command.log_path);
     target_free(&command.target);
     return status;
-}
-
-struct unmounting {
-    struct call call;
-    struct mount_info mount;
-    int socket;
-};
-
-/* Runs once the daemon has promised to tell how its last commit went. */
-static bool unmount_now(void *context, json_t *item)
-{
-    (void)item;
-    struct unmounting *unmounting = context;
-    return mounts_unmount(&unmounting->mount, false, &unmounting->call.problem) == 0 &&
-           shutdown(unmounting->socket, SHUT_WR) == 0;
-}
-
-static int unmount(struct unmounting *unmounting)
-{
-    struct call *call = &unmounting->call;
-    const struct mount_info *mount = &unmounting->mount;
-    struct server server;
-    int error = reach_daemon(mount, &server, &call->problem);
-    if (error == -ENOENT) {
-        bool dead = mounts_is_dead(mount);
-        error = mounts_unmount(mount, dead, &call->problem);
-        if (!error)
-            cli_note(true, "%s is unmounted, but its daemon %s", mount->point,
-                     dead ? "had died. The pool stands as at its last commit"
-                          : "could not be asked whether everything is saved");
-        return error;
-    }
-    if (error)
-        return error;
-    unmounting->socket = reach_send(&server, &call->request);
-    if (unmounting->socket < 0)
-        return problem_set(&call->problem, unmounting->socket,
-                           "the daemon of %s has just ended; try again", mount->point);
-    return client_listen(unmounting->socket, call);
-}
-
-int run_unmount(int argc, char **argv)
-{
-    cli_option(argc, argv, "", NULL);
-    if (argc - optind != 1)
-        cli_usage_error("unmount needs one mount point");
-    struct unmounting unmounting = {.call = {.request.command = COMMAND_UNMOUNT,
-                                             .on_item = unmount_now,
-                                             .context = &unmounting}};
-    char point[PATH_MAX];
-    int error = target_resolve(argv[optind], false, point);
-    if (error)
-        return cli_fail("cannot unmount %s: %s", argv[optind], strerror(-error));
-    if (!mounts_pool_at(point, &unmounting.mount))
-        return cli_fail("no pool is mounted on %s; `findmnt -t fuse.sdfs` lists the mounts", point);
-    return unmount(&unmounting) ? cli_fail("%s", unmounting.call.problem.text) : EXIT_SUCCESS;
 }

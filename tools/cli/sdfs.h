@@ -10,6 +10,7 @@ int run_compact(int argc, char **argv);
 
 int run_mount(int argc, char **argv);
 int run_unmount(int argc, char **argv);
+int run_umount_helper(int argc, char **argv);
 
 int run_status(int argc, char **argv);
 int run_map(int argc, char **argv);

@@ -1,4 +1,5 @@
 /* sdfs_main.c: sdfs, which makes, mounts and changes pools: its subcommands and their help. */
+#include <errno.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -90,19 +91,45 @@ static const struct program PROGRAM = {
     "To check or repair a pool, use sdfs-scrub",
 };
 
-int main(int argc, char **argv)
-{
-    /* For fstab, mount(8) runs "sdfs A:B:C MNT -o OPTIONS". */
-    if (argc < 3 || !strpbrk(argv[1], "/:"))
-        return cli_main(&PROGRAM, argc, argv);
+/* umount(8) runs this program under another name, and passes its exit status on. The one command
+ * is named so that the usage reads as the helper is called: "umount.fuse.sdfs MNT [-f]...". */
+static const struct subcommand UMOUNT_COMMAND[] = {
+    {"MNT", run_umount_helper, "[-flrv] [-N NAMESPACE]", "Unmount a pool on behalf of umount(8)",
+     "Returns once everything is saved and the disks are free.\n\n"
+     "  -f  unmount even if it is busy or the daemon is silent; open files then fail\n"
+     "  -l  detach it even if it is busy; open files go on working\n"
+     "  -r  if it is busy, make it read-only\n"
+     "  -v  say what was done\n"
+     "  -N  act in the mount namespace that this file stands for\n",
+     "-l"},
+    {0},
+};
 
+static const struct program UMOUNT_HELPER = {.name = "umount.fuse.sdfs",
+                                             .subcommands = UMOUNT_COMMAND,
+                                             .failure_status = 32,
+                                             .usage_status = 1};
+
+/* Runs a command that the command line does not name. */
+static int run_implied(const struct program *program, const char *command, int argc, char **argv)
+{
     char **longer = calloc((size_t)argc + 2, sizeof *longer);
     if (!longer)
-        return EXIT_FAILURE;
+        return program->failure_status;
     longer[0] = argv[0];
-    longer[1] = "mount";
+    longer[1] = (char *)command;
     memcpy(longer + 2, argv + 1, (size_t)(argc - 1) * sizeof *argv);
-    int status = cli_main(&PROGRAM, argc + 1, longer);
+    int status = cli_main(program, argc + 1, longer);
     free(longer);
     return status;
+}
+
+int main(int argc, char **argv)
+{
+    if (strcmp(program_invocation_short_name, UMOUNT_HELPER.name) == 0)
+        return run_implied(&UMOUNT_HELPER, UMOUNT_COMMAND->name, argc, argv);
+    /* For fstab, mount(8) runs "sdfs A:B:C MNT -o OPTIONS". */
+    if (argc >= 3 && strpbrk(argv[1], "/:"))
+        return run_implied(&PROGRAM, "mount", argc, argv);
+    return cli_main(&PROGRAM, argc, argv);
 }

@@ -54,8 +54,8 @@ it. *sdfs-scrub*(1) can pause, resume and cancel them too.
 
 *unmount*
 	Returns once all is durable and the disks are free, and fails if the last
-	commit did. Plain *umount*(8) works too, but returns before that commit; the
-	next command on the pool waits for it.
+	commit did. It also fails if a bind mount keeps the pool open. For
+	*umount*(8), see *UMOUNT HELPER*.
 
 *status*
 	Shows the pool's health, what it can still survive, its disks, and the
@@ -148,6 +148,34 @@ In *fstab*(5) the type is *fuse.sdfs*:
 ```
 /mnt/disk1:/mnt/disk2:/mnt/disk3 /mnt/pool fuse.sdfs allow_other,nofail 0 0
 ```
+
+# UMOUNT HELPER
+
+*umount*(8) runs _/sbin/umount.fuse.sdfs_, a link to *sdfs* that waits as
+*unmount* does. If a bind mount keeps the pool open, it saves everything and
+succeeds. It exits with 0, with 1 for wrong usage, or with 32 if the pool is
+still mounted or its last commit failed. These options of *umount* reach it:
+
+*-l*
+	Detach the mount even if it is busy or the daemon does not answer.
+
+*-f*
+	The same, but wait at most a second for the daemon, and warn if it has not
+	reported by then. For root, open files and bind mounts stop working.
+
+*-r*
+	If the mount is busy, make it read-only and save everything.
+
+*-v*, *-N* _NAMESPACE_
+	As for *umount*. *-c*, *-n* and *-t* are accepted and change nothing.
+
+Root's *umount* finds the helper only for a mount that is listed in
+_/run/mount/utab_, so a daemon that runs as root keeps an entry there. For a bind
+mount or another user's mount, root needs *umount -c*.
+
+*fusermount3 -u*, *umount -i* and a build that is not installed run no helper.
+They return before the last commit, and the next command on the pool waits for
+it.
 
 # EVENTS
 
