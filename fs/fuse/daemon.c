@@ -22,6 +22,7 @@
 #include "fs/fuse/mounts.h"
 #include "fs/fuse/operations.h"
 #include "fs/fuse/utab.h"
+#include "fs/fuse/waits.h"
 
 enum {
     READY_FD = 3, /* in the background: the pipe on which the parent waits */
@@ -32,7 +33,7 @@ enum {
 struct daemon {
     const struct daemon_options *options;
     struct host host;
-    struct pool *pool; /* until the control takes it over */
+    struct pool *pool; /* the control closes it, once there is one */
     char pool_id[2 * POOL_ID_BYTES + 1];
     bool writable;
     struct fuse_session *session;
@@ -171,8 +172,9 @@ static int mount_pool(void)
 
     struct control_mount mount = {point, self.mount.device, fuse_session_fd(self.session)};
     int error = control_new(self.pool, &mount, &self.control);
-    self.pool = NULL;
-    if (!error)
+    if (error)
+        self.pool = NULL; /* it has been closed */
+    else
         error = control_listen(self.control, self.pool_id);
     if (error)
         problem_describe(&self.problem, "cannot serve the tools: %s", strerror(-error));
@@ -214,13 +216,19 @@ static int start(void)
     return !error && options->on_event ? start_thread("sdfs-hook", hook_run, &self.hook) : error;
 }
 
+static void stop_waiting_for_disks(void)
+{
+    waits_stop();
+    pool_prepare_to_close(self.pool);
+}
+
 static int serve(void)
 {
     host_report(&self.host, EVENT_NOTICE, NULL, "pool %s is mounted %son %s", self.pool_id,
                 self.writable ? "" : "read-only ", self.mount.point);
     sigset_t unblocked;
     sigemptyset(&unblocked);
-    int result = loop_serve(self.session, &unblocked);
+    int result = loop_serve(self.session, &unblocked, stop_waiting_for_disks);
     if (result < 0)
         return problem_set(&self.problem, result, "FUSE failed on %s: %s", self.mount.point,
                            strerror(-result));

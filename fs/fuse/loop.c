@@ -112,6 +112,7 @@ static void handle(struct loop *loop, const struct fuse_buf *buffer)
     thread_announce_waits(notice_wait, loop);
     fuse_session_process_buf(loop->session, buffer);
     thread_announce_waits(NULL, NULL);
+    thread_set_interrupt(NULL, NULL);
     loop->handling--;
 }
 
@@ -211,7 +212,7 @@ static void watch(struct loop *loop, const sigset_t *mask_while_waiting)
     }
 }
 
-static int serve(struct loop *loop, const sigset_t *mask_while_waiting)
+static int serve(struct loop *loop, const sigset_t *mask_while_waiting, void (*on_end)(void))
 {
     cpu_set_t cores;
     int flags = fcntl(loop->device, F_GETFL);
@@ -226,18 +227,20 @@ static int serve(struct loop *loop, const sigset_t *mask_while_waiting)
     if (result == 0)
         watch(loop, mask_while_waiting);
     mutex_unlock(&loop->lock);
+    on_end();
     for (unsigned i = 0; i < loop->thread_count; i++)
         must(pthread_join(loop->threads[i], NULL));
     return result ? result : loop->error;
 }
 
-int loop_serve(struct fuse_session *session, const sigset_t *mask_while_waiting)
+int loop_serve(struct fuse_session *session, const sigset_t *mask_while_waiting,
+               void (*on_end)(void))
 {
     struct loop loop = {session, fuse_session_fd(session), .stop_event = eventfd(0, EFD_CLOEXEC)};
     if (loop.stop_event < 0)
         return -errno;
     loop.watch_event = eventfd(0, EFD_CLOEXEC);
-    int result = loop.watch_event < 0 ? -errno : serve(&loop, mask_while_waiting);
+    int result = loop.watch_event < 0 ? -errno : serve(&loop, mask_while_waiting, on_end);
     if (loop.watch_event >= 0)
         must(close(loop.watch_event));
     must(close(loop.stop_event));

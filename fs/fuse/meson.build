@@ -2,7 +2,7 @@
 fuse_library = static_library('sdfs-fuse',
   files('channel.c', 'commands.c', 'control.c', 'daemon.c', 'events.c', 'held.c', 'hook.c',
         'log.c', 'loop.c', 'mappable.c', 'mounts.c', 'operations.c', 'request.c', 'setgid.c',
-        'text.c', 'utab.c'),
+        'text.c', 'utab.c', 'waits.c'),
   include_directories: top,
   dependencies: [fs_dep, fuse, jansson, libmount, threads])
 

@@ -13,12 +13,13 @@
 
 #include "fs/fuse/mappable.h"
 #include "fs/fuse/setgid.h"
+#include "fs/fuse/waits.h"
 #include "fs/tree/tree.h"
 
 static const double CACHE_SECONDS = 365.0 * 24 * 60 * 60;
 
-/* The kernel's inode lock does not cover the writeback of mapped pages or asynchronous direct
- * writes, and the tree needs changes to one file's contents to come one at a time. */
+/* The kernel's inode lock does not cover the writeback of mapped pages, and the tree needs changes
+ * to one file's contents to come one at a time. */
 enum {
     CONTENT_LOCKS = 251
 };
@@ -36,9 +37,18 @@ static struct pool *pool_of(fuse_req_t request)
     return fuse_req_userdata(request);
 }
 
+/* For a call that changes nothing, and so can be given up. */
+static struct pool *pool_to_query(fuse_req_t request)
+{
+    waits_allow_interrupt(request);
+    return pool_of(request);
+}
+
 /* The kernel takes ENOSYS to mean that it need never ask again, for fsync too. */
 static void reply_status(fuse_req_t request, int64_t result)
 {
+    if (result == -ETIMEDOUT)
+        result = -waits_error(request);
     fuse_reply_err(request, result == -ENOSYS ? EIO : (int)-result);
 }
 
@@ -84,21 +94,22 @@ static void on_init(void *pool, struct fuse_conn_info *connection)
         pthread_mutex_init(&content_locks[i], NULL);
 
     /* All else is off. In particular the kernel truncates on open, clears setuid bits and keeps
-     * locks itself, and does not drop pages when it sees a new mtime. */
+     * locks itself, and does not drop pages when it sees a new mtime. With
+     * FUSE_CAP_ASYNC_DIO, a program that waits in a direct read could not be killed. */
     connection->want = connection->capable &
-                       (FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_PARALLEL_DIROPS |
-                        FUSE_CAP_READDIRPLUS | FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_POSIX_ACL |
-                        FUSE_CAP_DONT_MASK | FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_NO_OPENDIR_SUPPORT);
+                       (FUSE_CAP_ASYNC_READ | FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_READDIRPLUS |
+                        FUSE_CAP_EXPORT_SUPPORT | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+                        FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_NO_OPENDIR_SUPPORT);
     connection->max_write = TREE_IO_MAX;
     connection->max_background = OPERATIONS_BACKGROUND_MAX;
-    connection->congestion_threshold = OPERATIONS_BACKGROUND_MAX;
+    connection->congestion_threshold = OPERATIONS_CONGESTION;
     connection->time_gran = 1;
 }
 
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
     struct tree_entry entry;
-    int error = tree_lookup(pool_of(request), parent, name, &entry);
+    int error = tree_lookup(pool_to_query(request), parent, name, &entry);
     if (error == -ENOENT) /* inode 0 is an absence that the kernel may remember */
         fuse_reply_entry(request, &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
     else
@@ -123,7 +134,7 @@ static void on_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_in
 {
     (void)file;
     struct tree_entry entry;
-    reply_attributes(request, tree_getattr(pool_of(request), inode, &entry), &entry);
+    reply_attributes(request, tree_getattr(pool_to_query(request), inode, &entry), &entry);
 }
 
 static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted, int valid,
@@ -154,7 +165,7 @@ static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted
 static void on_readlink(fuse_req_t request, fuse_ino_t inode)
 {
     char target[TREE_TARGET_MAX + 1];
-    int result = tree_readlink(pool_of(request), inode, target);
+    int result = tree_readlink(pool_to_query(request), inode, target);
     if (result < 0)
         reply_status(request, result);
     else
@@ -255,7 +266,7 @@ static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old
 
 static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    struct pool *pool = pool_of(request);
+    struct pool *pool = pool_to_query(request);
     int error = tree_open(pool, inode, (file->flags & O_ACCMODE) != O_RDONLY);
     if (!error)
         error = begin_opening(pool, inode, file);
@@ -275,24 +286,22 @@ static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_in
     reply_status(request, 0);
 }
 
-struct read_reply {
-    fuse_req_t request;
-    fuse_ino_t inode;
-    uint64_t offset;
-    size_t length;
-    bool fills_cache;
-};
-
 static void send_pieces(void *context, const struct iovec *pieces, size_t piece_count)
 {
-    const struct read_reply *reply = context;
+    const struct read_request *read = context;
     size_t found_bytes = 0;
     for (size_t i = 0; i < piece_count; i++)
         found_bytes += pieces[i].iov_len;
-    if (reply->fills_cache)
-        mappable_note_read(pool_of(reply->request), reply->inode, reply->offset, reply->length,
+    if (read->fills_cache)
+        mappable_note_read(pool_of(read->request), read->inode, read->offset, read->length,
                            found_bytes);
-    fuse_reply_iov(reply->request, pieces, (int)piece_count);
+    fuse_reply_iov(read->request, pieces, (int)piece_count);
+}
+
+static int attempt_read(struct read_request *read)
+{
+    return tree_read_pieces(pool_of(read->request), read->inode, read->offset, read->length,
+                            send_pieces, read);
 }
 
 /* A page fault carries its descriptor's O_DIRECT too, but only a direct read has a lock owner. */
@@ -304,14 +313,14 @@ static bool is_direct_read(const struct fuse_file_info *file)
 static void on_read(fuse_req_t request, fuse_ino_t inode, size_t length, off_t offset,
                     struct fuse_file_info *file)
 {
-    struct read_reply reply = {request, inode, (uint64_t)offset, length, !is_direct_read(file)};
-    if (tree_read_pieces(pool_of(request), inode, (uint64_t)offset, length, send_pieces, &reply))
-        reply_status(request, -EIO);
+    waits_serve_read((struct read_request){request, inode, (uint64_t)offset, length,
+                                           !is_direct_read(file), attempt_read});
 }
 
 static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, size_t length,
                      off_t offset, struct fuse_file_info *file)
 {
+    (void)file;
     pthread_mutex_t *lock = lock_contents(inode);
     int error = setgid_before_write(request, inode);
     if (!error)
@@ -319,9 +328,6 @@ static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, si
     if (error)
         mappable_note_range(inode, (uint64_t)offset, length);
     pthread_mutex_unlock(lock);
-    /* The kernel follows an O_SYNC write with an fsync, unless it is direct and asynchronous. */
-    if (!error && (file->flags & O_DIRECT) && (file->flags & O_DSYNC))
-        error = pool_sync(pool_of(request));
     reply_count(request, error ? error : (int64_t)length);
 }
 
@@ -329,7 +335,8 @@ static void on_fsync(fuse_req_t request, fuse_ino_t inode, int data_only,
                      struct fuse_file_info *file)
 {
     (void)inode, (void)data_only, (void)file;
-    reply_status(request, pool_sync(pool_of(request)));
+    int error = pool_sync(pool_of(request));
+    reply_status(request, error == -ETIMEDOUT ? -EIO : error); /* no signal ends a sync */
 }
 
 static void note_edges(fuse_req_t request, fuse_ino_t inode, off_t offset, int64_t length)
@@ -372,8 +379,9 @@ static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whe
                      struct fuse_file_info *file)
 {
     (void)file;
-    int64_t found =
-        offset < 0 ? -ENXIO : mappable_seek(pool_of(request), inode, (uint64_t)offset, whence);
+    int64_t found = offset < 0
+                        ? -ENXIO
+                        : mappable_seek(pool_to_query(request), inode, (uint64_t)offset, whence);
     if (found < 0)
         reply_status(request, found);
     else
@@ -413,8 +421,8 @@ static bool add_entry(void *context, const char *name, const struct tree_entry *
 static void list(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie, bool attributes)
 {
     struct listing listing = {request, attributes, malloc(size), 0, size};
-    int error = listing.bytes ? tree_list(pool_of(request), inode, (uint64_t)cookie, attributes,
-                                          add_entry, &listing)
+    int error = listing.bytes ? tree_list(pool_to_query(request), inode, (uint64_t)cookie,
+                                          attributes, add_entry, &listing)
                               : -ENOMEM;
     if (error)
         reply_status(request, error);
@@ -462,7 +470,8 @@ static void on_getxattr(fuse_req_t request, fuse_ino_t inode, const char *name, 
 {
     char value[TREE_XATTR_VALUE_MAX];
     size = size < sizeof value ? size : sizeof value;
-    reply_xattr(request, tree_getxattr(pool_of(request), inode, name, value, size), value, size);
+    reply_xattr(request, tree_getxattr(pool_to_query(request), inode, name, value, size), value,
+                size);
 }
 
 static void on_listxattr(fuse_req_t request, fuse_ino_t inode, size_t size)
@@ -470,7 +479,7 @@ static void on_listxattr(fuse_req_t request, fuse_ino_t inode, size_t size)
     char names[TREE_XATTR_LIST_MAX];
     size = size < sizeof names ? size : sizeof names;
     bool is_root = fuse_req_ctx(request)->uid == 0;
-    reply_xattr(request, tree_listxattr(pool_of(request), inode, is_root, names, size), names,
+    reply_xattr(request, tree_listxattr(pool_to_query(request), inode, is_root, names, size), names,
                 size);
 }
 
