@@ -10,7 +10,7 @@ cd "$(dirname "$0")/.."
 for_programs=(gcc libc6-dev meson ninja-build pkgconf fuse3 libfuse3-dev libgf-complete-dev
     libjansson-dev libmount-dev libsqlite3-dev libxxhash-dev scdoc jq)
 for_tests=(libcmocka-dev libisal-dev bats procps acl attr e2fsprogs fio rsync sqlite3 systemd
-    xxhash xz-utils)
+    xxhash xz-utils xfsprogs btrfs-progs)
 for_ci=(git clang clang-format clang-tidy libclang-rt-dev shellcheck qemu-user
     gcc-aarch64-linux-gnu libc6-dev-arm64-cross)
 

@@ -16,6 +16,9 @@ bats_require_minimum_version 1.5.0
 TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 SECTOR_BYTES=4096
 
+# shellcheck source=drive.bash
+source "$TOP/tests/mount/drive.bash"
+
 fail() {
     printf '%s\n' "$*" >&2
     return 1
@@ -51,6 +54,10 @@ wait_until() {
     done
 }
 
+now_ms() {
+    echo $((${EPOCHREALTIME//[.,]/} / 1000))
+}
+
 # ---- Scratch space, time limits and clean-up ----
 
 # scratch_setup [SECONDS]: the test fails if it is still running after SECONDS (default 60).
@@ -76,7 +83,7 @@ scratch_setup() {
     disown
 }
 
-# Kills the daemons as well as the test, since no signal frees a call that a daemon sits on.
+# Kills the daemons and drives as well as the test, since no signal frees a call that one sits on.
 watchdog() {
     trap - DEBUG ERR EXIT
     set +eET
@@ -159,7 +166,9 @@ scratch_teardown() {
     cd /
     # bats shows this only for a test that failed.
     [[ ! -s $LOG ]] || tail -n 30 "$LOG" | sed 's/^/daemon: /'
+    release_drives
     kill_started
+    remove_drives
     kill -KILL "$WATCHDOG_PID" 2>/dev/null || true
     while read -r point; do
         detach "$point" || true
@@ -208,6 +217,7 @@ new_pool() {
 }
 
 # mount_pool [-o OPTIONS] [DIRECTORY...]: mounts DISKS, or the given directories, at MNT.
+# It waits for MOUNT_SECONDS, which is 30 unless a test sets it.
 # shellcheck disable=SC2120
 mount_pool() {
     local options=()
@@ -219,7 +229,7 @@ mount_pool() {
     # Under nohup the daemon would inherit a deafness to SIGHUP.
     start env --default-signal=HUP sdfs mount -f "${options[@]}" "$@" "$MNT" >"$LOG" 2>&1
     DAEMON_PID=$!
-    wait_until 30 mounted_or_ended || return
+    wait_until "${MOUNT_SECONDS:-30}" mounted_or_ended || return
     is_mounted "$MNT" || fail "sdfs mount failed: $(<"$LOG")" || return
     stat "$MNT" >/dev/null
 }
@@ -267,6 +277,11 @@ disk_status() {
     pool_status ".disks[] | select(.path == \"$1\") | .$2"
 }
 
+# disk_is DIRECTORY KEY VALUE
+disk_is() {
+    [[ $(disk_status "$1" "$2") == "$3" ]]
+}
+
 # Prints how much space the files under the given directories (default DISKS) take.
 # shellcheck disable=SC2120
 raw_bytes() {
@@ -301,6 +316,21 @@ exits() {
     OUT=$("$@" 2>"$SCRATCH/stderr") || got=$?
     ERR=$(<"$SCRATCH/stderr")
     ((got == wanted)) || fail "exit $got, wanted $wanted: $*"$'\n'"$OUT"$'\n'"$ERR"
+}
+
+# wait_for_exit PID CODE: the background command ends with that code.
+wait_for_exit() {
+    local got=0
+    wait "$1" || got=$?
+    assert_equal "exit $got" "exit $2"
+}
+
+# assert_running PID...
+assert_running() {
+    local pid
+    for pid; do
+        ! has_ended "$pid" || fail "process $pid has ended" || return
+    done
 }
 
 # ---- Files and manifests ----

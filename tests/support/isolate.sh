@@ -10,9 +10,13 @@ if [[ ${1:-} != --inside ]]; then
     exec unshare --mount --propagation private "$0" --inside "$@"
 fi
 shift
-# For the same reason, let go of the copies of pools that were mounted already.
+# For the same reason, let go of the copies of pools and test drives that were mounted already.
+mounts_of_other_tests() {
+    findmnt --raw --noheadings --types fuse.sdfs,fuse.sdfs-drive --output TARGET || true
+    findmnt --raw --noheadings --types ext4,xfs,btrfs --output TARGET | grep '/sdfs-test\.[^/]*/'
+}
 while read -r point; do
     printf -v point %b "$point"
     [[ $PWD/ == "$point"/* ]] || umount --no-canonicalize --lazy "$point" 2>/dev/null || true
-done < <(findmnt --raw --noheadings --types fuse.sdfs --output TARGET)
+done < <(mounts_of_other_tests)
 exec "$@"

@@ -1,2 +1,4 @@
-executable('faultfs', 'faultfs.c', dependencies: fuse)
+executable('drive', 'drive.c', 'mechanism.c', include_directories: top,
+  dependencies: [fuse, threads])
 executable('scatter', 'scatter.c', dependencies: xxhash)
+executable('faultfs', 'faultfs.c', dependencies: fuse)
