@@ -1,4 +1,4 @@
-# damage.bash: what the tests in this folder share: sample files, lost disks and faulty drives.
+# damage.bash: what the tests in this folder share: sample files, lost disks and their checks.
 # shellcheck shell=bash disable=SC2034,SC2153
 # shellcheck source=helpers.bash
 source "$(dirname "${BASH_SOURCE[0]}")/helpers.bash"
@@ -109,61 +109,17 @@ make_root_without_devices() {
     mount -t proc proc "$SCRATCH/proc"
 }
 
-# wait_for_exit PID CODE: the background command ends with that code.
-wait_for_exit() {
-    local got=0
-    wait "$1" || got=$?
-    assert_equal "exit $got" "exit $2"
+# new_pool_on_drives DISKS PARITY [MOUNT OPTIONS]: every disk is on a drive of drive.bash.
+new_pool_on_drives() {
+    make_drives "$1"
+    create_pool "$2"
+    mount_pool -o "${3:-rw}"
 }
 
-# ---- Drives that go wrong on cue: see tests/support/faultfs.c ----
-
-# make_faulty DIRECTORY: from now on the directory is served from DIRECTORY.medium by faultfs.
-make_faulty() {
-    mkdir "$1.medium" "$1.control"
-    if is_mounted "$1"; then
-        mount --bind "$1" "$1.medium"
-        umount "$1"
-    else
-        find "$1" -mindepth 1 -maxdepth 1 -exec mv -t "$1.medium" {} +
-    fi
-    start faultfs "$1.medium" "$1.control" "$1" 2>>"$1.control/log"
-    wait_until 10 is_mounted "$1"
-}
-
-# fault_on DIRECTORY FAULT
-fault_on() {
-    : >"$1.control/$2"
-}
-
-fault_off() {
-    rm "$1.control/$2"
-}
-
-# make_unreadable SHARD SECTOR: on a faulty disk.
-make_unreadable() {
-    local control
-    control=$(disk_of "$1").control
-    mkdir -p "$control/bad"
-    : >"$control/bad/$(stat -c %i "$1").$2"
-}
-
-# forget_calls DIRECTORY...
-forget_calls() {
-    truncate -s 0 "${@/%/.control/calls}"
-}
-
-# calls DIRECTORY...: prints what the faulty disks were asked since forget_calls.
-calls() {
-    cat "${@/%/.control/calls}"
-}
-
-# bytes_moved read|write DIRECTORY...
-bytes_moved() {
-    calls "${@:2}" | awk -v call="$1" '$1 == call { sum += $2 } END { printf "%.0f\n", sum }'
-}
-
-# has_moved BYTES read|write DIRECTORY...
-has_moved() {
-    (($(bytes_moved "${@:2}") >= $1))
+# remount_cold [-o OPTIONS]: mounts the pool again, with none of its files in any cache.
+# shellcheck disable=SC2120
+remount_cold() {
+    unmount_pool
+    evict "${DISKS[@]}"
+    mount_pool "$@"
 }

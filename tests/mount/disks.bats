@@ -138,21 +138,21 @@ takes_every_command() {
 }
 
 @test "replace finishes in one pass with 2 disks dead and 2 bad sectors in every stripe" {
-    local shard row stripes stripe lost
-    new_pool 6 2
+    local shard row stripes lost
+    make_disks 6
+    new_drive "${DISKS[3]}"
+    create_pool 2
+    mount_pool
     fill_pool 24M
     runs_on_disk "$MNT/big" "${DISKS[2]}" >"$SCRATCH/corrupt"
     runs_on_disk "$MNT/big" "${DISKS[3]}" >"$SCRATCH/unreadable"
     unmount_pool
-    make_faulty "${DISKS[3]}"
     rm -r "${DISKS[@]:0:2}"
     while read -r shard row stripes; do
         spoil "$shard" "$row" "$stripes"
     done <"$SCRATCH/corrupt"
     while read -r shard row stripes; do
-        for ((stripe = 0; stripe < stripes; stripe++)); do
-            make_unreadable "$shard" $((row + stripes + stripe))
-        done
+        make_unreadable "$shard" $((row + stripes)) "$stripes"
     done <"$SCRATCH/unreadable"
     [[ -s $SCRATCH/corrupt && -s $SCRATCH/unreadable ]]
 
@@ -203,14 +203,19 @@ takes_every_command() {
 interrupt() {
     local bytes=$1 disk=$2 command
     shift 2
-    forget_calls "$disk"
-    fault_on "$disk" slow
+    reset_counts "$disk"
+    drive_slow_down "$disk"
     start sdfs "$@" "$MNT"
     command=$!
-    wait_until 60 has_moved "$bytes" write "$disk"
+    wait_until 60 count_reaches "$bytes" written_bytes "$disk"
     kill_daemon
     wait_for_exit "$command" 1
-    fault_off "$disk" slow
+    drive_order "$disk" recover
+}
+
+# With no page cache to run ahead into, a command has got just as far as the drive's counts say.
+new_synchronous_drive() {
+    new_drive "$1" ext4 1G sync
 }
 
 new_small_disk_pool() {
@@ -226,26 +231,24 @@ new_small_disk_pool() {
     unmount_pool
     wipe "${DISKS[0]}"
     mount_pool -o commit=1
-    mkdir "$successor"
-    make_faulty "$successor"
+    new_synchronous_drive "$successor"
     interrupt $((26 * MIB)) "$successor" replace "${DISKS[0]}" "$successor"
 
     mount_pool "${DISKS[@]}" "$successor"
     assert_intact
     assert_equal "$(pool_status '[.state, .can_lose_disks] | @csv')" '"degraded",0'
     assert_matches "$(disk_status "$successor" state)" 'stale'
-    forget_calls "$successor"
+    reset_counts "$successor"
     exits 0 sdfs replace "${DISKS[0]}" "$successor" "$MNT"
     # The disk's whole share is 32 MiB.
-    assert_that "$(bytes_moved write "$successor") < 26 * $MIB"
+    assert_that "$(drive_count written_bytes "$successor") < 26 * $MIB"
     DISKS[0]=$successor
     settle 1
 }
 
 # Adds a disk whose writes can be slowed and counted.
 add_faulty_disk() {
-    mkdir "$SCRATCH/added"
-    make_faulty "$SCRATCH/added"
+    new_synchronous_drive "$SCRATCH/added"
     exits 0 sdfs add "$SCRATCH/added" "$MNT"
     DISKS+=("$SCRATCH/added")
 }
@@ -317,9 +320,7 @@ verify_for_ever() {
 
 @test "a pool lives through growth, more parity, two deaths and a removal while it is in use" {
     local workers=() size sum disk i
-    make_sized_disks 128M 128M 128M
-    make_faulty "${DISKS[0]}"
-    make_faulty "${DISKS[1]}"
+    make_drives 3 ext4 136M
     create_pool 1
     mount_pool
     mkdir "$MNT"/{busy,kept}
@@ -342,8 +343,10 @@ verify_for_ever() {
     done
     life_step reshape --parity 2
     assert_equal "$(pool_status .can_lose_disks)" 2
-    fault_on "${DISKS[0]}" broken
-    fault_on "${DISKS[1]}" broken
+    for disk in "${DISKS[@]:0:2}"; do
+        drive_fail "$disk"
+        drive_shut_down "$disk"
+    done
     verify_once
     for i in 0 1; do
         disk=$SCRATCH/successor$i

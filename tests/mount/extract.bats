@@ -33,22 +33,25 @@ fill_with_oddities() {
 
 @test "extract copies everything, with links, holes and attributes, from read-only disks" {
     local disk before
-    new_pool 4 1
+    new_pool_on_drives 4 1
     fill_with_oddities
     unmount_pool
-    rm -r "${DISKS[0]}"
+    drive_unmount "${DISKS[0]}"
     DISKS=("${DISKS[@]:1}")
-    for disk in "${DISKS[@]}"; do
-        make_faulty "$disk"
-        fault_on "$disk" read-only
-    done
     before=$(fingerprint)
+    # Only a filesystem that would take a write can show that none is tried.
+    reset_counts "${DISKS[@]}"
+    exits 0 sdfs extract --to "$SCRATCH/first" "${DISKS[@]}"
+    assert_unwritten "${DISKS[@]}"
+
+    for disk in "${DISKS[@]}"; do
+        drive_remount "$disk" ro
+    done
     exits 0 sdfs extract --to "$SCRATCH/out" "${DISKS[@]}"
     assert_intact "$SCRATCH/out"
     assert_contains "$(getfacl -np "$SCRATCH/out/sparse")" user:4321:r--
     [[ $SCRATCH/out/hard-link -ef $SCRATCH/out/tree/xt_mark.h ]]
     assert_that "$(raw_bytes "$SCRATCH/out/sparse") < $MIB"
-    assert_equal "$(calls "${DISKS[@]}" | grep -vE '^(read|open|getattr|statfs|list) ')" ""
     assert_equal "$(fingerprint)" "$before"
 }
 

@@ -11,17 +11,6 @@ teardown() {
     scratch_teardown
 }
 
-# new_faulty_pool DISKS PARITY [MOUNT OPTIONS]: every disk can be made to go wrong.
-new_faulty_pool() {
-    local disk
-    make_disks "$1"
-    for disk in "${DISKS[@]}"; do
-        make_faulty "$disk"
-    done
-    create_pool "$2"
-    mount_pool -o "${3:-rw}"
-}
-
 # copy_through COMMAND...: runs the command in the middle of a copy, which must not notice.
 copy_through() {
     random_file "$SCRATCH/original" 32M
@@ -36,25 +25,32 @@ copy_through() {
     remember
 }
 
-# copy_outlives FAULT [MOUNT OPTIONS]
+# copy_outlives COMMAND [ARGUMENT...]: the command is given a drive, BAD, and then its arguments.
 copy_outlives() {
-    local errors
-    new_faulty_pool 5 1 "${2:-rw}"
-    local bad=${DISKS[2]}
-    copy_through fault_on "$bad" "$1"
+    make_disks 5
+    BAD=${DISKS[2]}
+    new_drive "$BAD"
+    create_pool 1
+    mount_pool -o "${POOL_OPTIONS:-rw}"
+    copy_through "$1" "$BAD" "${@:2}"
     assert_equal "$(pool_status .state)" degraded
-    assert_equal "$(disk_status "$bad" state)" failing
+    assert_equal "$(disk_status "$BAD" state)" failing
     exits 1 sdfs status "$MNT"
-    assert_contains "$OUT" "$bad"
+    assert_contains "$OUT" "$BAD"
     assert_matches "$(<"$LOG")" degraded
-    assert_matches "$(grep -cF "$bad" "$LOG")" '^[1-3]$'
-    errors=$(disk_status "$bad" write_errors)
-    assert_that "$errors > 0"
+    assert_matches "$(grep -cF "$BAD" "$LOG")" '^[1-3]$'
+}
 
-    fault_off "$bad" "$1"
-    remount_pool
+# Once BAD works again, the pool still knows of its errors, and a repair takes it back.
+assert_disk_is_taken_back() {
+    local errors
+    errors=$(disk_status "$BAD" write_errors)
+    drive_order "$BAD" recover
+    unmount_pool
+    drive_remount "$BAD"
+    mount_pool
     assert_intact
-    assert_that "$(disk_status "$bad" write_errors) >= $errors"
+    assert_that "$(disk_status "$BAD" write_errors) >= $errors"
     assert_equal "$(pool_status .state)" degraded
     exits 1 sdfs-scrub repair "$MNT"
     assert_clean
@@ -63,19 +59,27 @@ copy_outlives() {
 }
 
 @test "a copy outlives a disk that turns read-only" {
-    copy_outlives read-only
+    copy_outlives drive_turn_read_only
+    assert_that "$(disk_status "$BAD" write_errors) > 0"
+    assert_disk_is_taken_back
 }
 
-@test "a copy outlives a disk that fails every call" {
-    copy_outlives broken
+@test "a copy outlives a drive that fails every request" {
+    copy_outlives drive_fail
+    assert_that "$(disk_status "$BAD" write_errors) > 0"
+    assert_disk_is_taken_back
 }
 
 @test "a copy outlives a disk that takes writes but fails to flush them" {
-    copy_outlives bad-flush
+    copy_outlives drive_order fail_flushes 1
+    assert_that "$(disk_status "$BAD" write_errors) > 0"
+    assert_disk_is_taken_back
 }
 
 @test "a copy outlives a disk that hangs" {
-    copy_outlives hang disk_timeout=2
+    POOL_OPTIONS=disk_timeout=2 copy_outlives drive_order stall 1
+    assert_that "$(disk_status "$BAD" write_errors) > 0"
+    assert_disk_is_taken_back
 }
 
 fill_drive() {
@@ -97,10 +101,10 @@ fill_drive() {
 }
 
 @test "a pool mounts with a read-only disk, and still reads from it" {
-    new_faulty_pool 4 1
+    new_pool_on_drives 4 1
     fill_pool
     unmount_pool
-    fault_on "${DISKS[0]}" read-only
+    drive_remount "${DISKS[0]}" ro
     mount_pool
     random_file "$MNT/new" 1M
     rm "$MNT/new"
@@ -110,7 +114,7 @@ fill_drive() {
 }
 
 @test "one unreadable sector costs one erasure, and repair rewrites it" {
-    new_faulty_pool 4 1
+    new_pool_on_drives 4 1
     fill_pool
     locate "$MNT/big"
     unmount_pool
@@ -125,33 +129,30 @@ fill_drive() {
     assert_equal "$(reported '[.bad_sectors, .lost_sectors] | @csv')" 2,0
     unmount_pool
     exits 1 sdfs-scrub repair "${DISKS[@]}"
-    assert_equal "$(find "${DISKS[@]/%/.control}" -path '*/bad/*')" ""
+    assert_equal "$(drive_count bad_sectors "${DISKS[@]}")" 0
     assert_clean
 }
 
 @test "64 KiB of unreadable sectors are survived with a disk gone, and logged once" {
-    local i
-    new_faulty_pool 6 1
+    new_pool_on_drives 6 1
     fill_pool 24M
     locate "$MNT/big"
     unmount_pool
     wipe "$(disk_of "${SHARDS[0]}")"
-    for i in {1..16}; do
-        make_unreadable "${SHARDS[1]}" $((RUN_ROW + i))
-    done
+    make_unreadable "${SHARDS[1]}" $((RUN_ROW + 1)) 16
     mount_pool
     assert_intact
     assert_matches "$(grep -cF "$(disk_of "${SHARDS[1]}")" "$LOG")" '^[1-3]$'
 }
 
 @test "reads go round a disk that hangs, waiting for it only once, and status answers" {
-    new_faulty_pool 4 1
+    new_pool_on_drives 4 1
     fill_pool 24M
     locate "$MNT/big"
     local hung
     hung=$(disk_of "${SHARDS[0]}")
-    remount_pool -o disk_timeout=2
-    fault_on "$hung" hang
+    remount_cold -o disk_timeout=2
+    drive_order "$hung" stall 1
     # A third of these would take 2 seconds each if every read waited. No read-ahead joins them.
     local began=$SECONDS i
     for i in {0..47}; do
@@ -159,13 +160,25 @@ fill_drive() {
     done
     assert_intact
     assert_that "$SECONDS - $began < 15 * ${TEST_TIME_FACTOR:-1}"
+    wait_until 5 disk_is "$hung" state failing
     exits 1 timeout 5 sdfs status --json "$MNT"
     assert_equal "$(reported '.disks[] | select(.state != "ok") | .path')" "$hung"
 }
 
+# A filesystem on a stalled drive still answers from memory, and an idle pool asks for nothing else.
+# So this disk is in another pool, whose daemon is stopped: no call to it returns, as on a network
+# filesystem whose server has gone.
 @test "status answers within 5 seconds and names a disk that has only just begun to hang" {
-    new_faulty_pool 3 1
-    fault_on "${DISKS[1]}" hang
+    mkdir "$SCRATCH"/{remote,server0,server1}
+    DISKS=("$SCRATCH"/server?)
+    create_pool 1
+    MNT=$SCRATCH/remote LOG=$SCRATCH/server.log mount_pool
+    local server=$DAEMON_PID
+    make_disks 3
+    DISKS[1]=$SCRATCH/remote
+    create_pool 1
+    mount_pool
+    kill -STOP "$server"
     run timeout 5 sdfs status "$MNT"
     assert_that "$status <= 1"
     assert_matches "$output" "${DISKS[1]}.*(answer|respond|hang|hung)"
@@ -173,38 +186,40 @@ fill_drive() {
 
 # Busy with requests that never wait, the daemon looks less often for one that is stuck.
 @test "an fsync that hangs in the midst of quick requests holds up no others" {
-    new_faulty_pool 3 1
+    new_pool_on_drives 3 1
     echo kept >"$MNT/other"
     mkdir "$MNT/names"
     sync_pool
-    forget_calls "${DISKS[1]}"
-    fault_on "${DISKS[1]}" hang
+    reset_counts "${DISKS[1]}"
+    drive_order "${DISKS[1]}" stall 1
     start dd if=/dev/zero of="$MNT/log" bs=1 count=5000 conv=fsync status=none
     local syncing=$!
-    wait_until 20 has_moved 1 write "${DISKS[1]}"
+    wait_until 20 count_reaches 1 busy "${DISKS[1]}"
     exits 0 timeout 10 mkdir "$MNT/names/new"
     exits 0 timeout 10 dd if="$MNT/other" iflag=direct of=/dev/null status=none
-    fault_off "${DISKS[1]}" hang
+    drive_order "${DISKS[1]}" stall 0
     wait "$syncing"
     assert_equal "$(pool_status .state)" healthy
 }
 
 @test "a pool mounts without a disk that hangs from the start" {
-    new_faulty_pool 3 1
+    new_pool_on_drives 3 1
     fill_pool 2M
     unmount_pool
-    fault_on "${DISKS[0]}" hang
+    drive_remount "${DISKS[0]}"
+    drive_order "${DISKS[0]}" stall 1
     mount_pool -o disk_timeout=1
     assert_intact
     assert_contains "$(<"$LOG")" "${DISKS[0]}"
 }
 
 @test "when too many disks fail, fsync fails and the pool turns read-only and says why" {
-    new_faulty_pool 4 1
+    local disk
+    new_pool_on_drives 4 1
     fill_pool 2M
     sync_pool
-    fault_on "${DISKS[0]}" bad-flush
-    fault_on "${DISKS[1]}" bad-flush
+    drive_order "${DISKS[0]}" fail_flushes 1
+    drive_order "${DISKS[1]}" fail_flushes 1
     exits 1 dd if=/dev/urandom of="$MNT/new" bs=64K count=1 conv=fsync
     exits 1 env LC_ALL=C mkdir "$MNT/folder"
     assert_contains "$ERR" "Read-only file system"
@@ -213,43 +228,57 @@ fill_drive() {
     assert_matches "$OUT" read-only
 
     kill_daemon
-    fault_off "${DISKS[0]}" bad-flush
-    fault_off "${DISKS[1]}" bad-flush
+    for disk in "${DISKS[@]:0:2}"; do
+        drive_order "$disk" recover
+        drive_remount "$disk"
+    done
     mount_pool
     rm -f "$MNT/new"
     assert_intact
 }
 
+# From now on every read or write of the pool's files shows in the drives' counts.
+watch_drives() {
+    evict "${DISKS[@]}"
+    reset_counts "${DISKS[@]}"
+}
+
+assert_drives_unused() {
+    assert_equal "$(drive_count reads "${DISKS[@]}") reads" "0 reads" &&
+        assert_unwritten "${DISKS[@]}"
+}
+
 has_been_quiet() {
-    forget_calls "${DISKS[@]}"
+    watch_drives
     sleep "$1"
-    [[ -z $(calls "${DISKS[@]}") ]]
+    assert_drives_unused
 }
 
 @test "an idle pool leaves its disks alone, and so do df and a repeated ls" {
-    new_faulty_pool 3 1 commit=1
+    new_pool_on_drives 3 1 commit=1
     fill_pool
     rm "$MNT/tree/xt_set.h"
     sync_pool
     ls -lR "$MNT" >/dev/null
     wait_until 15 has_been_quiet 1.5
-    has_been_quiet 6 || fail "an idle pool asked for: $(calls "${DISKS[@]}")"
+    has_been_quiet 6
 
+    watch_drives
     for _ in 1 2 3; do
         df "$MNT" >/dev/null
         ls -lR "$MNT" >/dev/null
     done
-    # statfs is answered from the backing filesystem's memory.
-    assert_equal "$(calls "${DISKS[@]}" | grep -v '^statfs')" ""
+    assert_drives_unused
 }
 
 @test "reading healthy files writes to no disk" {
-    new_faulty_pool 3 1 commit=1
+    new_pool_on_drives 3 1 commit=1
     fill_pool
     remount_pool -o commit=1
     wait_until 15 has_been_quiet 0.5
+    watch_drives
     assert_intact
     sleep 1.5
-    has_moved $((12 * MIB)) read "${DISKS[@]}"
-    assert_equal "$(calls "${DISKS[@]}" | grep -vE '^(read|open|getattr|statfs) ')" ""
+    assert_that "$(drive_count read_bytes "${DISKS[@]}") >= 12 * $MIB"
+    assert_unwritten "${DISKS[@]}"
 }

@@ -96,8 +96,8 @@ assert_nothing_mounted() {
 
 @test "create takes back what it wrote when the last disk cannot be written" {
     make_disks 3
-    make_faulty "${DISKS[2]}"
-    fault_on "${DISKS[2]}" read-only
+    new_drive "${DISKS[2]}"
+    drive_turn_read_only "${DISKS[2]}"
     exits 1 sdfs create "${DISKS[@]}"
     assert_matches "$ERR" 'disk2.*Read-only'
     assert_equal "$(find "${DISKS[@]}" -mindepth 1)" ""

@@ -142,12 +142,10 @@ leave_first_disk_behind() {
 
 @test "time for which the daemon was stopped does not count against a disk" {
     make_disks 3
-    mkdir "$SCRATCH/backing" "$SCRATCH/control"
-    start faultfs "$SCRATCH/backing" "$SCRATCH/control" "${DISKS[0]}"
-    wait_until 10 is_mounted "${DISKS[0]}"
+    new_drive "${DISKS[0]}"
     create_pool 1
     mount_pool -o disk_timeout=3
-    touch "$SCRATCH/control/hang"
+    drive_order "${DISKS[0]}" stall 1
     start dd if=/dev/null of="$MNT/new" conv=fsync status=none
     local syncing=$!
     sleep 1
@@ -155,7 +153,7 @@ leave_first_disk_behind() {
     sleep 3
     kill -CONT "$DAEMON_PID"
     sleep 0.5
-    rm "$SCRATCH/control/hang"
+    drive_order "${DISKS[0]}" stall 0
     wait "$syncing"
     assert_equal "$(pool_status .state)" healthy
 }

@@ -123,14 +123,14 @@ has_scrubbed() {
 @test "a mounted scrub reads the disks again, whatever was read before" {
     local shard
     make_disks 3
-    make_faulty "${DISKS[0]}"
+    new_drive "${DISKS[0]}"
     create_pool 1
     mount_pool
     fill_pool
     assert_clean
-    forget_calls "${DISKS[0]}"
+    reset_counts "${DISKS[0]}"
     assert_clean
-    has_moved $((6 * MIB)) read "${DISKS[0]}"
+    assert_that "$(drive_count read_bytes "${DISKS[0]}") >= 6 * $MIB"
 
     # A descriptor kept from an earlier read would still show the sound shard.
     locate "$MNT/big"

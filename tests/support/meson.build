@@ -1,4 +1,3 @@
 executable('drive', 'drive.c', 'mechanism.c', include_directories: top,
   dependencies: [fuse, threads])
 executable('scatter', 'scatter.c', dependencies: xxhash)
-executable('faultfs', 'faultfs.c', dependencies: fuse)

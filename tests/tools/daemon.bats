@@ -117,10 +117,10 @@ was_told() {
 
 @test "after a plain umount the next command waits for the last commit" {
     make_disks 2
-    make_faulty "${DISKS[0]}"
+    new_drive "${DISKS[0]}"
     create_pool 1
     mount_pool
-    fault_on "${DISKS[0]}" slow
+    drive_slow_down "${DISKS[0]}"
     random_file "$MNT/file" 6M
     remember
     fusermount3 -u "$MNT"
@@ -131,14 +131,9 @@ was_told() {
 
 @test "unmount fails if the last changes could not be saved" {
     local disk
-    make_disks 2
+    new_pool_on_drives 2 1
     for disk in "${DISKS[@]}"; do
-        make_faulty "$disk"
-    done
-    create_pool 1
-    mount_pool
-    for disk in "${DISKS[@]}"; do
-        fault_on "$disk" bad-flush
+        drive_order "$disk" fail_flushes 1
     done
     mkdir "$MNT/unsaved"
     exits 1 sdfs unmount "$MNT"
@@ -174,11 +169,10 @@ was_told() {
     new_pool 2 1
     random_file "$MNT/file" 32M
     unmount_pool
-    mkdir "$SCRATCH/out"
-    make_faulty "$SCRATCH/out"
-    fault_on "$SCRATCH/out" slow
+    new_drive "$SCRATCH/out" ext4 128M sync
+    drive_slow_down "$SCRATCH/out"
     start sdfs extract --to "$SCRATCH/out" "${DISKS[@]}"
-    wait_until 10 test -s "$SCRATCH/out.medium/file"
+    wait_until 10 test -s "$SCRATCH/out/file"
     kill -INT $!
     wait_for_exit $! 1
     assert_equal "$(ls -A "$SCRATCH/out")" ""

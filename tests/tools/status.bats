@@ -69,29 +69,33 @@ on_terminal() {
 
 @test "status of an unmounted pool ends, and names a disk that hangs" {
     make_disks 3
-    make_faulty "${DISKS[0]}"
+    new_drive "${DISKS[0]}"
     mkdir "${DISKS[0]}/inner"
     local hung=${DISKS[0]}
     DISKS[0]=$hung/inner
     create_pool 1
-    fault_on "$hung" hang
+    drive_remount "$hung"
+    drive_order "$hung" stall 1
     exits 1 timeout $((5 * ${TEST_TIME_FACTOR:-1})) sdfs status "$(IFS=:; echo "${DISKS[*]}")"
     assert_matches "$OUT" "(missing|failing) .*$hung"
 }
 
 @test "the command that status gives after an interrupted reshape makes the pool healthy" {
     make_disks 4
-    make_faulty "${DISKS[0]}"
+    new_drive "${DISKS[0]}" ext4 1G sync
     create_pool 1
     mount_pool
     random_file "$MNT/file" 160M
     sync_pool
-    fault_on "${DISKS[0]}" slow
+    reset_counts "${DISKS[0]}"
+    drive_slow_down "${DISKS[0]}"
     start sdfs reshape --parity 2 "$MNT"
     local reshape=$!
     wait_until 20 parity_is 2
+    # The reshape copies the metadata first. This much has been written only once it moves data.
+    wait_until 20 count_reaches $((4 * MIB)) written_bytes "${DISKS[0]}"
     exits 0 sdfs-scrub cancel "$MNT"
-    fault_off "${DISKS[0]}" slow
+    drive_order "${DISKS[0]}" recover
     wait_for_exit "$reshape" 1
     exits 1 sdfs status "$MNT"
     exits 0 bash -c "$(tail -n 1 <<<"$OUT")"
