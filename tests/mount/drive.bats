@@ -13,8 +13,8 @@ teardown() {
 
 # read_sectors FIRST COUNT
 read_sectors() {
-    dd if="$DRIVE/file" of=/dev/null iflag=direct,skip_bytes skip=$(($1 * SECTOR_BYTES)) \
-        bs=$(($2 * SECTOR_BYTES)) count=1 status=none
+    dd if="$DRIVE/file" of=/dev/null iflag=direct,skip_bytes,fullblock \
+        skip=$(($1 * SECTOR_BYTES)) bs=$(($2 * SECTOR_BYTES)) count=1 status=none
 }
 
 # write_sector SECTOR [DD OPERAND...]
