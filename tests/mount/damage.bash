@@ -123,3 +123,48 @@ remount_cold() {
     evict "${DISKS[@]}"
     mount_pool "$@"
 }
+
+# unplug DIRECTORY...: these drives of an unmounted pool are gone, and leave empty mount points.
+unplug() {
+    local directory
+    for directory; do
+        drive_unmount "$directory"
+    done
+}
+
+# Prints the sector of pages.0, on the given disk, that holds the target of fill_pool's symbolic
+# link. A manifest must read that page, and no commit moves it.
+page_of_link_target() {
+    local found
+    found=$(grep -aboF tree/xt_mark.h "$1/pages.0" | cut -d : -f 1)
+    assert_matches "${found//$'\n'/ }" '^[0-9]+$' || return
+    echo $((found / SECTOR_BYTES))
+}
+
+# copy_on DIRECTORY label|root|page: prints "SECTOR PATH" for the first such copy on that disk.
+copy_on() {
+    metadata_copies "$2" | grep -F -m 1 " $1/"
+}
+
+# assert_rewritten DIRECTORY MOST [SECONDS]: the drive's bad sectors are soon written again, and it
+# has failed from 1 to MOST reads on the way.
+assert_rewritten() {
+    wait_until "${3:-10}" has_no_bad_sectors "$1" || return
+    assert_failed_reads "$1" "$2"
+}
+
+# assert_failed_reads DIRECTORY MOST
+assert_failed_reads() {
+    local failed_reads
+    failed_reads=$(drive_count failed_reads "$1")
+    ((failed_reads >= 1 && failed_reads <= $2)) ||
+        fail "$1 failed $failed_reads reads, wanted 1 to $2"
+}
+
+# Neither lateness nor an unreadable sector is a wrong checksum, or by itself a loss.
+assert_no_loss_recorded() {
+    local filter='{damaged: (.state == "damaged"), writable, segments_with_loss,
+        checksum_errors: ([.disks[].checksum_errors] | add)} | @json'
+    assert_equal "$(pool_status "$filter")" \
+        '{"damaged":false,"writable":true,"segments_with_loss":0,"checksum_errors":0}'
+}

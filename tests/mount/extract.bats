@@ -36,7 +36,7 @@ fill_with_oddities() {
     new_pool_on_drives 4 1
     fill_with_oddities
     unmount_pool
-    drive_unmount "${DISKS[0]}"
+    unplug "${DISKS[0]}"
     DISKS=("${DISKS[@]:1}")
     before=$(fingerprint)
     # Only a filesystem that would take a write can show that none is tried.

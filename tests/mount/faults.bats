@@ -1,5 +1,7 @@
 #!/usr/bin/env bats
 # faults.bats: drives that return errors, turn read-only, fill up or hang, and idle ones.
+# Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
+# shellcheck disable=SC2030,SC2031
 # shellcheck source=damage.bash
 source "$BATS_TEST_DIRNAME/damage.bash"
 
@@ -78,7 +80,8 @@ assert_disk_is_taken_back() {
 
 @test "a copy outlives a disk that hangs" {
     POOL_OPTIONS=disk_timeout=2 copy_outlives drive_order stall 1
-    assert_that "$(disk_status "$BAD" write_errors) > 0"
+    assert_that "$(disk_status "$BAD" late_calls) > 0"
+    assert_equal "$(disk_status "$BAD" write_errors)" 0
     assert_disk_is_taken_back
 }
 
