@@ -79,7 +79,7 @@ struct disk_status {
     bool full;             /* takes no new data */
     bool leaving;          /* a remove or replace of it is unfinished */
     uint64_t successor_id; /* the disk that is replacing it, or 0 */
-    bool late;             /* it is not answering now, or is out of use because it did not */
+    bool late;             /* it is not answering now, or is missing because it did not */
     char note[128];        /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;
     uint64_t read_errors, write_errors, checksum_errors;

@@ -67,7 +67,7 @@ static void add_health(const struct disk_deadlines *deadlines, struct disk_healt
     status->late_calls = health.late_calls;
     status->size_bytes = health.space.size_bytes;
     status->free_bytes = health.space.free_bytes;
-    status->late = health.silent_ms >= deadlines->late_ms || health.write_error == -ETIMEDOUT;
+    status->late = health.silent_ms >= deadlines->late_ms;
     if (health.released)
         snprintf(status->note, sizeof status->note, "its filesystem is dead, and can be unmounted");
     else if (health.silent_ms >= deadlines->late_ms)

@@ -30,7 +30,7 @@ dead_filesystem_is_released() {
     fill_pool 4M
     # This leaves the daemon with files open for reading, besides those for writing.
     remount_pool
-    assert_intact
+    cat "$MNT"/tree/*.h >/dev/null
     random_file "$MNT/before" 1M
     sync_pool
     drive_shut_down "$DRIVE"

@@ -89,6 +89,12 @@ static int xattr_matches(struct pool *pool, struct model *model, const struct mo
     return size < 0 ? (int)size : holds(file->xattr, scratch, (size_t)size);
 }
 
+/* A program is told EIO for both. */
+static bool is_eio(int result)
+{
+    return result == -EIO || result == -ETIMEDOUT;
+}
+
 const char *compare_metadata(struct pool *pool, struct model *model, enum strictness strictness)
 {
     static const struct {
@@ -103,7 +109,7 @@ const char *compare_metadata(struct pool *pool, struct model *model, enum strict
     for (size_t aspect = 0; aspect < sizeof aspects / sizeof *aspects; aspect++) {
         for (unsigned i = 0; i < model->file_count; i++) {
             int result = aspects[aspect].check(pool, model, &model->files[i]);
-            if (result == 1 || (result == -EIO && strictness == MAY_GIVE_EIO))
+            if (result == 1 || (is_eio(result) && strictness == MAY_GIVE_EIO))
                 continue;
             snprintf(difference, sizeof difference, "%s of inode %" PRIu64 ": %s",
                      aspects[aspect].name, model->files[i].inode,
@@ -137,13 +143,13 @@ unsigned compare_contents(struct pool *pool, const struct model *model, enum str
     for (unsigned i = 0; i < model->file_count; i++) {
         const struct model_file *file = &model->files[i];
         int error = S_ISREG(file->mode) ? compare_range(pool, file, 0, file->content->size + 1) : 0;
-        require(!error || (error == -EIO && strictness == MAY_GIVE_EIO),
+        require(!error || (is_eio(error) && strictness == MAY_GIVE_EIO),
                 "inode %" PRIu64 " does not read: %s", file->inode, strerror(-error));
         unreadable += error != 0;
         /* Whatever the smaller reads do return must be right too. */
         for (uint64_t at = 0; error && at < file->content->size; at += 4 * SECTOR_BYTES) {
             int result = compare_range(pool, file, at, SECTOR_BYTES);
-            require(!result || result == -EIO, "damage gives %s", strerror(-result));
+            require(!result || is_eio(result), "damage gives %s", strerror(-result));
         }
     }
     return unreadable;

@@ -9,8 +9,6 @@
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
-struct tally tally;
-
 enum outage random_power_cut(struct dice *dice)
 {
     return (enum outage)dice_between(dice, OUTAGE_DROPS_ALL, OUTAGE_BY_SECTOR);

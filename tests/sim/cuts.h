@@ -5,11 +5,6 @@
 #pragma once
 #include "tests/sim/world.h"
 
-struct tally {
-    uint64_t power_cuts, cuts_in_recovery, kills;
-};
-extern struct tally tally;
-
 enum outage random_power_cut(struct dice *dice);
 
 void cuts_maybe_take(struct world *world);

@@ -210,6 +210,7 @@ static ssize_t sim_read(void *context, int handle, void *bytes, size_t length, u
         return got == -EIO ? -EAGAIN : got;
     machine->bays[file->bay].failed_reads++;
     machine->now_ms += machine->bays[file->bay].failure_ms;
+    machine->waited_ms += machine->bays[file->bay].failure_ms;
     return got;
 }
 
@@ -237,6 +238,7 @@ static ssize_t sim_write(void *context, int handle, const void *bytes, size_t le
         ledger_check_write(file->path, bytes, length, offset);
         machine->shard_sectors_written += length / SECTOR_BYTES;
     }
+    machine->roots_written += !strncmp(file->path, "roots.", strlen("roots."));
     int error = begin_on_file(machine, handle, CALL_WRITE, "write");
     trace(2, "      %zu sectors at %" PRIu64, length / SECTOR_BYTES, offset / SECTOR_BYTES);
     if (error == FAULT_LOSES_WRITE)
@@ -358,7 +360,8 @@ static int64_t sim_monotonic_ms(void *context)
 
 static struct timespec sim_wall_clock(void *context)
 {
-    int64_t ms = sim_monotonic_ms(context);
+    const struct machine *machine = context;
+    int64_t ms = machine->now_ms - machine->waited_ms;
     return (struct timespec){START_OF_TIME_S + ms / 1000, (long)(ms % 1000) * 1000000};
 }
 
@@ -367,16 +370,30 @@ static bool sim_postpone(void *context, const char *path, void (*resume)(void *)
     struct machine *machine = context;
     unsigned index = bay_at(path);
     struct stall *stall = &machine->bays[index].stall;
+    int64_t until_ms = stall->until_ms;
     if (stall->ms && stall->spared-- == 0) {
-        trace(1, "%s stalls for %" PRId64 " ms", path, stall->ms);
-        *stall = (struct stall){.until_ms = machine->now_ms + stall->ms};
+        trace(1, "%s%s stalls for %" PRId64 " ms", stall->holds_only_one ? "a request to " : "",
+              path, stall->ms);
+        until_ms = machine->now_ms + stall->ms;
+        *stall = (struct stall){.until_ms = stall->holds_only_one ? 0 : until_ms};
     }
-    if (machine->now_ms >= stall->until_ms)
+    if (machine->now_ms >= until_ms)
         return false;
     machine->postponed =
         sim_resize(machine->postponed, (machine->postponed_count + 1) * sizeof *machine->postponed);
-    machine->postponed[machine->postponed_count++] = (struct postponed){index, resume, argument};
+    machine->postponed[machine->postponed_count++] =
+        (struct postponed){index, until_ms, machine->roots_written, resume, argument};
     return true;
+}
+
+static void resume_request(struct machine *machine, struct postponed request)
+{
+    bool was_overtaken = machine->roots_written != request.roots_written;
+    uint64_t changes = machine->changes;
+    trace(1, "%s answers late", bay_path(request.bay));
+    request.resume(request.argument);
+    tally.late_answers++;
+    tally.late_writes += was_overtaken && machine->changes != changes;
 }
 
 void machine_sleep(struct machine *machine, int64_t ms)
@@ -384,13 +401,12 @@ void machine_sleep(struct machine *machine, int64_t ms)
     machine->now_ms += ms;
     for (size_t i = 0; i < machine->postponed_count;) {
         struct postponed request = machine->postponed[i];
-        if (machine->now_ms < machine->bays[request.bay].stall.until_ms) {
+        if (machine->now_ms < request.until_ms) {
             i++;
             continue;
         }
         machine->postponed[i] = machine->postponed[--machine->postponed_count];
-        trace(2, "    %s answers late", bay_path(request.bay));
-        request.resume(request.argument);
+        resume_request(machine, request);
         i = 0;
     }
 }
@@ -403,11 +419,15 @@ void machine_await_drives(struct machine *machine)
         stall->ms = 0;
         until_ms = stall->until_ms > until_ms ? stall->until_ms : until_ms;
     }
+    for (size_t i = 0; i < machine->postponed_count; i++)
+        if (machine->postponed[i].until_ms > until_ms)
+            until_ms = machine->postponed[i].until_ms;
     machine_sleep(machine, until_ms - machine->now_ms);
 }
 
 static void sim_sleep_ms(void *context, int64_t ms)
 {
+    ((struct machine *)context)->waited_ms += ms;
     machine_sleep(context, ms);
 }
 

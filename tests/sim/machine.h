@@ -46,6 +46,8 @@ struct stall {
     unsigned spared;  /* how many starts and ends of requests pass first */
     int64_t ms;       /* how long it will last; 0 if none is to come */
     int64_t until_ms; /* once it has begun */
+    /* Only one request is held up, as in a driver's retries, and later ones overtake it. */
+    bool holds_only_one;
 };
 
 enum presence {
@@ -75,6 +77,8 @@ struct open_file {
 /* A request that waits for a stalled drive. */
 struct postponed {
     unsigned bay;
+    int64_t until_ms;
+    uint64_t roots_written; /* by the time that it was held up */
     void (*resume)(void *argument);
     void *argument;
 };
@@ -84,6 +88,8 @@ struct machine {
     struct dice dice;
     struct bay bays[BAYS + 1]; /* the last is the system disk */
     int64_t now_ms;
+    /* The wall clock stands still while the pool waits, so an operation has one time of day. */
+    int64_t waited_ms;
     unsigned short_call_odds; /* how rarely a read or write does only part of its work */
     bool has_page_cache;      /* the pool may read ahead into it, which takes many calls */
 
@@ -91,7 +97,7 @@ struct machine {
     void (*before_change)(void *context);
     void *before_change_context;
 
-    uint64_t calls, changes, shard_sectors_written;
+    uint64_t calls, changes, shard_sectors_written, roots_written;
     unsigned events; /* one bit for each kind that was reported */
 
     struct open_file *files;

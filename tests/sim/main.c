@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "tests/sim/cuts.h"
+#include "tests/sim/dice.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/scenarios.h"
@@ -24,6 +24,13 @@ static const struct {
     {NAMED(synced_data_survives_any_errors), 50},
     {NAMED(failed_allocations_lose_nothing), 30},
     {NAMED(commands_finish_after_errors), 40},
+    {NAMED(late_writes_do_no_harm), 40},
+    {NAMED(lateness_is_never_loss), 60},
+    {NAMED(commands_outlive_late_disks), 40},
+    {NAMED(pause_of_all_drives_costs_no_disk), 20},
+    {NAMED(reader_waits_only_when_it_must), 20},
+    {NAMED(bad_sector_costs_three_failures), 20},
+    {NAMED(burst_costs_six_failures), 20},
     {NAMED(repair_restores_rotten_sectors), 50},
     {NAMED(burst_in_a_full_run_is_survived), 4},
     {NAMED(ruin_gives_right_bytes_or_eio), 80},
@@ -62,8 +69,12 @@ static void play(size_t index, uint64_t first, uint64_t count)
         ledger_clear();
     }
     printf("%s: seeds %" PRIu64 " to %" PRIu64 ", %" PRIu64 " power cuts (%" PRIu64
-           " in recovery), %" PRIu64 " kills\n",
+           " in recovery), %" PRIu64 " kills",
            name, first, first + count - 1, tally.power_cuts, tally.cuts_in_recovery, tally.kills);
+    if (tally.late_answers)
+        printf(", %" PRIu64 " late answers (%" PRIu64 " writes after a later root)",
+               tally.late_answers, tally.late_writes);
+    putchar('\n');
     fflush(stdout);
 }
 

@@ -13,8 +13,8 @@ sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
 
 sim = executable('sim',
-  'main.c', 'scenario_faults.c', 'scenario_members.c', 'scenario_mishaps.c', 'scenario_power.c',
-  'scenario_rest.c', 'scenario_rot.c',
+  'main.c', 'scenario_faults.c', 'scenario_late.c', 'scenario_members.c', 'scenario_mishaps.c',
+  'scenario_power.c', 'scenario_rest.c', 'scenario_rot.c',
   dependencies: sim_dep)
 test('simulator', sim, args: 'all', suite: 'sim', timeout: 600, priority: 10)
 

@@ -3,7 +3,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "fs/tree/map.h"
 #include "tests/sim/cuts.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
@@ -14,37 +13,6 @@
 enum {
     BURST_SECTORS = 16
 };
-
-struct spot {
-    struct machine *machine;
-    struct node *shard;
-    unsigned bay, first_row, rows;
-};
-
-/* Finds the longest piece of a file. */
-static int note_piece(void *context, const struct map_piece *piece)
-{
-    struct spot *spot = context;
-    const char *path = piece->shards[piece->column].path;
-    if (piece->rows <= spot->rows)
-        return 0;
-    EACH_BAY (bay, ~0U) {
-        size_t length = strlen(bay_path(bay));
-        if (!strncmp(path, bay_path(bay), length) && path[length] == '/') {
-            struct node *shard = drive_find(&spot->machine->bays[bay].drive, path + length + 1);
-            *spot = (struct spot){spot->machine, shard, bay, piece->first_row, piece->rows};
-        }
-    }
-    return 0;
-}
-
-static struct spot find_spot(struct world *world, uint64_t inode)
-{
-    struct spot spot = {.machine = world->machine};
-    require(map_file(world->pool, inode, note_piece, &spot) == 0 && spot.shard,
-            "the map does not lead to a shard");
-    return spot;
-}
 
 static void require_scrub_reads_the_medium(struct world *world)
 {

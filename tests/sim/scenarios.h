@@ -15,6 +15,15 @@ scenario synced_data_survives_any_errors;
 scenario failed_allocations_lose_nothing;
 scenario commands_finish_after_errors;
 
+/* scenario_late.c */
+scenario late_writes_do_no_harm;
+scenario lateness_is_never_loss;
+scenario commands_outlive_late_disks;
+scenario pause_of_all_drives_costs_no_disk;
+scenario reader_waits_only_when_it_must;
+scenario bad_sector_costs_three_failures;
+scenario burst_costs_six_failures;
+
 /* scenario_rot.c */
 scenario repair_restores_rotten_sectors;
 scenario burst_in_a_full_run_is_survived;

@@ -15,6 +15,8 @@ enum {
     MOST_SECONDS = 900
 };
 
+struct tally tally;
+
 static char replay[128];
 static size_t replay_length;
 static int trace_level;

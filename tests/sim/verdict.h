@@ -1,6 +1,14 @@
 /* verdict.h: ends a run that broke a promise, and says how to replay it. */
 #pragma once
 #include <stdbool.h>
+#include <stdint.h>
+
+/* What the runs so far have put the pool through. */
+struct tally {
+    uint64_t power_cuts, cuts_in_recovery, kills;
+    uint64_t late_answers, late_writes; /* the second landed after a later root was written */
+};
+extern struct tally tally;
 
 /* Gives the command that replays the run, for the report of any failure, crash or hang. */
 void verdict_begin(const char *command_format, ...) __attribute__((format(printf, 1, 2)));

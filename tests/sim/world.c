@@ -3,6 +3,7 @@
 
 #include <errno.h>
 
+#include "fs/tree/map.h"
 #include "tests/sim/cuts.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/verdict.h"
@@ -177,6 +178,30 @@ const struct disk_status *world_disk(struct world *world, unsigned bay)
     return NULL;
 }
 
+static int note_piece(void *context, const struct map_piece *piece)
+{
+    struct spot *spot = context;
+    const char *path = piece->shards[piece->column].path;
+    if (piece->rows <= spot->rows)
+        return 0;
+    EACH_BAY (bay, ~0U) {
+        size_t length = strlen(bay_path(bay));
+        if (!strncmp(path, bay_path(bay), length) && path[length] == '/') {
+            struct node *shard = drive_find(&spot->machine->bays[bay].drive, path + length + 1);
+            *spot = (struct spot){spot->machine, shard, bay, piece->first_row, piece->rows};
+        }
+    }
+    return 0;
+}
+
+struct spot find_spot(struct world *world, uint64_t inode)
+{
+    struct spot spot = {.machine = world->machine};
+    require(map_file(world->pool, inode, note_piece, &spot) == 0 && spot.shard,
+            "the map does not lead to a shard");
+    return spot;
+}
+
 int world_try_open(struct world *world, enum pool_access access, bool degraded)
 {
     const char *paths[BAYS];
@@ -196,7 +221,8 @@ int world_try_open(struct world *world, enum pool_access access, bool degraded)
           last_problem.text);
     if (error) {
         require(last_problem.text[0], "a refusal to open gives no reason");
-        require(machine_open_files(world->machine) == 0, "a refusal leaves files open");
+        require(machine_open_files(world->machine) == 0 || world->machine->postponed_count,
+                "a refusal leaves files open");
         return error;
     }
     world->pool = pool;

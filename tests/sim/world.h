@@ -71,6 +71,16 @@ const struct pool_status *world_status(struct world *world);
 /* Returns NULL if the pool has no disk at that bay's path. */
 const struct disk_status *world_disk(struct world *world, unsigned bay);
 
+/* Where on a drive a piece of a file is. */
+struct spot {
+    struct machine *machine;
+    struct node *shard;
+    unsigned bay, first_row, rows;
+};
+
+/* Commits, and gives the longest piece of the file. */
+struct spot find_spot(struct world *world, uint64_t inode);
+
 /* Why the last opening or job failed. */
 extern struct problem last_problem;
 

@@ -35,7 +35,7 @@ static const struct metric DISK_METRICS[] = {
     {"disk_size_bytes", "size_bytes", "Size of the disk's filesystem.", NULL},
     {"disk_used_bytes", "used_bytes", "What the pool keeps on the disk.", NULL},
     {"disk_full", "full", "1 if the disk takes no new data.", NULL},
-    {"disk_late", "late", "1 if the disk is not answering, or is out of use for that.", NULL},
+    {"disk_late", "late", "1 while the disk is not answering.", NULL},
     {"disk_late_calls_total", "late_calls", "Calls that were late, since the mount.", NULL},
     {"disk_read_errors_total", "read_errors", "Reads that failed.", NULL},
     {"disk_write_errors_total", "write_errors", "Writes that failed.", NULL},

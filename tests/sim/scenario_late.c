@@ -1,0 +1,326 @@
+/* scenario_late.c: drives that answer late, and sectors that are slow to fail. Slow is not lost. */
+#include <errno.h>
+#include <inttypes.h>
+
+#include "tests/sim/cuts.h"
+#include "tests/sim/damage.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/scenarios.h"
+#include "tests/sim/verdict.h"
+#include "tests/sim/workload.h"
+
+/* The pool's deadlines, with its default options. */
+enum {
+    LATE_MS = 2000,
+    TIMEOUT_MS = 30000,
+    LIMIT_MS = 600000,
+    BURST_SECTORS = 16
+};
+
+static struct stall random_stall(struct dice *dice, int64_t longest_ms)
+{
+    static const int64_t lengths_ms[] = {LATE_MS / 2,    2 * LATE_MS,    TIMEOUT_MS + 500,
+                                         2 * TIMEOUT_MS, 7 * TIMEOUT_MS, 2 * LIMIT_MS};
+    int64_t ms = DICE_PICK(dice, lengths_ms);
+    return (struct stall){.spared = dice_below(dice, dice_one_in(dice, 3) ? 200 : 30),
+                          .ms = ms < longest_ms ? ms : longest_ms,
+                          .holds_only_one = dice_one_in(dice, 3)};
+}
+
+static void stall_drives(struct world *world, bay_set bays, int64_t longest_ms)
+{
+    EACH_BAY (bay, bays)
+        world->machine->bays[bay].stall = random_stall(&world->dice, longest_ms);
+}
+
+static bay_set some_drives(struct world *world)
+{
+    return bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, 7));
+}
+
+/* As many as the pool can commit without. */
+static bay_set spare_drives(struct world *world)
+{
+    unsigned half = bay_count(world->listed) / 2;
+    unsigned most = half < world->parity ? half : world->parity;
+    return bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, most));
+}
+
+static void require_no_loss_recorded(struct world *world)
+{
+    const struct pool_status *status = world_status(world);
+    require(status->state != POOL_DAMAGED && !status->segments_with_loss,
+            "lateness alone makes the pool call data lost");
+    require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND), "lateness is reported as damage");
+    for (unsigned i = 0; i < status->disk_count; i++) {
+        const struct disk_status *disk = &status->disks[i];
+        require(!disk->read_errors && !disk->write_errors && !disk->checksum_errors,
+                "lateness is counted as an error of %s", disk->path);
+    }
+}
+
+static void require_writable(struct world *world)
+{
+    const struct pool_status *status = world_status(world);
+    require(status->writable, "lateness makes the pool read-only: %s", status->read_only_reason);
+}
+
+/* Time passes between operations, so that answers come while the pool is doing something else. */
+static int step_in_time(struct world *world)
+{
+    int error = workload_step(world);
+    if (dice_one_in(&world->dice, 3))
+        machine_sleep(world->machine, dice_below(&world->dice, TIMEOUT_MS));
+    cuts_check(world);
+    return error;
+}
+
+/* It may well give up, but it must not take lateness for damage. */
+static void scrub_among_late_drives(struct world *world)
+{
+    struct scrub_options options = {.repair = dice_one_in(&world->dice, 2)};
+    struct scrub_report report;
+    int error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
+    trace(1, "scrub, repair %d: %d %s", options.repair, error, last_problem.text);
+    require(!error || error == -ETIMEDOUT, "a scrub fails: %s", last_problem.text);
+    require(!report.lost_sectors && !report.damaged_files && !report.metadata_faults,
+            "a scrub calls something lost that is only late");
+    cuts_check(world);
+}
+
+static void catch_up_and_repair(struct world *world)
+{
+    machine_await_drives(world->machine);
+    cuts_check(world);
+    require_full_repair(world);
+    world_verify(world);
+    world_sync(world);
+    require_survives_loss(world);
+}
+
+/* A disk that is still busy with a write of the last opening must not be written by the next. */
+static void reopen_at_once(struct world *world)
+{
+    world_sync(world);
+    upkeep_free(world->upkeep);
+    require(pool_close(world->pool) == 0, "closing fails, though the other disks have a quorum");
+    world->upkeep = NULL;
+    world->pool = NULL;
+    cuts_check(world);
+    while (world_try_open(world, POOL_WRITE, true) != 0) {
+        require(machine_open_files(world->machine) > 0, "the pool does not open: %s",
+                last_problem.text);
+        machine_sleep(world->machine, TIMEOUT_MS);
+    }
+    world_keep_only(world, world_verify(world));
+}
+
+void late_writes_do_no_harm(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    world_start(world);
+    workload_run(world, 15);
+    world->written_off = spare_drives(world);
+    stall_drives(world, world->written_off, 2 * LIMIT_MS);
+
+    world->cut_odds = 60;
+    for (unsigned step = 0; step < 40; step++) {
+        int error = step_in_time(world);
+        require(!error, "a late disk costs an error that the others could spare: %s",
+                strerror(-error));
+        if (dice_one_in(&world->dice, 15))
+            reopen_at_once(world);
+        if (dice_one_in(&world->dice, 15))
+            scrub_among_late_drives(world);
+    }
+    require_writable(world);
+
+    /* If the pool calls itself whole, a write that lands now must leave it so. */
+    world_sync(world);
+    bool is_whole = world_status(world)->state == POOL_HEALTHY;
+    machine_await_drives(world->machine);
+    struct scrub_report report = scrub(world, false);
+    require(!is_whole || !report.bad_sectors, "a late write spoils a pool that was whole");
+    require(world_status(world)->state != POOL_DAMAGED, "lateness makes the pool call data lost");
+    catch_up_and_repair(world);
+    world_free(world);
+}
+
+void lateness_is_never_loss(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    struct dice *dice = &world->dice;
+    world->machine->has_page_cache = dice_one_in(dice, 8);
+    world_start(world);
+    workload_run(world, 20);
+    for (unsigned round = 0; round < 3; round++) {
+        bool outlasts_limit = dice_one_in(dice, 2);
+        bool while_opening = !outlasts_limit && dice_one_in(dice, 2);
+        if (while_opening)
+            world_stop(world);
+        world->machine->events = 0;
+        stall_drives(world, some_drives(world), outlasts_limit ? 2 * LIMIT_MS : 7 * TIMEOUT_MS);
+        if (while_opening)
+            world_start(world);
+        for (unsigned step = 0; step < 25; step++) {
+            int error = step_in_time(world);
+            require(!error || (error == -ETIMEDOUT && outlasts_limit),
+                    "lateness costs an error: %s", strerror(-error));
+        }
+        require_writable(world);
+        require_no_loss_recorded(world);
+        if (dice_one_in(dice, 2))
+            scrub_among_late_drives(world);
+        require_writable(world);
+        require(world_status(world)->state != POOL_DAMAGED, "a scrub records lateness as loss");
+        if (dice_one_in(dice, 3)) {
+            world_crash(world);
+            world_open(world, POOL_WRITE, true);
+            world_keep_only(world, world_verify(world));
+        }
+        catch_up_and_repair(world);
+    }
+    world_free(world);
+}
+
+void commands_outlive_late_disks(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    world_start(world);
+    for (unsigned round = 0; round < 2; round++) {
+        workload_run(world, 20);
+        job_choose(world);
+        stall_drives(world, some_drives(world), 2 * LIMIT_MS);
+        job_try(world);
+        require_writable(world);
+        require(world_status(world)->state != POOL_DAMAGED, "a command records lateness as loss");
+        machine_await_drives(world->machine);
+        world_verify(world);
+        scrub(world, true);
+        job_finish(world);
+        catch_up_and_repair(world);
+    }
+    world_free(world);
+}
+
+void pause_of_all_drives_costs_no_disk(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    struct machine *machine = world->machine;
+    world_start(world);
+    for (unsigned round = 0; round < 3; round++) {
+        workload_run(world, 10);
+        workload_store(world, 20000);
+        /* They wake one after another, as drives that spin up do. */
+        int64_t until_ms = machine->now_ms + dice_between(&world->dice, LATE_MS, 2 * LIMIT_MS);
+        EACH_BAY (bay, world->listed)
+            machine->bays[bay].stall.until_ms = until_ms + dice_below(&world->dice, TIMEOUT_MS / 2);
+        world_sync(world);
+        require(machine->now_ms >= until_ms, "a sync returns while every drive is silent");
+        machine_await_drives(machine);
+        require(world_status(world)->state == POOL_HEALTHY, "a pause costs the pool a disk");
+        require_no_loss_recorded(world);
+    }
+    require_survives_loss(world);
+    world_free(world);
+}
+
+void reader_waits_only_when_it_must(uint64_t seed)
+{
+    struct world *world = world_new(seed, 0, NULL);
+    struct machine *machine = world->machine;
+    world_start(world);
+    workload_run(world, 20);
+    workload_store(world, 2 * MIB);
+    world_stop(world);
+    world_open(world, POOL_READ, false);
+
+    /* Each late disk costs one short wait, however many reads there are. */
+    bay_set late = bay_choose(&world->dice, world->listed, world->parity);
+    int64_t began_ms = machine->now_ms;
+    EACH_BAY (bay, late)
+        machine->bays[bay].stall.until_ms = began_ms + 3 * LIMIT_MS;
+    world_verify(world);
+    require(machine->now_ms - began_ms <= (int64_t)world->parity * (LATE_MS + 500),
+            "readers wait %" PRId64 " ms for what parity can give", machine->now_ms - began_ms);
+
+    /* With one more, a read needs some drive that is late, and uses its answer when it comes. */
+    int64_t until_ms = machine->now_ms + LIMIT_MS / 2;
+    machine->bays[bay_choose_one(&world->dice, world->listed & ~late)].stall.until_ms = until_ms;
+    world_verify(world);
+    require(machine->now_ms <= until_ms + 2 * LATE_MS,
+            "readers wait for more disks than they need");
+    require_no_loss_recorded(world);
+    world_free(world);
+}
+
+/* ---- Sectors that are slow to fail ---- */
+
+enum finder {
+    FOUND_BY_READER,
+    FOUND_BY_REPAIR,
+    FOUND_BY_CHECK_AND_REPAIR,
+    FINDERS
+};
+
+static void meet_bad_sectors(struct world *world, enum finder finder)
+{
+    if (finder == FOUND_BY_READER) {
+        world_verify(world);
+        world_verify(world);
+        pool_mend(world->pool);
+        cuts_check(world);
+        return;
+    }
+    if (finder == FOUND_BY_CHECK_AND_REPAIR)
+        require(scrub(world, false).bad_sectors, "a check misses an unreadable sector");
+    require(!scrub(world, true).lost_sectors, "a repair loses data within the promise");
+}
+
+static void spoil_and_meet(uint64_t seed, unsigned sectors, unsigned most_failures)
+{
+    static const int64_t failure_ms[] = {0, 7000, 35000, 180000};
+    struct world *world = world_new(seed, 0, NULL);
+    struct dice *dice = &world->dice;
+    world_start(world);
+    struct spot spot = find_spot(world, workload_store(world, 5 * MIB));
+    world_stop(world);
+
+    /* The burst may run on past the piece, into parity or the next run. */
+    size_t first = spot.first_row + dice_below(dice, spot.rows), end = first + sectors;
+    end = end < spot.shard->size / SECTOR_BYTES ? end : spot.shard->size / SECTOR_BYTES;
+    for (size_t row = first; row < end; row++)
+        node_spoil(spot.shard, row, NULL, true);
+    struct bay *victim = &world->machine->bays[spot.bay];
+    victim->failure_ms = DICE_PICK(dice, failure_ms);
+    if (sectors == 1 && dice_one_in(dice, 2))
+        world->written_off = bay_choose(dice, world->listed & ~BAY(spot.bay), world->parity);
+    EACH_BAY (bay, world->written_off)
+        world->machine->bays[bay].presence = BAY_GONE;
+    world_open(world, POOL_WRITE, true);
+
+    /* A power cut in the rewriting of a range must leave the promise standing. */
+    world->sectors_spent = true;
+    world->cut_odds = sectors == 1 ? 40 : 0;
+    meet_bad_sectors(world, (enum finder)dice_below(dice, FINDERS));
+    world->cut_odds = 0;
+    uint8_t bytes[SECTOR_BYTES];
+    for (size_t row = first; row < end; row++)
+        require(node_read(spot.shard, bytes, sizeof bytes, row * SECTOR_BYTES, true) > 0,
+                "row %zu is never rewritten", row);
+    require(victim->failed_reads <= most_failures, "%u bad sectors make the drive fail %u reads",
+            sectors, victim->failed_reads);
+    require_writable(world);
+    world_verify(world);
+    world_free(world);
+}
+
+void bad_sector_costs_three_failures(uint64_t seed)
+{
+    spoil_and_meet(seed, 1, 3);
+}
+
+void burst_costs_six_failures(uint64_t seed)
+{
+    spoil_and_meet(seed, BURST_SECTORS, 6);
+}
