@@ -485,12 +485,6 @@ void members_read_headers(struct members *members, unsigned slot)
     mutex_lock(members->lock);
 }
 
-static void count_bad(struct disk *disk, unsigned bad, struct sector_counts *counts)
-{
-    counts->bad += count_bits(bad);
-    disk_count_bad_sectors(disk, count_bits(bad));
-}
-
 static int verify_headers(struct members *members, unsigned slot, bool mend,
                           struct sector_counts *counts)
 {
@@ -509,7 +503,8 @@ static int verify_headers(struct members *members, unsigned slot, bool mend,
     mend = mend && ours && members->writing & bit(slot);
     bad = result == 0 && ours ? bad : (1U << MAX_COPIES) - 1;
     counts->checked += MAX_COPIES;
-    count_bad(disk, bad, counts);
+    counts->bad += count_bits(bad);
+    disk_count_bad_sectors(disk, count_bits(bad));
     if (mend && mend_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT) == 0)
         counts->repaired += count_bits(bad);
 
@@ -518,7 +513,9 @@ static int verify_headers(struct members *members, unsigned slot, bool mend,
         if (result)
             return result;
         counts->checked += ROOT_SLOTS;
-        count_bad(disk, bad, counts);
+        counts->bad += count_bits(bad);
+        if (copy < members->root.members[slot].complete_copies) /* or else it was never sent one */
+            disk_count_bad_sectors(disk, count_bits(bad));
         if (mend && bad)
             counts->repaired += mend_roots(members, slot, copy, bad);
     }

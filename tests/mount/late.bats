@@ -185,6 +185,92 @@ assert_note_is_durable() {
     assert_no_errors_counted
 }
 
+@test "readers that wait through the page cache hold up no other cached read" {
+    local readers=() i
+    mount_degraded_pool disk_timeout=1
+    for i in {0..39}; do
+        cp "$MNT/big" "$MNT/copy$i"
+    done
+    drive_order "$SLOW" stall 1
+    for i in {0..39}; do
+        start dd if="$MNT/copy$i" of=/dev/null iflag=skip_bytes skip="$OFFSET" count=1 status=none
+        readers+=($!)
+    done
+    sleep 1
+    within 5 cp "$MNT/small" "$SCRATCH/small"
+    assert_running "${readers[@]}"
+    drive_order "$SLOW" stall 0
+    wait "${readers[@]}"
+}
+
+@test "a lookup that waits for a page holds up no other user, and costs no change" {
+    local disk
+    new_pool_on_drives 2 1
+    mkdir "$MNT/near" "$MNT/far"
+    (cd "$MNT/far" && seq -f %0200g 4000 | xargs touch)
+    remount_cold -o disk_timeout=1,commit=60
+    echo kept >"$MNT/near/note"
+    stat "$MNT/far" >/dev/null
+    evict "${DISKS[@]}"
+    for disk in "${DISKS[@]}"; do
+        drive_order "$disk" stall 1
+    done
+    start ls -l "$MNT/far" >"$SCRATCH/listing"
+    local lister=$!
+    sleep 1.5
+    within 2 stat -f "$MNT" >/dev/null
+    assert_running "$lister"
+
+    for disk in "${DISKS[@]}"; do
+        drive_order "$disk" stall 0
+    done
+    wait "$lister"
+    assert_equal "$(grep -c '^-' "$SCRATCH/listing")" 4000
+    assert_no_errors_counted
+    remount_pool
+    assert_equal "$(<"$MNT/near/note")" kept
+}
+
+@test "a scrub that waits for a drive holds up no fsync, and can be cancelled" {
+    new_unmounted_pool
+    mount_pool -o disk_timeout=1
+    drive_order "$SLOW" stall 1
+    start sdfs-scrub check "$MNT" >/dev/null 2>&1
+    local scrub=$!
+    wait_until 5 disk_is "$SLOW" late true
+    within 5 write_note kept
+    assert_running "$scrub"
+    exits 0 sdfs-scrub cancel "$MNT"
+    wait_until 5 has_ended "$scrub"
+    wait_for_exit "$scrub" 32
+    assert_no_errors_counted
+}
+
+@test "a drive that hangs can be replaced" {
+    new_unmounted_pool
+    mount_pool -o disk_timeout=0.5
+    drive_order "$SLOW" stall 1
+    mkdir "$SCRATCH/new"
+    within 8 sdfs replace "$(disk_status "$SLOW" id)" "$SCRATCH/new" "$MNT"
+    assert_clean
+    cmp "$SCRATCH/original" "$MNT/big"
+}
+
+@test "SIGTERM ends the waits of a pool whose drives hang, and unmounts it" {
+    mount_degraded_pool disk_timeout=0.2
+    drive_order "$SLOW" stall 1
+    start_reader 0
+    local reader=$!
+    echo unsaved >"$MNT/note"
+    wait_until 5 disk_is "$SLOW" late true
+    kill -TERM "$DAEMON_PID"
+    wait_until 2 has_ended "$reader"
+    wait_until 10 grep -q 'were not saved' "$LOG"
+    run ! is_mounted "$MNT"
+    drive_order "$SLOW" stall 0
+    wait_for_exit "$DAEMON_PID" 1
+}
+
 @test "a commit leaves a silent disk out after disk_timeout, and a repair takes it back" {
     local began
     new_pool_on_drives 4 1 disk_timeout=1

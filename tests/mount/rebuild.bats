@@ -114,7 +114,7 @@ main_job() {
     done
 }
 
-@test "a pool outlives lost disks and 2 slow sectors, by default in a stripe on ext4" {
+@test "a pool outlives lost disks and 2 slow sectors, in the case that the variables choose" {
     main_job
 }
 

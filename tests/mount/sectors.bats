@@ -68,6 +68,24 @@ assert_settled() {
     assert_settled 3
 }
 
+@test "a slow bad sector that only a reader meets costs the pool no disk" {
+    pool_with_bad_data 1 disk_timeout=0.5
+    drive_order "$AILING" failure_ms 2000
+    spoil "$SHARD" 0 # its wrong checksum gives the pool something to commit meanwhile
+    assert_intact
+    assert_rewritten "$AILING" 3
+    assert_clean
+}
+
+@test "a slow bad sector is rewritten even if it gets its disk left out of a commit" {
+    pool_with_bad_data 1 disk_timeout=0.5
+    drive_order "$AILING" failure_ms 2500
+    assert_intact
+    dd if=/dev/zero of="$MNT/new" count=1 conv=fsync status=none
+    assert_equal "$(disk_status "$AILING" state)" failing
+    assert_rewritten "$AILING" 3
+}
+
 @test "a bad sector that read-ahead meets costs at most 3 failures until rewritten" {
     pool_with_bad_data 1
     assert_intact

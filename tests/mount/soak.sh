@@ -20,7 +20,7 @@ export CI=true JOB_OPTIONS='' JOB_FAILURE_MS=${JOB_FAILURE_MS:-35000}
 run_case() {
     local output status=0
     output=$(JOB_FILESYSTEM=${1%:*} JOB_PLACE=${1#*:} tests/support/isolate.sh \
-        bats --tap --timing --filter 'by default' tests/mount/rebuild.bats 2>&1 </dev/null) ||
+        bats --tap --timing --filter 'variables choose' tests/mount/rebuild.bats 2>&1 </dev/null) ||
         status=$?
     printf '\n== %s\n%s\n' "$1" "$output"
     [[ $status == 0 && $output == *$'\nok 1 '* ]]

@@ -46,17 +46,22 @@ static bay_set spare_drives(struct world *world)
     return bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, most));
 }
 
-static void require_no_loss_recorded(struct world *world)
+static uint64_t errors_counted(struct world *world)
+{
+    const struct pool_status *status = world_status(world);
+    uint64_t errors = 0;
+    for (const struct disk_status *disk = status->disks; disk < status->disks + status->disk_count; disk++)
+        errors += disk->read_errors + disk->write_errors + disk->checksum_errors;
+    return errors;
+}
+
+/* `earlier_errors` are those that a power cut has left. */
+static void require_no_loss_recorded(struct world *world, uint64_t earlier_errors)
 {
     const struct pool_status *status = world_status(world);
     require(status->state != POOL_DAMAGED && !status->segments_with_loss,
             "lateness alone makes the pool call data lost");
-    require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND), "lateness is reported as damage");
-    for (unsigned i = 0; i < status->disk_count; i++) {
-        const struct disk_status *disk = &status->disks[i];
-        require(!disk->read_errors && !disk->write_errors && !disk->checksum_errors,
-                "lateness is counted as an error of %s", disk->path);
-    }
+    require(errors_counted(world) <= earlier_errors, "lateness is counted as an error of a disk");
 }
 
 static void require_writable(struct world *world)
@@ -141,7 +146,7 @@ void late_writes_do_no_harm(uint64_t seed)
     machine_await_drives(world->machine);
     struct scrub_report report = scrub(world, false);
     require(!is_whole || !report.bad_sectors, "a late write spoils a pool that was whole");
-    require(world_status(world)->state != POOL_DAMAGED, "lateness makes the pool call data lost");
+    require_no_loss_recorded(world, 0);
     catch_up_and_repair(world);
     world_free(world);
 }
@@ -156,6 +161,7 @@ void lateness_is_never_loss(uint64_t seed)
     for (unsigned round = 0; round < 3; round++) {
         bool outlasts_limit = dice_one_in(dice, 2);
         bool while_opening = !outlasts_limit && dice_one_in(dice, 2);
+        uint64_t errors = errors_counted(world);
         if (while_opening)
             world_stop(world);
         world->machine->events = 0;
@@ -167,12 +173,11 @@ void lateness_is_never_loss(uint64_t seed)
             require(!error || (error == -ETIMEDOUT && outlasts_limit),
                     "lateness costs an error: %s", strerror(-error));
         }
-        require_writable(world);
-        require_no_loss_recorded(world);
+        require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND), "lateness is reported as damage");
         if (dice_one_in(dice, 2))
             scrub_among_late_drives(world);
         require_writable(world);
-        require(world_status(world)->state != POOL_DAMAGED, "a scrub records lateness as loss");
+        require_no_loss_recorded(world, errors);
         if (dice_one_in(dice, 3)) {
             world_crash(world);
             world_open(world, POOL_WRITE, true);
@@ -193,7 +198,7 @@ void commands_outlive_late_disks(uint64_t seed)
         stall_drives(world, some_drives(world), 2 * LIMIT_MS);
         job_try(world);
         require_writable(world);
-        require(world_status(world)->state != POOL_DAMAGED, "a command records lateness as loss");
+        require_no_loss_recorded(world, 0);
         machine_await_drives(world->machine);
         world_verify(world);
         scrub(world, true);
@@ -219,7 +224,7 @@ void pause_of_all_drives_costs_no_disk(uint64_t seed)
         require(machine->now_ms >= until_ms, "a sync returns while every drive is silent");
         machine_await_drives(machine);
         require(world_status(world)->state == POOL_HEALTHY, "a pause costs the pool a disk");
-        require_no_loss_recorded(world);
+        require_no_loss_recorded(world, 0);
     }
     require_survives_loss(world);
     world_free(world);
@@ -250,7 +255,7 @@ void reader_waits_only_when_it_must(uint64_t seed)
     world_verify(world);
     require(machine->now_ms <= until_ms + 2 * LATE_MS,
             "readers wait for more disks than they need");
-    require_no_loss_recorded(world);
+    require_no_loss_recorded(world, 0);
     world_free(world);
 }
 

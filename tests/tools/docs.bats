@@ -83,6 +83,24 @@ spoil_columns() {
     assert_recovered
 }
 
+# The late disk lies in a second pool, whose daemon is stopped for a while.
+@test "A disk is late" {
+    exits 0 inside sdfs create /mnt/disk5 /mnt/disk6
+    start nsenter --mount --target "$MACHINE" sdfs mount -f /mnt/disk5 /mnt/disk6 /mnt/disk2
+    local daemon=$!
+    wait_until 10 inside mountpoint -q /mnt/disk2
+    set_the_scene
+    exits 0 inside sdfs unmount /mnt/pool
+    exits 0 inside sdfs mount -o disk_timeout=0.5 "${DISKS[@]}" /mnt/pool
+    kill -STOP "$daemon"
+    inside dd if=/mnt/original of=/mnt/pool/newer conv=fsync status=none
+    exits 1 inside sdfs status /mnt/pool
+    kill -CONT "$daemon"
+    assert_matches "$OUT" 'degraded: 1 disk late'
+    follow 1
+    assert_recovered
+}
+
 @test "A blank drive is in the dead one's place" {
     set_the_scene
     while_unmounted wipe "$SCRATCH/mnt/disk2"

@@ -1,8 +1,11 @@
 /* disk_test.c: one disk over a drive that fails slowly, or fills up, and the buffers it uses. */
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <string.h>
 
+#include "fs/disk/backing.h"
+#include "fs/disk/bad_sectors.h"
 #include "fs/disk/disk.h"
 #include "tests/unit/unit.h"
 
@@ -33,10 +36,18 @@ struct rig {
     struct disk *disk;
 };
 
+static int open_as_a_drive(void *context, const char *path, struct directory_info *info)
+{
+    int handle = host_posix.open_directory(context, path, info);
+    info->in_memory = false;
+    return handle;
+}
+
 /* Any directory will do, as no read or write reaches it. */
 static void rig_open(struct rig *rig)
 {
     rig->host.threads = false;
+    rig->host.open_directory = open_as_a_drive;
     rig->context = (struct disk_context){&rig->host, buffer_cache_new(),
                                          disk_deadlines_for(30 * SECOND_MS), .open_file_limit = 2};
     assert_int_equal(disk_new(&rig->context, "/etc", &rig->disk), 0);
@@ -67,6 +78,7 @@ static int64_t read_dying_drive(unsigned flags)
     return clock_ms;
 }
 
+/* One large read, two sectors in a row, and then one for each doubling of the burst. */
 TEST(read_that_parity_can_serve_gives_up_soon)
 {
     assert_in_range(read_dying_drive(0), SECOND_MS, 5 * SECOND_MS);
@@ -150,6 +162,105 @@ TEST(free_space_is_nearly_exact_and_exact_when_short)
     rig_close(&rig);
 }
 
+static uint64_t unsent_bytes, most_unsent_bytes;
+static int write_back_error;
+
+static ssize_t write_to_cache(void *context, int file, const void *bytes, size_t length,
+                              uint64_t offset)
+{
+    (void)context, (void)file, (void)bytes, (void)offset;
+    unsent_bytes += length;
+    most_unsent_bytes = unsent_bytes > most_unsent_bytes ? unsent_bytes : most_unsent_bytes;
+    return (ssize_t)length;
+}
+
+static int send_to_drive(void *context, int file, uint64_t offset, size_t length, bool wait)
+{
+    (void)context, (void)file, (void)offset;
+    unsent_bytes -= wait ? length : 0;
+    return wait ? write_back_error : 0;
+}
+
+static int flush_nothing(void *context, int file)
+{
+    (void)context, (void)file;
+    assert_int_equal(unsent_bytes, 0);
+    return 0;
+}
+
+/* Returns the result of the flush. */
+static int write_and_flush(struct rig *rig, unsigned mib)
+{
+    static const uint8_t bytes[MIB];
+    const size_t sectors = MIB / SECTOR_BYTES;
+    rig->host.open = open_nothing;
+    rig->host.write = write_to_cache;
+    rig->host.write_back = send_to_drive;
+    rig->host.flush = flush_nothing;
+    rig_open(rig);
+    for (unsigned i = 0; i < mib; i++)
+        assert_int_equal(
+            disk_finish(disk_start_write(rig->disk, "shard", 0, i * sectors, bytes, sectors), NULL), 0);
+    return disk_run(rig->disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
+}
+
+TEST(flush_never_has_much_to_send)
+{
+    struct rig rig = {.host = host_posix};
+    assert_int_equal(write_and_flush(&rig, 100), 0);
+    assert_in_range(most_unsent_bytes, MIB, 5 * MIB);
+    rig_close(&rig);
+}
+
+/* The kernel reports a lost write once, and ENOSPC from a plain write would be harmless. */
+TEST(error_in_sending_fails_the_disk_as_a_flush_would)
+{
+    struct rig rig = {.host = host_posix};
+    write_back_error = -ENOSPC;
+    assert_int_equal(write_and_flush(&rig, 1), -ENOSPC);
+    assert_int_equal(disk_health(rig.disk).write_error, -ENOSPC);
+    rig_close(&rig);
+}
+
+TEST(bad_sectors_are_remembered_until_written)
+{
+    static struct bad_sectors table;
+    bad_sectors_add(&table, &(struct bad_range){{"shard", 10, 30}, .state = SECTORS_SUSPECT});
+    bad_sectors_forget(&table, "other", 0, 100);
+    bad_sectors_forget(&table, "shard", 15, 20);
+    static const struct {
+        uint64_t end;
+        enum sector_state state;
+    } expected[] = {{10, SECTORS_UNKNOWN}, {15, SECTORS_SUSPECT}, {20, SECTORS_UNKNOWN},
+                    {30, SECTORS_SUSPECT}, {99, SECTORS_UNKNOWN}};
+    uint64_t next = 0;
+    for (size_t i = 0; i < sizeof expected / sizeof *expected; i++) {
+        struct bad_range range = bad_sectors_at(&table, "shard", next, 99);
+        assert_int_equal(range.state, expected[i].state);
+        assert_int_equal(range.sectors.end, expected[i].end);
+        next = range.sectors.end;
+    }
+}
+
+TEST(oldest_bad_sectors_are_forgotten_first)
+{
+    static struct bad_sectors table;
+    for (uint64_t i = 0; i <= BAD_RANGES; i++)
+        bad_sectors_add(&table, &(struct bad_range){{"shard", 2 * i, 2 * i + 1}, .state = SECTORS_BAD});
+    assert_int_equal(table.count, BAD_RANGES);
+    assert_int_equal(bad_sectors_at(&table, "shard", 0, 1).state, SECTORS_UNKNOWN);
+    assert_int_equal(bad_sectors_at(&table, "shard", 2, 3).state, SECTORS_BAD);
+}
+
+TEST(filesystem_with_large_blocks_is_a_hazard)
+{
+    struct directory_info info = {.mount_point = "/nowhere"};
+    backing_describe(&(struct statfs){.f_type = XFS_SUPER_MAGIC, .f_bsize = SECTOR_BYTES}, &info);
+    assert_null(info.hazard);
+    backing_describe(&(struct statfs){.f_type = XFS_SUPER_MAGIC, .f_bsize = 16 * KIB}, &info);
+    assert_non_null(info.hazard);
+}
+
 TEST(buffer_is_aligned_and_little_larger_than_asked)
 {
     struct buffer_cache *cache = buffer_cache_new();
@@ -171,6 +282,11 @@ int main(void)
         cmocka_unit_test(last_resort_tries_every_sector),
         cmocka_unit_test(read_keeps_to_its_part_of_a_shared_buffer),
         cmocka_unit_test(free_space_is_nearly_exact_and_exact_when_short),
+        cmocka_unit_test(flush_never_has_much_to_send),
+        cmocka_unit_test(error_in_sending_fails_the_disk_as_a_flush_would),
+        cmocka_unit_test(bad_sectors_are_remembered_until_written),
+        cmocka_unit_test(oldest_bad_sectors_are_forgotten_first),
+        cmocka_unit_test(filesystem_with_large_blocks_is_a_hazard),
         cmocka_unit_test(buffer_is_aligned_and_little_larger_than_asked),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -30,7 +30,7 @@ static const struct subcommand SUBCOMMANDS[] = {
      "      allow_other           let other users in, as permissions allow\n"
      "      cache_size=SIZE       memory for metadata (32M)\n"
      "      commit=SECONDS        the longest that a change stays unsaved (5)\n"
-     "      disk_timeout=SECONDS  how long a disk may take to answer (30)\n"
+     "      disk_timeout=SECONDS  how long a commit waits for a silent disk (30)\n"
      "      on_event=PROGRAM      run PROGRAM when the pool needs attention\n"
      "      log=FILE              log to FILE in place of syslog\n",
      "-o allow_other /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool"},

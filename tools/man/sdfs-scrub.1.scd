@@ -57,7 +57,8 @@ As for *fsck*(8), 0 or the sum of:
 	Damage was repaired.
 
 *4*
-	Damage or a missing disk remains. This is always so when *check* finds any.
+	Damage or a missing disk remains, or a disk was too late to be verified. This
+	is always so when *check* finds any damage.
 
 *8*
 	It could not run.

@@ -60,8 +60,9 @@ it. *sdfs-scrub*(1) can pause, resume and cancel them too.
 *status*
 	Shows the pool's health, what it can still survive, its disks, and the
 	command to run next. It changes nothing. It answers within 5 seconds, so on
-	an unmounted pool a disk that is still spinning up may show as missing.
-	The error columns count failed reads, failed writes and bad checksums.
+	an unmounted pool a disk that is still spinning up may show as late.
+	The error columns count failed reads, failed writes and bad checksums. A call
+	that was only late is none of these.
 
 *add*
 	Adds an empty directory as a disk. Its space can be used at once.
@@ -128,8 +129,9 @@ it. *sdfs-scrub*(1) can pause, resume and cancel them too.
 	The longest that a change stays unsaved without *fsync*(2). The default is 5.
 
 *disk_timeout=*_SECONDS_
-	How long a disk may take over one call before it counts as hung. The default
-	is 30.
+	How long a disk may give no answer before a commit goes on without it, if the
+	others can. The default is 30. A read or *fsync*(2) that cannot do without
+	the disk waits 20 times as long, and then fails. See _drives.md_.
 
 *on_event=*_PROGRAM_
 	See *EVENTS*.
@@ -224,5 +226,5 @@ sdfs status /mnt/pool
 
 # SEE ALSO
 
-*sdfs-scrub*(1), *sdfs-code*(1), *mount.fuse3*(8), and _guide.md_ and
-_recovery.md_ in the package's documentation.
+*sdfs-scrub*(1), *sdfs-code*(1), *mount.fuse3*(8), and _guide.md_,
+_recovery.md_ and _drives.md_ in the package's documentation.
