@@ -17,7 +17,7 @@ enum {
 
 struct buffer_cache {
     pthread_mutex_t lock;
-    size_t references; /* the owner's, and one for each buffer in use */
+    size_t references; /* one for each holder, and for each buffer in use */
     size_t idle_bytes;
     struct buffer *idle[SIZE_CLASSES];
 };
@@ -83,6 +83,13 @@ struct buffer_cache *buffer_cache_new(void)
         cache->references = 1;
     }
     return cache;
+}
+
+void buffer_cache_hold(struct buffer_cache *cache)
+{
+    mutex_lock(&cache->lock);
+    cache->references++;
+    mutex_unlock(&cache->lock);
 }
 
 void buffer_cache_release(struct buffer_cache *cache)

@@ -19,7 +19,8 @@ struct buffer {
 };
 
 struct buffer_cache *buffer_cache_new(void);
-/* The cache goes once its last buffer has been released. */
+void buffer_cache_hold(struct buffer_cache *cache);
+/* The cache goes once its last holder and its last buffer have been released. */
 void buffer_cache_release(struct buffer_cache *cache);
 
 /* At least `size` bytes of anything, or NULL. */

@@ -210,6 +210,7 @@ static void unlock_and_release(struct disk *disk)
     mutex_unlock(&disk->lock);
     if (last) {
         files_close_all(disk);
+        buffer_cache_release(disk->context.buffers);
         free(disk);
     }
 }
@@ -289,6 +290,7 @@ int disk_new(const struct disk_context *context, const char *path, struct disk *
     if (!disk)
         return -ENOMEM;
     disk->context = *context;
+    buffer_cache_hold(context->buffers); /* a late call can outlive the pool */
     snprintf(disk->info.path, sizeof disk->info.path, "%s", path);
     disk->holders = disk->references = 1;
     disk->directory = disk->lock_file = -1;

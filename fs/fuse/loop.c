@@ -112,7 +112,6 @@ static void handle(struct loop *loop, const struct fuse_buf *buffer)
     thread_announce_waits(notice_wait, loop);
     fuse_session_process_buf(loop->session, buffer);
     thread_announce_waits(NULL, NULL);
-    thread_set_interrupt(NULL, NULL);
     loop->handling--;
 }
 

@@ -37,19 +37,10 @@ static struct pool *pool_of(fuse_req_t request)
     return fuse_req_userdata(request);
 }
 
-/* For a call that changes nothing, and so can be given up. */
-static struct pool *pool_to_query(fuse_req_t request)
-{
-    waits_allow_interrupt(request);
-    return pool_of(request);
-}
-
 /* The kernel takes ENOSYS to mean that it need never ask again, for fsync too. */
 static void reply_status(fuse_req_t request, int64_t result)
 {
-    if (result == -ETIMEDOUT)
-        result = -waits_error(request);
-    fuse_reply_err(request, result == -ENOSYS ? EIO : (int)-result);
+    fuse_reply_err(request, result == -ENOSYS || result == -ETIMEDOUT ? EIO : (int)-result);
 }
 
 static struct fuse_entry_param entry_param(const struct tree_entry *entry)
@@ -106,14 +97,21 @@ static void on_init(void *pool, struct fuse_conn_info *connection)
     connection->time_gran = 1;
 }
 
-static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
+static int try_lookup(const struct fuse_query *query)
 {
     struct tree_entry entry;
-    int error = tree_lookup(pool_to_query(request), parent, name, &entry);
+    int error = tree_lookup(pool_of(query->request), query->inode, query->name, &entry);
     if (error == -ENOENT) /* inode 0 is an absence that the kernel may remember */
-        fuse_reply_entry(request, &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
-    else
-        reply_entry(request, error, &entry);
+        fuse_reply_entry(query->request,
+                         &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+    else if (!error)
+        reply_entry(query->request, 0, &entry);
+    return error == -ENOENT ? 0 : error;
+}
+
+static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
+{
+    waits_serve((struct fuse_query){request, try_lookup, parent, .name = name});
 }
 
 static void on_forget(fuse_req_t request, fuse_ino_t inode, uint64_t lookups)
@@ -130,11 +128,19 @@ static void on_forget_multi(fuse_req_t request, size_t count, struct fuse_forget
     fuse_reply_none(request);
 }
 
+static int try_getattr(const struct fuse_query *query)
+{
+    struct tree_entry entry;
+    int error = tree_getattr(pool_of(query->request), query->inode, &entry);
+    if (!error)
+        reply_attributes(query->request, 0, &entry);
+    return error;
+}
+
 static void on_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
     (void)file;
-    struct tree_entry entry;
-    reply_attributes(request, tree_getattr(pool_to_query(request), inode, &entry), &entry);
+    waits_serve((struct fuse_query){request, try_getattr, .inode = inode});
 }
 
 static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted, int valid,
@@ -162,14 +168,19 @@ static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted
     reply_attributes(request, error, &entry);
 }
 
-static void on_readlink(fuse_req_t request, fuse_ino_t inode)
+static int try_readlink(const struct fuse_query *query)
 {
     char target[TREE_TARGET_MAX + 1];
-    int result = tree_readlink(pool_to_query(request), inode, target);
+    int result = tree_readlink(pool_of(query->request), query->inode, target);
     if (result < 0)
-        reply_status(request, result);
-    else
-        fuse_reply_readlink(request, target);
+        return result;
+    fuse_reply_readlink(query->request, target);
+    return 0;
+}
+
+static void on_readlink(fuse_req_t request, fuse_ino_t inode)
+{
+    waits_serve((struct fuse_query){request, try_readlink, .inode = inode});
 }
 
 static int make(fuse_req_t request, fuse_ino_t parent, const char *name, struct tree_new what,
@@ -264,20 +275,25 @@ static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old
                  tree_rename(pool_of(request), old_parent, old_name, new_parent, new_name, flags));
 }
 
+static int try_open(const struct fuse_query *query)
+{
+    struct pool *pool = pool_of(query->request);
+    struct fuse_file_info file = query->file;
+    int error = tree_open(pool, query->inode, (file.flags & O_ACCMODE) != O_RDONLY);
+    if (!error)
+        error = begin_opening(pool, query->inode, &file);
+    if (error)
+        return error;
+    if (file.fh && mappable_must_drop_cache(pool, query->inode))
+        file.keep_cache = 0;
+    if (fuse_reply_open(query->request, &file) != 0)
+        end_opening(pool, query->inode, &file);
+    return 0;
+}
+
 static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    struct pool *pool = pool_to_query(request);
-    int error = tree_open(pool, inode, (file->flags & O_ACCMODE) != O_RDONLY);
-    if (!error)
-        error = begin_opening(pool, inode, file);
-    if (error) {
-        reply_status(request, error);
-        return;
-    }
-    if (file->fh && mappable_must_drop_cache(pool, inode))
-        file->keep_cache = 0;
-    if (fuse_reply_open(request, file) != 0)
-        end_opening(pool, inode, file);
+    waits_serve((struct fuse_query){request, try_open, inode, .file = *file});
 }
 
 static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
@@ -286,35 +302,36 @@ static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_in
     reply_status(request, 0);
 }
 
-static void send_pieces(void *context, const struct iovec *pieces, size_t piece_count)
-{
-    const struct read_request *read = context;
-    size_t found_bytes = 0;
-    for (size_t i = 0; i < piece_count; i++)
-        found_bytes += pieces[i].iov_len;
-    if (read->fills_cache)
-        mappable_note_read(pool_of(read->request), read->inode, read->offset, read->length,
-                           found_bytes);
-    fuse_reply_iov(read->request, pieces, (int)piece_count);
-}
-
-static int attempt_read(struct read_request *read)
-{
-    return tree_read_pieces(pool_of(read->request), read->inode, read->offset, read->length,
-                            send_pieces, read);
-}
-
 /* A page fault carries its descriptor's O_DIRECT too, but only a direct read has a lock owner. */
 static bool is_direct_read(const struct fuse_file_info *file)
 {
     return (file->flags & O_DIRECT) && file->lock_owner != 0;
 }
 
-static void on_read(fuse_req_t request, fuse_ino_t inode, size_t length, off_t offset,
+static void send_pieces(void *context, const struct iovec *pieces, size_t piece_count)
+{
+    const struct fuse_query *query = context;
+    size_t found_bytes = 0;
+    for (size_t i = 0; i < piece_count; i++)
+        found_bytes += pieces[i].iov_len;
+    if (!is_direct_read(&query->file))
+        mappable_note_read(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                           query->size, found_bytes);
+    fuse_reply_iov(query->request, pieces, (int)piece_count);
+}
+
+static int try_read(const struct fuse_query *query)
+{
+    int error = tree_read_pieces(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                                 query->size, send_pieces, (void *)query);
+    return error && error != -ETIMEDOUT ? -EIO : error;
+}
+
+static void on_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
-    waits_serve_read((struct read_request){request, inode, (uint64_t)offset, length,
-                                           !is_direct_read(file), attempt_read});
+    waits_serve((struct fuse_query){request, try_read, inode, .offset = offset, .size = size,
+                                    .file = *file});
 }
 
 static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, size_t length,
@@ -335,8 +352,7 @@ static void on_fsync(fuse_req_t request, fuse_ino_t inode, int data_only,
                      struct fuse_file_info *file)
 {
     (void)inode, (void)data_only, (void)file;
-    int error = pool_sync(pool_of(request));
-    reply_status(request, error == -ETIMEDOUT ? -EIO : error); /* no signal ends a sync */
+    reply_status(request, pool_sync(pool_of(request)));
 }
 
 static void note_edges(fuse_req_t request, fuse_ino_t inode, off_t offset, int64_t length)
@@ -375,17 +391,23 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
     reply_count(request, count);
 }
 
+static int try_lseek(const struct fuse_query *query)
+{
+    if (query->offset < 0)
+        return -ENXIO;
+    int64_t found = mappable_seek(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                                  query->whence);
+    if (found < 0)
+        return (int)found;
+    fuse_reply_lseek(query->request, found);
+    return 0;
+}
+
 static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whence,
                      struct fuse_file_info *file)
 {
     (void)file;
-    int64_t found = offset < 0
-                        ? -ENXIO
-                        : mappable_seek(pool_to_query(request), inode, (uint64_t)offset, whence);
-    if (found < 0)
-        reply_status(request, found);
-    else
-        fuse_reply_lseek(request, found);
+    waits_serve((struct fuse_query){request, try_lseek, inode, .offset = offset, .whence = whence});
 }
 
 /* Since Linux 5.1 this means that directories open without asking, and their listings are kept. */
@@ -418,31 +440,42 @@ static bool add_entry(void *context, const char *name, const struct tree_entry *
     return needed <= room;
 }
 
-static void list(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie, bool attributes)
+static int list(const struct fuse_query *query, bool attributes)
 {
-    struct listing listing = {request, attributes, malloc(size), 0, size};
-    int error = listing.bytes ? tree_list(pool_to_query(request), inode, (uint64_t)cookie,
-                                          attributes, add_entry, &listing)
-                              : -ENOMEM;
-    if (error)
-        reply_status(request, error);
-    else
-        fuse_reply_buf(request, listing.bytes, listing.used);
+    struct listing listing = {query->request, attributes, malloc(query->size), 0, query->size};
+    if (!listing.bytes)
+        return -ENOMEM;
+    int error = tree_list(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                          attributes, add_entry, &listing);
+    if (!error)
+        fuse_reply_buf(query->request, listing.bytes, listing.used);
     free(listing.bytes);
+    return error;
+}
+
+static int try_readdir(const struct fuse_query *query)
+{
+    return list(query, false);
+}
+
+static int try_readdirplus(const struct fuse_query *query)
+{
+    return list(query, true);
 }
 
 static void on_readdir(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie,
                        struct fuse_file_info *file)
 {
     (void)file;
-    list(request, inode, size, cookie, false);
+    waits_serve((struct fuse_query){request, try_readdir, inode, .offset = cookie, .size = size});
 }
 
 static void on_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie,
                            struct fuse_file_info *file)
 {
     (void)file;
-    list(request, inode, size, cookie, true);
+    waits_serve(
+        (struct fuse_query){request, try_readdirplus, inode, .offset = cookie, .size = size});
 }
 
 static void on_statfs(fuse_req_t request, fuse_ino_t inode)
@@ -456,31 +489,42 @@ static void on_statfs(fuse_req_t request, fuse_ino_t inode)
         fuse_reply_statfs(request, &space);
 }
 
-static void reply_xattr(fuse_req_t request, ssize_t length, const char *bytes, size_t size)
+static int reply_xattr(const struct fuse_query *query, ssize_t length, const char *bytes)
 {
     if (length < 0)
-        reply_status(request, length);
-    else if (size == 0)
-        fuse_reply_xattr(request, (size_t)length);
+        return (int)length;
+    if (query->size == 0)
+        fuse_reply_xattr(query->request, (size_t)length);
     else
-        fuse_reply_buf(request, bytes, (size_t)length);
+        fuse_reply_buf(query->request, bytes, (size_t)length);
+    return 0;
+}
+
+static int try_getxattr(const struct fuse_query *query)
+{
+    char value[TREE_XATTR_VALUE_MAX];
+    size_t size = query->size < sizeof value ? query->size : sizeof value;
+    ssize_t length = tree_getxattr(pool_of(query->request), query->inode, query->name, value, size);
+    return reply_xattr(query, length, value);
 }
 
 static void on_getxattr(fuse_req_t request, fuse_ino_t inode, const char *name, size_t size)
 {
-    char value[TREE_XATTR_VALUE_MAX];
-    size = size < sizeof value ? size : sizeof value;
-    reply_xattr(request, tree_getxattr(pool_to_query(request), inode, name, value, size), value,
-                size);
+    waits_serve((struct fuse_query){request, try_getxattr, inode, name, .size = size});
+}
+
+static int try_listxattr(const struct fuse_query *query)
+{
+    char names[TREE_XATTR_LIST_MAX];
+    size_t size = query->size < sizeof names ? query->size : sizeof names;
+    bool is_root = fuse_req_ctx(query->request)->uid == 0;
+    ssize_t length = tree_listxattr(pool_of(query->request), query->inode, is_root, names, size);
+    return reply_xattr(query, length, names);
 }
 
 static void on_listxattr(fuse_req_t request, fuse_ino_t inode, size_t size)
 {
-    char names[TREE_XATTR_LIST_MAX];
-    size = size < sizeof names ? size : sizeof names;
-    bool is_root = fuse_req_ctx(request)->uid == 0;
-    reply_xattr(request, tree_listxattr(pool_to_query(request), inode, is_root, names, size), names,
-                size);
+    waits_serve((struct fuse_query){request, try_listxattr, inode, .size = size});
 }
 
 static void on_setxattr(fuse_req_t request, fuse_ino_t inode, const char *name, const char *value,

@@ -1,11 +1,12 @@
-/* waits.c: a read that needs a late disk waits on one of a few threads. Any more are parked, with
- * no thread, and each waiting thread takes over a parked read when its own has ended.
+/* waits.c: a query that needs a late disk waits on one of a few threads. Any more are parked, with
+ * no thread, and each waiting thread takes over a parked query when its own has ended.
  *
- * Invariant: reads are parked only while every place for a waiting thread is taken. */
+ * Invariant: queries are parked only while every place for a waiting thread is taken. */
 #include "fs/fuse/waits.h"
 
 #include <errno.h>
 #include <stdatomic.h>
+#include <string.h>
 
 #include "fs/disk/thread.h"
 
@@ -13,14 +14,22 @@ enum {
     WAITING_THREADS_MAX = OPERATIONS_THREADS_MAX / 8 /* each may hold a whole run in memory */
 };
 
-struct parked_read {
-    struct read_request read;
-    struct parked_read *next;
+struct parked {
+    struct parked *next;
+    struct fuse_query query;
+    char name[];
+};
+
+/* One thread's attempts. */
+struct server {
+    const struct fuse_query *query;
+    bool has_place; /* among the waiting threads */
+    bool was_refused;
 };
 
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static unsigned waiting_threads;
-static struct parked_read *first_parked, **parked_tail = &first_parked;
+static struct parked *first_parked, **parked_tail = &first_parked;
 static atomic_bool stopping;
 
 void waits_stop(void)
@@ -28,67 +37,49 @@ void waits_stop(void)
     stopping = true;
 }
 
-static bool is_interrupted(void *request)
+/* Needs the lock. The caller frees the result. */
+static struct parked *unpark(struct parked **link)
 {
-    return stopping || fuse_req_interrupted(request);
-}
-
-void waits_allow_interrupt(fuse_req_t request)
-{
-    thread_set_interrupt(is_interrupted, request);
-}
-
-int waits_error(fuse_req_t request)
-{
-    return fuse_req_interrupted(request) ? EINTR : EIO;
-}
-
-/* Needs the lock. */
-static struct read_request unpark(struct parked_read **link)
-{
-    struct parked_read *parked = *link;
-    struct read_request read = parked->read;
+    struct parked *parked = *link;
     *link = parked->next;
     if (!*link)
         parked_tail = link;
-    free(parked);
-    return read;
+    return parked;
 }
 
-static void answer_interrupted_parked_reads(void)
+static void answer_interrupted_parked(void)
 {
     mutex_lock(&lock);
-    for (struct parked_read **link = &first_parked; *link;) {
-        if (fuse_req_interrupted((*link)->read.request))
-            fuse_reply_err(unpark(link).request, EINTR);
-        else
+    for (struct parked **link = &first_parked; *link;) {
+        if (!fuse_req_interrupted((*link)->query.request)) {
             link = &(*link)->next;
+            continue;
+        }
+        struct parked *parked = unpark(link);
+        fuse_reply_err(parked->query.request, EINTR);
+        free(parked);
     }
     mutex_unlock(&lock);
 }
 
-struct server {
-    struct read_request read;
-    bool has_place; /* among the waiting threads */
-    bool was_refused;
-};
-
 /* Needs the lock. */
 static bool take_place(struct server *server)
 {
-    server->has_place = waiting_threads < WAITING_THREADS_MAX;
-    waiting_threads += server->has_place;
+    if (!server->has_place && waiting_threads < WAITING_THREADS_MAX) {
+        waiting_threads++;
+        server->has_place = true;
+    }
     return server->has_place;
 }
 
-/* It is asked only while the read is waiting for a late disk. */
+/* It is asked only while the query is waiting for a late disk. */
 static bool must_stop_waiting(void *context)
 {
     struct server *server = context;
-    if (is_interrupted(server->read.request))
+    if (stopping || fuse_req_interrupted(server->query->request))
         return true;
     if (server->has_place) {
-        answer_interrupted_parked_reads();
+        answer_interrupted_parked();
         return false;
     }
     mutex_lock(&lock);
@@ -97,60 +88,66 @@ static bool must_stop_waiting(void *context)
     return !server->has_place;
 }
 
-/* Returns false if the read is to be tried again at once. */
-static bool park(struct server *server)
+/* Gives -EAGAIN if a place has come free, so that the query is to be tried again at once. */
+static int park(struct server *server)
 {
-    struct parked_read *parked = malloc(sizeof *parked);
-    if (!parked) {
-        fuse_reply_err(server->read.request, ENOMEM);
-        return true;
-    }
-    *parked = (struct parked_read){.read = server->read};
+    const char *name = server->query->name ? server->query->name : "";
+    struct parked *parked = malloc(sizeof *parked + strlen(name) + 1);
+    if (!parked)
+        return -ENOMEM;
+    *parked = (struct parked){.query = *server->query};
+    parked->query.name = memcpy(parked->name, name, strlen(name) + 1);
+
     mutex_lock(&lock);
-    bool must_park = !server->has_place && !take_place(server);
-    if (must_park) {
+    bool has_place = take_place(server);
+    if (!has_place) {
         *parked_tail = parked;
         parked_tail = &parked->next;
     }
     mutex_unlock(&lock);
-    if (!must_park)
+    if (has_place)
         free(parked);
-    return must_park;
+    return has_place ? -EAGAIN : 0;
 }
 
-/* Returns false, and gives up the thread's place, if there is none. */
-static bool take_parked_read(struct server *server)
+static void serve(struct server *server, const struct fuse_query *query)
+{
+    int error;
+    server->query = query;
+    do {
+        server->was_refused = false;
+        error = query->attempt(query);
+        if (error == -ETIMEDOUT && server->was_refused)
+            error = park(server);
+    } while (error == -EAGAIN && server->was_refused);
+    if (error == -ETIMEDOUT)
+        error = fuse_req_interrupted(query->request) ? -EINTR : -EIO;
+    if (error)
+        fuse_reply_err(query->request, -error);
+}
+
+/* Returns NULL, and gives up the thread's place, if there is none. */
+static struct parked *take_parked(void)
 {
     mutex_lock(&lock);
-    bool found = first_parked;
-    if (found)
-        server->read = unpark(&first_parked);
-    else
+    struct parked *parked = first_parked ? unpark(&first_parked) : NULL;
+    if (!parked)
         waiting_threads--;
     mutex_unlock(&lock);
-    return found;
+    return parked;
 }
 
-/* Returns false if the read is to be tried again. */
-static bool try_read(struct server *server)
+void waits_serve(struct fuse_query query)
 {
-    fuse_req_t request = server->read.request;
-    server->was_refused = false;
-    int error = server->read.attempt(&server->read);
-    if (error == -ETIMEDOUT && server->was_refused)
-        return park(server);
-    if (error)
-        fuse_reply_err(request, error == -ETIMEDOUT ? waits_error(request) : EIO);
-    return true;
-}
-
-void waits_serve_read(struct read_request read)
-{
-    struct server server = {.read = read};
+    struct server server = {0};
     thread_set_interrupt(must_stop_waiting, &server);
-    do {
-        while (!try_read(&server))
-            continue;
-    } while (server.has_place && take_parked_read(&server));
+    serve(&server, &query);
+    while (server.has_place) {
+        struct parked *parked = take_parked();
+        if (!parked)
+            break;
+        serve(&server, &parked->query);
+        free(parked);
+    }
     thread_set_interrupt(NULL, NULL);
 }

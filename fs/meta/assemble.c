@@ -7,6 +7,13 @@
 
 #include "fs/disk/bytes.h"
 
+enum {
+    /* The kernel gives a drive six tries of 30 s at a sector, which is this many default timeouts.
+     */
+    TIMEOUTS_FOR_A_LABEL = 6,
+    POLL_MS = 50
+};
+
 struct survey {
     size_t count;
     struct candidate candidates[MAX_PATHS];
@@ -259,15 +266,32 @@ static bool are_enough(const struct survey *survey)
     return 2 * current > total && total - current <= newest->shape.parity;
 }
 
-/* Those that have woken meanwhile, and the others too if they are needed. */
-static int ask_late_disks_again(struct survey *survey, const char *const *paths,
-                                struct problem *problem)
+/* A bad sector in one label is no reason to go without a disk, so its drive gets the time that it
+ * may need to fail that. */
+static bool wakes_in_time(const struct members *members, const struct candidate *candidate)
+{
+    const struct host *host = members->context.host;
+    const struct disk_deadlines *deadlines = &members->context.deadlines;
+    for (;;) {
+        int64_t silent_ms = disk_health(candidate->member.disk).silent_ms;
+        if (silent_ms < deadlines->late_ms)
+            return true;
+        if (silent_ms > TIMEOUTS_FOR_A_LABEL * deadlines->timeout_ms ||
+            silent_ms >= deadlines->limit_ms)
+            return false;
+        host->sleep_ms(host->context, POLL_MS);
+    }
+}
+
+/* Those that wake soon, and the others too if they are needed. */
+static int ask_late_disks_again(const struct members *members, struct survey *survey,
+                                const char *const *paths, struct problem *problem)
 {
     bool needed = !are_enough(survey);
     for (size_t i = 0; i < survey->count; i++) {
         struct candidate *candidate = &survey->candidates[i];
         if (candidate->label_result != -ETIMEDOUT ||
-            (!needed && disk_is_avoided(candidate->member.disk)))
+            (!needed && !wakes_in_time(members, candidate)))
             continue;
         if (finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_LIMIT))
             return problem_set(problem, -ENOMEM, "memory ran out");
@@ -281,7 +305,7 @@ static int examine_all(struct members *members, struct survey *survey, const cha
     int result = examine(members, survey, exclusive, problem);
     if (result && result != -ENOENT)
         return result;
-    result = ask_late_disks_again(survey, paths, problem);
+    result = ask_late_disks_again(members, survey, paths, problem);
     if (result == 0)
         result = examine(members, survey, exclusive, problem);
     if (result == 0 && !newest_root(survey))
@@ -433,7 +457,7 @@ int assemble_blank(struct members *members, const char *const *paths, size_t pat
     struct survey *survey = NULL;
     int result = survey_paths(members, paths, path_count, &survey, problem);
     if (result == 0)
-        result = ask_late_disks_again(survey, paths, problem);
+        result = ask_late_disks_again(members, survey, paths, problem);
     for (size_t i = 0; result == 0 && i < path_count; i++)
         result = candidate_check_blank(members, &survey->candidates[i], problem);
     for (size_t i = 0; result == 0 && i < path_count && i < MAX_DISKS; i++)

@@ -3,7 +3,7 @@
 #include "fs/meta/members.h"
 
 /* Finds the pool in `paths` and its newest root. Writes nothing but absent lock files. Returns
- * -EBUSY if it is in use. A disk that is late has until the timeout, or until the limit if the
+ * -EBUSY if it is in use. A disk that is late has several timeouts, or until the limit if the
  * others cannot do without it. */
 int assemble_pool(struct members *members, const char *const *paths, size_t path_count,
                   bool exclusive, struct problem *problem);

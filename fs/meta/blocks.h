@@ -68,6 +68,7 @@ static inline bool block_matches(const struct root *root, uint64_t block, const 
 }
 
 struct pages;
-/* A block's entry in the newest tree, or 0. For the page store's own files. */
-int pages_entry(struct pages *pages, uint64_t block, uint64_t *entry);
+/* A block's entry in the newest tree, or 0. For the page store's own files. `flags` are for
+ * the reads of the nodes above it. */
+int pages_entry(struct pages *pages, uint64_t block, unsigned flags, uint64_t *entry);
 struct members *pages_members(const struct pages *pages);

@@ -4,8 +4,9 @@
  *    nothing but time, and neither does a bad sector on a pool that has no disk to spare.
  * 2. They must have been so for a whole timeout, since drives that pause together do not all wake
  * in the same instant.
- * 3. Someone must be waiting for the commit. If nobody is, the disk has until the limit, so that a
- *    scrub or a reader that meets a bad sector does not cost the pool a disk. */
+ * 3. Someone must be waiting for the commit, or the disk must be leaving anyway. Otherwise the disk
+ * has until the limit, so that a scrub or a reader that meets a bad sector does not cost the pool a
+ * disk. */
 #include "fs/meta/late.h"
 
 #include "fs/disk/bytes.h"
@@ -39,10 +40,18 @@ static bool can_do_without(const struct members *members, const struct disk *dis
            members_check_quorum(members, answering, false, &unused) == 0;
 }
 
+static bool is_on_its_way_out(const struct members *members, const struct disk *disk)
+{
+    for_each_bit (slot, members->unwanted | root_leaving(&members->root))
+        if (members->slots[slot].disk == disk)
+            return true;
+    return false;
+}
+
 static bool someone_waits(const struct members *members)
 {
-    return members->demands != members->demands_met || members->job_hurries ||
-           members->service == SERVICE_ENDING || thread_is_interrupted();
+    return members->demands != members->demands_met || members->service == SERVICE_ENDING ||
+           thread_is_interrupted();
 }
 
 static bool should_leave_out(struct members *members, const struct disk *disk, int64_t silent_ms)
@@ -55,8 +64,9 @@ static bool should_leave_out(struct members *members, const struct disk *disk, i
         members->leave_out_from_ms = now_ms + deadlines->timeout_ms;
         return false;
     }
+    bool hurries = someone_waits(members) || is_on_its_way_out(members, disk);
     return now_ms >= members->leave_out_from_ms &&
-           silent_ms >= (someone_waits(members) ? deadlines->timeout_ms : deadlines->limit_ms);
+           silent_ms >= (hurries ? deadlines->timeout_ms : deadlines->limit_ms);
 }
 
 int members_finish(struct members *members, struct disk *disk, struct disk_request *request)
@@ -81,22 +91,31 @@ int members_finish(struct members *members, struct disk *disk, struct disk_reque
     return disk_collect(request, NULL);
 }
 
+/* A directory that did not answer has not said which disk it is. Unless one was last seen there, it
+ * may be any that is missing. */
+static uint64_t members_that_may_be_at(const struct members *members, const char *path)
+{
+    uint64_t missing = root_members(&members->root) & ~members_present(members), seen_there = 0;
+    for_each_bit (slot, missing)
+        if (members->slots[slot].path && strcmp(members->slots[slot].path, path) == 0)
+            seen_there |= bit(slot);
+    return seen_there ? seen_there : missing;
+}
+
 uint64_t members_unanswered(const struct members *members)
 {
     uint64_t unanswered = 0;
-    for_each_bit (slot, root_members(&members->root))
-        if (!members->slots[slot].disk && members->slots[slot].unanswered)
-            unanswered |= bit(slot);
+    for (size_t i = 0; i < members->listed_count; i++)
+        if (members->listed_was_late[i])
+            unanswered |= members_that_may_be_at(members, members->listed_paths[i]);
     return unanswered;
 }
 
 void members_note_answer(struct members *members, const char *path, bool answered)
 {
-    for_each_bit (slot, root_members(&members->root)) {
-        struct member *member = &members->slots[slot];
-        if (!member->disk && member->path && strcmp(member->path, path) == 0)
-            member->unanswered = !answered;
-    }
+    for (size_t i = 0; i < members->listed_count; i++)
+        if (strcmp(members->listed_paths[i], path) == 0)
+            members->listed_was_late[i] = !answered;
 }
 
 bool members_commit_is_overdue(const struct members *members)

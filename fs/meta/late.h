@@ -10,7 +10,7 @@ int members_finish(struct members *members, struct disk *disk, struct disk_reque
 /* Those that are missing only because they did not answer when the pool was opened. What they hold
  * is not known to be lost. */
 uint64_t members_unanswered(const struct members *members);
-/* Records whether the missing member that was last seen at `path`, if any, is such a one. */
+/* Records how the latest look at a listed directory went. */
 void members_note_answer(struct members *members, const char *path, bool answered);
 
 /* Tells whether a commit has been waiting for some disk until the limit. */

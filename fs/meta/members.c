@@ -527,7 +527,6 @@ int members_verify(struct members *members, unsigned slot, bool mend, struct sec
     int result = verify_headers(members, slot, mend, counts);
     if (result != -ETIMEDOUT)
         return result;
-    members->resyncing &= ~bit(slot);
     counts->late_disks |= bit(slot);
     return 0;
 }

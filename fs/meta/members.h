@@ -25,7 +25,6 @@ struct member {
     bool has_moved;    /* since its location was saved */
     bool out_of_room;  /* it stopped taking commits because it is full */
     bool was_detached; /* it has been present since the pool was opened */
-    bool unanswered;   /* see members_unanswered */
 };
 
 enum service {
@@ -48,13 +47,13 @@ struct members {
     /* What decides how long a late disk is waited for. The commit lock is not needed to change
      * these, and the last needs no lock at all. */
     uint64_t demands, demands_met; /* users' changes and syncs: so far, and committed */
-    bool job_hurries;              /* it is there to get rid of a disk, which may be the late one */
+    uint64_t unwanted;             /* the member that the running job is to get rid of */
     bool page_reads_give_up;       /* once every copy is late, as the caller can try again */
     int64_t leave_out_from_ms;
     _Atomic enum service service;
 
     char *listed_paths[MAX_PATHS];
-    bool listed_was_late[MAX_PATHS];
+    bool listed_was_late[MAX_PATHS]; /* when it was last looked at, and is not in use since */
     size_t listed_count;
     /* Retired disks that were listed: never counted or written, but read as a last resort. */
     struct disk *former[MAX_PATHS];
@@ -102,7 +101,8 @@ void members_remove_spare_copies(struct members *members);
 /* Has a member's drive find its bad labels and roots, however long that takes, so that
  * members_verify need not. Call it without the commit lock. Waits. */
 void members_read_headers(struct members *members, unsigned slot);
-/* Reads one member's labels and roots from the medium, and mends them if asked. Waits. */
+/* Reads one member's labels and roots from the medium, and mends them if asked. If it is late, that
+ * goes into `counts` and is no error. Waits. */
 int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts);
 
 /* Reads a disk's roots into `member->copies`, and gives the newest. Returns -ENOENT if it has

@@ -23,8 +23,8 @@ struct search {
     struct members *members;
     uint64_t block, entry;
     uint8_t *bytes;
-    int result;      /* -EIO for as long as the search goes on */
-    unsigned effort; /* DISK_INSIST, or 0 */
+    int result; /* -EIO for as long as the search goes on */
+    unsigned flags;
     bool met_unreadable;
     bool met_late;            /* a copy gave up by itself */
     uint64_t bad[MAX_COPIES]; /* the members on which that copy should be good, and is not */
@@ -47,7 +47,7 @@ static void begin(struct search *search, struct members *members, uint64_t block
     search->entry = entry;
     search->bytes = bytes;
     search->result = -EIO;
-    search->effort = 0;
+    search->flags = 0;
     search->met_unreadable = search->met_late = false;
     memset(search->bad, 0, sizeof search->bad);
     search->pending_count = 0;
@@ -91,11 +91,11 @@ static void ask(struct search *search, struct source source)
 
     /* The neighbours cost little beside the seek, and stay in the kernel's cache. */
     bool is_alone = search->pending_count == 0;
-    bool reads_ahead = is_alone && !search->effort && source.should_be_good &&
+    bool reads_ahead = is_alone && !(search->flags & DISK_INSIST) && source.should_be_good &&
                        disk_info(source.disk)->has_page_cache;
     uint64_t sectors = reads_ahead ? READ_AHEAD_SECTORS : 1;
     source.sector = (uint8_t)(sector % sectors);
-    struct disk_call call = {DISK_READ, DISK_CACHED | search->effort, name,
+    struct disk_call call = {DISK_READ, DISK_CACHED | search->flags, name,
                              (sector - source.sector) * SECTOR_BYTES,
                              .length = sectors * SECTOR_BYTES};
     struct disk_request *request = disk_start(source.disk, &call);
@@ -187,15 +187,16 @@ static void search_all(struct search *search)
         disk_abandon(search->requests[--search->pending_count]);
 }
 
-int mirrors_read(struct members *members, uint64_t block, uint64_t entry,
+int mirrors_read(struct members *members, uint64_t block, uint64_t entry, unsigned flags,
                  uint8_t bytes[SECTOR_BYTES])
 {
     struct search search;
     begin(&search, members, block, entry, bytes);
+    search.flags = flags;
     search_all(&search);
     if (goes_on(&search) && search.met_unreadable) {
         begin(&search, members, block, entry, bytes);
-        search.effort = DISK_INSIST;
+        search.flags = flags | DISK_INSIST;
         search_all(&search);
     }
     if (search.result == 0)

@@ -4,8 +4,9 @@
 #include "fs/meta/members.h"
 
 /* Rewrites the bad copies that it meets. Gives -EIO if every copy has answered and none is good,
- * and -ETIMEDOUT if it gave up on one that is late: see `members->page_reads_give_up`. */
-int mirrors_read(struct members *members, uint64_t block, uint64_t entry,
+ * and -ETIMEDOUT if it gave up on one that is late: see `members->page_reads_give_up`. `flags`
+ * are for the disks' reads. */
+int mirrors_read(struct members *members, uint64_t block, uint64_t entry, unsigned flags,
                  uint8_t bytes[SECTOR_BYTES]);
 /* Tells whether one copy has answered from its medium, and is damaged or absent. */
 bool mirrors_copy_is_bad(struct members *members, unsigned slot, unsigned copy, uint64_t block,

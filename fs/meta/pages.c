@@ -70,17 +70,19 @@ static void free_list(struct block *list)
     }
 }
 
-static int read_block(struct pages *pages, uint64_t block, uint64_t entry, uint8_t *bytes)
+static int read_block(struct pages *pages, uint64_t block, uint64_t entry, unsigned flags,
+                      uint8_t *bytes)
 {
     if (entry)
-        return mirrors_read(pages->members, block, entry, bytes);
+        return mirrors_read(pages->members, block, entry, flags, bytes);
     memset(bytes, 0, SECTOR_BYTES);
     return 0;
 }
 
 /* The result lasts until the next call. A cached node is known by its entry, so it cannot be
  * stale. */
-static int get_node(struct pages *pages, uint64_t number, uint64_t entry, const struct block **out)
+static int get_node(struct pages *pages, uint64_t number, uint64_t entry, unsigned flags,
+                    const struct block **out)
 {
     struct block **cached = &pages->nodes[number % CACHED_NODES];
     if ((*out = table_find(&pages->cut, number)))
@@ -88,7 +90,7 @@ static int get_node(struct pages *pages, uint64_t number, uint64_t entry, const 
     if (!*cached || (*cached)->number != number || (*cached)->entry != entry) {
         if (!*cached && !(*cached = malloc(sizeof **cached)))
             return -ENOMEM;
-        int result = read_block(pages, number, entry, (*cached)->bytes);
+        int result = read_block(pages, number, entry, flags, (*cached)->bytes);
         (*cached)->number = result ? UINT64_MAX : number;
         (*cached)->entry = entry;
         if (result)
@@ -98,7 +100,7 @@ static int get_node(struct pages *pages, uint64_t number, uint64_t entry, const 
     return 0;
 }
 
-int pages_entry(struct pages *pages, uint64_t block, uint64_t *entry)
+int pages_entry(struct pages *pages, uint64_t block, unsigned flags, uint64_t *entry)
 {
     struct block_position position = block_position(block);
     const struct block *parent;
@@ -106,9 +108,9 @@ int pages_entry(struct pages *pages, uint64_t block, uint64_t *entry)
         *entry = pages->tree.top[position.index];
         return 0;
     }
-    int result = pages_entry(pages, position.parent, entry);
+    int result = pages_entry(pages, position.parent, flags, entry);
     if (result == 0)
-        result = get_node(pages, position.parent, *entry, &parent);
+        result = get_node(pages, position.parent, *entry, flags, &parent);
     if (result == 0)
         *entry = le64_get(parent->bytes + 8 * position.index);
     return result;
@@ -128,7 +130,7 @@ static int find_ruined_copies(struct pages *pages)
     uint64_t samples[] = {0, block_of_page(0), blocks - 2, blocks - 1}, entries[4];
 
     for (unsigned i = 0; i < 4; i++) {
-        int result = pages_entry(pages, samples[i], &entries[i]);
+        int result = pages_entry(pages, samples[i], 0, &entries[i]);
         if (result)
             return result;
     }
@@ -191,7 +193,7 @@ uint64_t pages_file_bytes(uint64_t page_count)
 int pages_locate(struct pages *pages, uint64_t page, uint64_t *sector)
 {
     uint64_t entry = 0;
-    int result = pages_entry(pages, block_of_page(page), &entry);
+    int result = pages_entry(pages, block_of_page(page), 0, &entry);
     *sector = block_sector(block_of_page(page), entry);
     return result;
 }
@@ -204,8 +206,8 @@ int pages_read(struct pages *pages, uint64_t page, uint8_t bytes[SECTOR_BYTES])
         memcpy(bytes, block->bytes, SECTOR_BYTES);
         return 0;
     }
-    int result = page < pages->page_count ? pages_entry(pages, number, &entry) : 0;
-    return result ? result : read_block(pages, number, entry, bytes);
+    int result = page < pages->page_count ? pages_entry(pages, number, 0, &entry) : 0;
+    return result ? result : read_block(pages, number, entry, 0, bytes);
 }
 
 bool pages_reads_give_up(const struct pages *pages)
@@ -235,9 +237,9 @@ static int copy_into_cut(struct pages *pages, uint64_t number, struct block **ou
     uint64_t entry;
     if ((*out = table_find(&pages->cut, number)))
         return 0;
-    int result = pages_entry(pages, number, &entry);
+    int result = pages_entry(pages, number, 0, &entry);
     if (result == 0)
-        result = get_node(pages, number, entry, &old);
+        result = get_node(pages, number, entry, 0, &old);
     if (result)
         return result;
     if (!(*out = malloc(sizeof **out)))

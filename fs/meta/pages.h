@@ -44,8 +44,8 @@ struct pages_chunk;
 /* Reads every copy of a chunk from the medium. Call it without the commit lock, as it may wait
  * until the limit. The caller frees `*out` whatever the result. Waits. */
 int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out);
-/* Counts what was found, and mends it if asked. A disk that is late, or is left with a bad copy, is
- * taken out of `members->resyncing`. Gives -ETIMEDOUT if only a late disk may have some block.
- * Needs the commit lock. Waits. */
+/* Counts what was found, and mends it if asked. A disk that is late goes into `counts`, and one
+ * that is left with a bad copy is taken out of `members->resyncing`. Gives -ETIMEDOUT if only a
+ * late disk may have some block. Needs the commit lock. Waits. */
 int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_counts *counts);
 void pages_chunk_free(struct pages_chunk *chunk);

@@ -54,7 +54,9 @@ static int find_layout(const struct pages_chunk *chunk, struct chunk_layout *out
     uint64_t blocks = block_count(root->tree.page_count);
     *out = (struct chunk_layout){.generation = root->stamp.generation};
     for (unsigned i = 0; i < CHUNK_BLOCKS && chunk->first_block + i < blocks; i++) {
-        int result = pages_entry(chunk->pages, chunk->first_block + i, &out->entries[i]);
+        /* A node that is lost must not queue the very repair that this is part of. */
+        int result =
+            pages_entry(chunk->pages, chunk->first_block + i, DISK_SCRUB, &out->entries[i]);
         if (result == -EIO)
             out->orphans |= bit(i);
         else if (result)
@@ -320,8 +322,11 @@ static void settle_copy(const struct pages_chunk *chunk, unsigned slot, unsigned
     bool must_write = mendable || (stale && chunk->first_block == 0);
     if (!must_write && !check->unreadable)
         return;
-    if (mend && members->writing & bit(slot) && mend_copy(chunk, slot, copy) == 0)
+    int result = mend && members->writing & bit(slot) ? mend_copy(chunk, slot, copy) : -EROFS;
+    if (result == 0)
         counts->repaired += count_bits(mendable);
+    else if (result == -ETIMEDOUT)
+        counts->late_disks |= bit(slot);
     else if (must_write)
         members->resyncing &= ~bit(slot);
 }
@@ -335,7 +340,6 @@ int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_count
     if (!is_whole(chunk) && (chunk->late || chunk->former_is_late || members_unanswered(members)))
         return -ETIMEDOUT;
 
-    members->resyncing &= ~chunk->late;
     counts->late_disks |= chunk->late;
     for_each_bit (slot, chunk->present & ~chunk->late)
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)

@@ -99,7 +99,7 @@ int pool_commit_in_turn(struct pool *pool)
         return -EIO;
     }
     pool->durable_cuts = pool->cuts;
-    pool->members->demands_met = demands;
+    pool->members->demands_met = max64(demands, pool->members->demands_met);
     /* A spare copy may hold a page that could not be read from the others. */
     if (!pool->counters[METADATA_FAULTS] && !pool->counters[METADATA_TO_REPAIR])
         members_remove_spare_copies(pool->members);

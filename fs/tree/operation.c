@@ -49,6 +49,9 @@ static void notice_changes(struct pool *pool)
         pool_stop(pool, meta_failure(pool->meta) == -ENOMEM
                             ? "memory ran out in the middle of a change"
                             : "some of its metadata cannot be read");
+    /* A sync or a failed change may have left nothing to commit. */
+    if (!meta_has_changes(pool->meta) && pool->durable_cuts == pool->cuts)
+        pool->members->demands_met = pool->members->demands;
     if (pool->writable && !pool->committer_is_watching && meta_has_changes(pool->meta)) {
         pool->committer_is_watching = true;
         condition_wake(&pool->commit_wanted);

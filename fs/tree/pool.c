@@ -100,8 +100,6 @@ int pool_load(struct pool *pool, struct problem *problem)
                                : strerror(-result));
 
     pool->counters = meta_counters(pool->meta);
-    for (size_t i = 0; i < members->listed_count; i++)
-        members_note_answer(members, members->listed_paths[i], !members->listed_was_late[i]);
     for_each_bit (slot, members_present(members)) {
         const uint64_t *stored = meta_disk_counters(pool->meta, slot);
         disk_restore_errors(members->slots[slot].disk,

@@ -134,7 +134,8 @@ int pool_commit_in_turn(struct pool *pool);
 /* The thread that commits unasked. `argument` is the pool. */
 void *pool_committer(void *argument);
 
-/* ---- verify.c: call these without the commit lock. Both wait. ---- */
+/* ---- verify.c: call these without the commit lock. Both wait, and take a disk that stays
+ * late out of `members->resyncing`. ---- */
 
 /* The labels and roots of one member, if it is present. */
 int pool_verify_headers(struct pool *pool, unsigned slot, bool mend, struct sector_counts *counts);

@@ -128,7 +128,8 @@ static void describe(struct pool *pool, struct status_snapshot *snapshot)
     struct pool_status *status = &snapshot->status;
     const struct members *members = pool->members;
     struct protection protection;
-    bool known = pool_protection(pool, &protection) == 0;
+    int error = pool_protection(pool, &protection);
+    bool known = error == 0;
     uint64_t working = pool_working_members(pool), all = root_members(&members->root);
     uint64_t spare = excess(members->root.shape.parity,
                             members_short_by(members, working & ~root_doubted(&members->root)));
@@ -151,7 +152,8 @@ static void describe(struct pool *pool, struct status_snapshot *snapshot)
     status->user_bytes_written = pool->user_bytes_written;
     status->cleaner_bytes_written = pool->cleaner_bytes_written;
 
-    if (!known || protection.segments_with_loss || pool->counters[METADATA_FAULTS])
+    if ((error && error != -ETIMEDOUT) || protection.segments_with_loss ||
+        pool->counters[METADATA_FAULTS])
         status->state = POOL_DAMAGED;
     else if (protection.segments_to_repair || status->can_lose_disks < status->shape.parity ||
              pool->stopped || pool->counters[METADATA_TO_REPAIR])

@@ -46,12 +46,21 @@ static int find_member(struct pool *pool, const char *disk, unsigned *slot, stru
     return result;
 }
 
+/* A disk that was passed over for being late, and yet stays in use, has not shown that it holds
+ * what the command is about to rely on. */
+static int mend_metadata(struct upkeep *upkeep, struct findings *findings)
+{
+    const struct members *members = upkeep->pool->members;
+    int result = verify_metadata(upkeep, true, findings);
+    uint64_t staying = members->writing & ~root_leaving(&members->root);
+    return result == 0 && findings->counts.late_disks & staying ? -ETIMEDOUT : result;
+}
+
 /* Not enough before copies are given up, as a disk that is current may still have bad pages. */
 static int resync_metadata(struct upkeep *upkeep, struct findings *findings)
 {
     const struct members *members = upkeep->pool->members;
-    return members->writing & ~members_current(members) ? verify_metadata(upkeep, true, findings)
-                                                        : 0;
+    return members->writing & ~members_current(members) ? mend_metadata(upkeep, findings) : 0;
 }
 
 static int set_leaving(struct pool *pool, unsigned slot, bool leaving)
@@ -166,10 +175,10 @@ static int remove_member(struct upkeep *upkeep, unsigned slot, struct problem *p
     struct pool *pool = upkeep->pool;
     struct findings findings = {0};
     uint64_t disks = bit(slot);
+    pool->members->unwanted = disks;
     int result = check_removal(pool, slot, problem);
     if (result || (result = roster_revive(pool, NULL, problem)) ||
-        (result = set_leaving(pool, slot, true)) ||
-        (result = verify_metadata(upkeep, true, &findings)))
+        (result = set_leaving(pool, slot, true)) || (result = mend_metadata(upkeep, &findings)))
         return result;
     if ((result = cleaner_rewrite_all(upkeep, lies_on, &disks)))
         return explain_leftovers(pool, result, problem);
@@ -186,7 +195,6 @@ int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *probl
     int result = job_begin(upkeep, "remove", problem);
     if (result)
         return result;
-    upkeep->pool->members->job_hurries = true;
     if ((result = find_member(upkeep->pool, disk, &slot, problem)) == 0)
         result = remove_member(upkeep, slot, problem);
     if (result == ALREADY_RETIRED)
@@ -222,13 +230,14 @@ static int replace(struct upkeep *upkeep, unsigned old_slot, struct candidate *c
     if (result)
         return result;
     pool->members->needs_no_majority = true;
+    pool->members->unwanted = bit(old_slot);
     if ((result = roster_revive(pool, resuming ? path : NULL, problem)) ||
         (!resuming && (result = roster_join(pool, candidate, old_slot, problem))))
         return result;
     slot = root_find(root, candidate->label.disk_id);
     for_each_bit (other, root_members(root))
         old_disks |= root->members[other].successor == slot ? bit(other) : 0;
-    if ((result = verify_metadata(upkeep, true, findings)) ||
+    if ((result = mend_metadata(upkeep, findings)) ||
         (result = scrub_segments_on(upkeep, old_disks, findings)) ||
         (result = roster_conclude(pool, findings->successor_lacks ? NULL : replaced)))
         return result;
@@ -252,7 +261,6 @@ int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
     int result = job_begin(upkeep, "replace", problem);
     if (result)
         return result;
-    pool->members->job_hurries = true;
     if ((result = roster_open_newcomer(pool, path, &candidate, problem)) == 0 &&
         (result = roster_let_go_of_emptied(pool)) == 0 &&
         (result = find_member(pool, disk, &old_slot, problem)) == 0)
@@ -299,7 +307,7 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
     int result = check_shape(&asked, count_bits(all), problem);
     if (result || (result = check_data_fits(pool, &shape, 0, "in that shape", problem)) ||
         (result = roster_revive(pool, NULL, problem)) ||
-        (result = verify_metadata(upkeep, true, &findings)))
+        (result = mend_metadata(upkeep, &findings)))
         return result;
     /* Less parity deletes copies of the metadata, so every disk must have its own first. One that
      * could not be mended stays current, but drops out of the resync. */

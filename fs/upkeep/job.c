@@ -113,7 +113,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     if (result == -ETIMEDOUT && is_cancelled(upkeep))
         result = -ECANCELED;
     thread_set_interrupt(NULL, NULL);
-    pool->members->job_hurries = false;
+    pool->members->unwanted = 0;
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
     /* A rebuild does without a majority. One that broke off short of it must be able to resume. */

@@ -10,12 +10,10 @@
 
 static int open_candidate(struct pool *pool, const char *path, struct candidate *out)
 {
-    enum disk_wait wait = pool->members->job_hurries ? WAIT_UNTIL_TIMEOUT : WAIT_UNTIL_LIMIT;
+    enum disk_wait wait = pool->members->unwanted ? WAIT_UNTIL_TIMEOUT : WAIT_UNTIL_LIMIT;
     mutex_unlock(&pool->lock);
     int result = candidate_open(pool->members, path, wait, out);
     mutex_lock(&pool->lock);
-    if (result == 0)
-        members_note_answer(pool->members, path, out->label_result != -ETIMEDOUT);
     return result;
 }
 
@@ -189,6 +187,9 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
         members->root.members[slot].doubted |= candidate.doubted;
         result = 1;
     }
+    if (result != -ENOMEM)
+        members_note_answer(members, path,
+                            result != -ETIMEDOUT && candidate.label_result != -ETIMEDOUT);
     release_disk(pool, candidate.member.disk);
     return result == -ENOMEM || result == -ESTALE ? result : result > 0;
 }
@@ -382,6 +383,8 @@ static int retire(struct pool *pool, unsigned slot)
     struct disk *disk = member->disk;
 
     int result = meta_save_retired(pool->meta, record.id, member->path ? member->path : "");
+    if (member->path)
+        members_note_answer(members, member->path, true); /* nothing is awaited from there now */
     free(member->path);
     free(member->mount_point);
     *member = (struct member){0};

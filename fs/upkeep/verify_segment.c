@@ -11,6 +11,7 @@ struct column {
     struct disk_request *write;
     unsigned writing;          /* the sectors of that request */
     uint64_t bad, written_bad; /* on its disk; and of those, written but not yet flushed */
+    uint64_t untried;          /* of the bad ones, which may in truth be good */
     bool failed, reopened, unread, written;
     bool late; /* some run of it was not read, so nothing is concluded about it */
 };
@@ -77,6 +78,7 @@ static void take_column(struct check *check, const struct image *image, unsigned
         /* A missing disk is reported as that, not as so many bad sectors, until it is rebuilt. */
         check->counts->checked += run->rows;
         column->bad += bad;
+        column->untried += image->untried[index];
     }
     column->unread |= disk && image->unread >> index & 1;
     if (disk && !(check->view.incomplete >> index & 1))
@@ -190,7 +192,7 @@ static uint64_t record_columns(struct check *check, struct segment *segment)
             segment_move_column(pool->store, segment, index, column->successor_slot);
         if (moved || (rewritten && !column->successor))
             record->incomplete &= ~(1U << index);
-        else if (column->unread || column->bad > segment->rows / 2)
+        else if (column->unread || excess(column->bad, column->untried) > segment->rows / 2)
             record->incomplete |= 1U << index;
     }
     return left;

@@ -31,7 +31,7 @@ dead_filesystem_is_released() {
     # This leaves the daemon with files open for reading, besides those for writing.
     remount_pool
     cat "$MNT"/tree/*.h >/dev/null
-    random_file "$MNT/before" 1M
+    random_file "$MNT/before" 4M
     sync_pool
     drive_shut_down "$DRIVE"
     "${@:2}"
@@ -53,8 +53,10 @@ write_a_file() {
     dd if=/dev/urandom of="$MNT/after" bs=1M count=1 conv=fsync status=none
 }
 
-read_a_file() {
+# One file alone might have only its parity on that drive.
+read_files() {
     dd if="$MNT/big" of=/dev/null iflag=direct bs=1M status=none
+    dd if="$MNT/before" of=/dev/null iflag=direct bs=1M status=none
 }
 
 @test "a write makes the daemon let go of a dead ext4, and a repair takes it back" {
@@ -62,7 +64,7 @@ read_a_file() {
 }
 
 @test "a read makes the daemon let go of a dead XFS, and a repair takes it back" {
-    dead_filesystem_is_released xfs read_a_file
+    dead_filesystem_is_released xfs read_files
 }
 
 @test "status makes the daemon let go of a dead ext4, and a repair takes it back" {

@@ -203,28 +203,37 @@ assert_note_is_durable() {
     wait "${readers[@]}"
 }
 
-@test "a lookup that waits for a page holds up no other user, and costs no change" {
-    local disk
+@test "100 lookups that wait for a page hold up no other user, and cost no change" {
+    local disk i lookups=()
     new_pool_on_drives 2 1
     mkdir "$MNT/near" "$MNT/far"
     (cd "$MNT/far" && seq -f %0200g 4000 | xargs touch)
+    mkdir "$MNT"/folder{0..99}
+    for i in {0..99}; do
+        ln -s "$(printf %03000d "$i")" "$MNT/folder$i/link"
+    done
     remount_cold -o disk_timeout=1,commit=60
     echo kept >"$MNT/near/note"
-    stat "$MNT/far" >/dev/null
+    stat "$MNT/far" "$MNT"/folder{0..99}/link >/dev/null
     evict "${DISKS[@]}"
     for disk in "${DISKS[@]}"; do
         drive_order "$disk" stall 1
     done
     start ls -l "$MNT/far" >"$SCRATCH/listing"
     local lister=$!
+    for i in {0..99}; do
+        start readlink "$MNT/folder$i/link" >/dev/null
+        lookups+=($!)
+    done
     sleep 1.5
     within 2 stat -f "$MNT" >/dev/null
-    assert_running "$lister"
+    assert_running "$lister" "${lookups[@]}"
 
     for disk in "${DISKS[@]}"; do
         drive_order "$disk" stall 0
     done
     wait "$lister"
+    wait "${lookups[@]}"
     assert_equal "$(grep -c '^-' "$SCRATCH/listing")" 4000
     assert_no_errors_counted
     remount_pool
@@ -242,7 +251,7 @@ assert_note_is_durable() {
     assert_running "$scrub"
     exits 0 sdfs-scrub cancel "$MNT"
     wait_until 5 has_ended "$scrub"
-    wait_for_exit "$scrub" 32
+    wait_for_exit "$scrub" $((32 + 4)) # cancelled, and a disk is out
     assert_no_errors_counted
 }
 

@@ -38,7 +38,7 @@ pool_with_bad_data() {
     make_unreadable "$SHARD" "$ROW" "$1"
 }
 
-# mount_with_bad_copy label|root|page
+# mount_with_bad_copy label|root|page: it takes the drive longer than disk_timeout to fail.
 mount_with_bad_copy() {
     local sector path
     new_filled_pool
@@ -46,7 +46,8 @@ mount_with_bad_copy() {
     read -r sector path < <(copy_on "$AILING" "$1")
     unmount_pool
     make_unreadable "$path" "$sector"
-    mount_pool
+    drive_order "$AILING" failure_ms 800
+    mount_pool -o disk_timeout=0.5
 }
 
 # assert_settled MOST: the sectors are rewritten, after at most that many failed reads in all.

@@ -50,7 +50,8 @@ static uint64_t errors_counted(struct world *world)
 {
     const struct pool_status *status = world_status(world);
     uint64_t errors = 0;
-    for (const struct disk_status *disk = status->disks; disk < status->disks + status->disk_count; disk++)
+    for (const struct disk_status *disk = status->disks; disk < status->disks + status->disk_count;
+         disk++)
         errors += disk->read_errors + disk->write_errors + disk->checksum_errors;
     return errors;
 }
@@ -173,7 +174,8 @@ void lateness_is_never_loss(uint64_t seed)
             require(!error || (error == -ETIMEDOUT && outlasts_limit),
                     "lateness costs an error: %s", strerror(-error));
         }
-        require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND), "lateness is reported as damage");
+        require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND),
+                "lateness is reported as damage");
         if (dice_one_in(dice, 2))
             scrub_among_late_drives(world);
         require_writable(world);

@@ -200,7 +200,8 @@ static int write_and_flush(struct rig *rig, unsigned mib)
     rig_open(rig);
     for (unsigned i = 0; i < mib; i++)
         assert_int_equal(
-            disk_finish(disk_start_write(rig->disk, "shard", 0, i * sectors, bytes, sectors), NULL), 0);
+            disk_finish(disk_start_write(rig->disk, "shard", 0, i * sectors, bytes, sectors), NULL),
+            0);
     return disk_run(rig->disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
 }
 
@@ -231,8 +232,11 @@ TEST(bad_sectors_are_remembered_until_written)
     static const struct {
         uint64_t end;
         enum sector_state state;
-    } expected[] = {{10, SECTORS_UNKNOWN}, {15, SECTORS_SUSPECT}, {20, SECTORS_UNKNOWN},
-                    {30, SECTORS_SUSPECT}, {99, SECTORS_UNKNOWN}};
+    } expected[] = {{10, SECTORS_UNKNOWN},
+                    {15, SECTORS_SUSPECT},
+                    {20, SECTORS_UNKNOWN},
+                    {30, SECTORS_SUSPECT},
+                    {99, SECTORS_UNKNOWN}};
     uint64_t next = 0;
     for (size_t i = 0; i < sizeof expected / sizeof *expected; i++) {
         struct bad_range range = bad_sectors_at(&table, "shard", next, 99);
@@ -246,7 +250,8 @@ TEST(oldest_bad_sectors_are_forgotten_first)
 {
     static struct bad_sectors table;
     for (uint64_t i = 0; i <= BAD_RANGES; i++)
-        bad_sectors_add(&table, &(struct bad_range){{"shard", 2 * i, 2 * i + 1}, .state = SECTORS_BAD});
+        bad_sectors_add(&table,
+                        &(struct bad_range){{"shard", 2 * i, 2 * i + 1}, .state = SECTORS_BAD});
     assert_int_equal(table.count, BAD_RANGES);
     assert_int_equal(bad_sectors_at(&table, "shard", 0, 1).state, SECTORS_UNKNOWN);
     assert_int_equal(bad_sectors_at(&table, "shard", 2, 3).state, SECTORS_BAD);

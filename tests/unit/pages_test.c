@@ -195,7 +195,7 @@ TEST(database_grows_past_the_page_that_sqlite_keeps_for_locks)
     uint64_t entry;
     open_pages();
     assert_true(pages_count(pages) > HOLE + 1);
-    assert_int_equal(pages_entry(pages, block_of_page(HOLE), &entry), 0);
+    assert_int_equal(pages_entry(pages, block_of_page(HOLE), 0, &entry), 0);
     assert_int_equal(entry, 0);
     end();
     ledger_clear();

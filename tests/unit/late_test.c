@@ -1,0 +1,149 @@
+/* late_test.c: orders of events among late disks that are too rare for a seed to meet. */
+#include <errno.h>
+
+#include "fs/meta/blocks.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/ledger.h"
+#include "tests/sim/workload.h"
+#include "tests/unit/unit.h"
+
+enum {
+    SLOW_SECTOR_MS = 35000,
+    PAST_THE_LIMIT_MS = 1800000,
+    TIMINGS = 50
+};
+
+static struct world *begin(unsigned disks, unsigned parity)
+{
+    struct world *world = world_new(1, disks, &(struct pool_shape){.parity = parity});
+    world_start(world);
+    return world;
+}
+
+static void end(struct world *world)
+{
+    world_free(world);
+    ledger_clear();
+}
+
+TEST(disk_that_is_late_again_while_it_is_taken_back_is_not_lost)
+{
+    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+        struct world *world = begin(3, 1);
+        struct spot spot = find_spot(world, workload_store(world, 2 * MIB));
+        struct bay *late = &world->machine->bays[(spot.bay + 1) % 3];
+        world_stop(world);
+        for (unsigned row = 0; row < 100; row++)
+            node_spoil(spot.shard, spot.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
+        late->stall.ms = PAST_THE_LIMIT_MS;
+        world_open(world, POOL_WRITE, false);
+        machine_await_drives(world->machine);
+
+        struct scrub_report report;
+        late->stall = (struct stall){.spared = spared, .ms = 2 * PAST_THE_LIMIT_MS};
+        (void)upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = true}, &report,
+                           &last_problem);
+        assert_int_equal(report.lost_sectors, 0);
+        assert_int_not_equal(world_status(world)->state, POOL_DAMAGED);
+        end(world);
+    }
+}
+
+TEST(replace_waits_for_a_bystander_that_meets_a_slow_sector)
+{
+    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+        struct world *world = begin(5, 2);
+        struct scrub_report report;
+        workload_store(world, 20000);
+        world_stop(world);
+        world->machine->bays[0].presence = BAY_GONE;
+        world_start(world);
+        world_insert(world, 5);
+        world->machine->bays[1].stall = (struct stall){.spared = spared, .ms = SLOW_SECTOR_MS};
+        assert_int_equal(
+            upkeep_replace(world->upkeep, bay_path(0), bay_path(5), &report, &last_problem), 0);
+        machine_await_drives(world->machine);
+        assert_int_equal(world_status(world)->can_lose_disks, 2);
+        end(world);
+    }
+}
+
+/* Only a sanitizer sees this one go wrong. */
+TEST(call_that_fails_after_the_pool_has_closed_touches_none_of_it)
+{
+    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+        struct world *world = begin(3, 1);
+        struct bay *late = &world->machine->bays[0];
+        workload_store(world, 20000);
+        late->stall = (struct stall){.spared = spared, .ms = PAST_THE_LIMIT_MS};
+        upkeep_free(world->upkeep);
+        assert_int_equal(pool_close(world->pool), 0);
+        world->upkeep = NULL;
+        world->pool = NULL;
+        late->fault = (struct fault){CALL_WRITE | CALL_FLUSH, 0, UINT_MAX, EIO};
+        machine_await_drives(world->machine);
+        assert_int_equal(machine_open_files(world->machine), 0);
+        end(world);
+    }
+}
+
+TEST(status_does_not_call_a_pool_damaged_whose_pages_are_late)
+{
+    for (unsigned spared = 0; spared < 4 * TIMINGS; spared++) {
+        struct world *world = begin(2, 1);
+        workload_store(world, 20000);
+        world_stop(world);
+        world->machine->bays[0].presence = BAY_GONE;
+        world->machine->bays[1].stall =
+            (struct stall){.spared = spared, .ms = 4 * PAST_THE_LIMIT_MS};
+        if (world_try_open(world, POOL_READ, false) == 0)
+            assert_int_equal(world_status(world)->state, POOL_DEGRADED);
+        end(world);
+    }
+}
+
+static uint64_t store_attribute(struct world *world, const char *name)
+{
+    static const uint8_t value[60000];
+    uint64_t inode;
+    assert_int_equal(workload_create(world, name, &inode), 0);
+    assert_int_equal(tree_setxattr(world->pool, inode, "user.large", value, sizeof value, 0), 0);
+    return inode;
+}
+
+TEST(mending_ends_even_if_a_node_is_unreadable_everywhere)
+{
+    struct world *world = begin(3, 1);
+    uint64_t inodes[90], node = 1 + LOWER_SPAN;
+    for (size_t i = 0; i < COUNT_OF(inodes); i++)
+        inodes[i] = store_attribute(world, (char[]){(char)('a' + i / 26), (char)('a' + i % 26), 0});
+    world_stop(world);
+    EACH_BAY (bay, world->listed) {
+        for (unsigned side = 0; side < 2; side++) {
+            struct drive *drive = &world->machine->bays[bay].drive;
+            node_spoil(drive_find(drive, "pages.0"), block_sector(node, side), NULL, true);
+            node_spoil(drive_find(drive, "pages.1"), block_sector(node, side), NULL, true);
+        }
+    }
+    world_open(world, POOL_WRITE, false);
+    static char value[TREE_XATTR_VALUE_MAX];
+    assert_int_equal(tree_getxattr(world->pool, inodes[50], "user.large", value, sizeof value),
+                     -EIO);
+    pool_mend(world->pool);
+    uint64_t calls = world->machine->calls;
+    pool_mend(world->pool);
+    assert_int_equal(world->machine->calls, calls);
+    end(world);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(disk_that_is_late_again_while_it_is_taken_back_is_not_lost),
+        cmocka_unit_test(replace_waits_for_a_bystander_that_meets_a_slow_sector),
+        cmocka_unit_test(call_that_fails_after_the_pool_has_closed_touches_none_of_it),
+        cmocka_unit_test(status_does_not_call_a_pool_damaged_whose_pages_are_late),
+        cmocka_unit_test(mending_ends_even_if_a_node_is_unreadable_everywhere),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
