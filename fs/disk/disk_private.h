@@ -48,7 +48,7 @@ struct open_file {
     char name[DISK_NAME_BYTES]; /* empty once nobody new may use it */
     int handle;                 /* -1 in a free slot */
     unsigned users;
-    bool dirty;
+    bool dirty, direct;
     uint64_t last_use;
 };
 

@@ -72,7 +72,7 @@ struct host {
     int (*open)(void *context, int directory, const char *name, int flags);
     int (*close)(void *context, int handle);
 
-    /* With `cached_only`, reads one sector, and returns -EAGAIN rather than ask the medium. */
+    /* With `cached_only`, stops short, or returns -EAGAIN, rather than ask the medium. */
     ssize_t (*read)(void *context, int file, void *bytes, size_t length, uint64_t offset,
                     bool cached_only);
     ssize_t (*write)(void *context, int file, const void *bytes, size_t length, uint64_t offset);

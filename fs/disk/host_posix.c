@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "fs/disk/backing.h"
+#include "fs/disk/bytes.h"
 #include "fs/disk/format.h"
 #include "fs/disk/host.h"
 
@@ -156,23 +157,27 @@ static int posix_close(void *context UNUSED, int handle)
 
 /* RWF_NOWAIT alone would start a read of the medium, and can block on the drive's queue doing so.
  */
-static bool is_cached(int file, uint64_t offset)
+static size_t count_cached_bytes(int file, size_t length, uint64_t offset)
 {
-    size_t page_bytes = (size_t)getpagesize();
-    unsigned char resident = 0;
-    void *page =
-        mmap(NULL, page_bytes, PROT_READ, MAP_SHARED, file, (off_t)(offset - offset % page_bytes));
-    if (page == MAP_FAILED)
-        return false;
-    bool known = mincore(page, page_bytes, &resident) == 0;
-    return munmap(page, page_bytes) == 0 && known && resident & 1;
+    unsigned char resident[256];
+    size_t page_bytes = (size_t)getpagesize(), skip = offset % page_bytes;
+    size_t pages = min64(divide_up(skip + length, page_bytes), sizeof resident), cached = 0;
+    void *mapping =
+        mmap(NULL, pages * page_bytes, PROT_READ, MAP_SHARED, file, (off_t)(offset - skip));
+    if (mapping == MAP_FAILED)
+        return 0;
+    bool known = mincore(mapping, pages * page_bytes, resident) == 0;
+    if (munmap(mapping, pages * page_bytes) != 0 || !known)
+        return 0;
+    while (cached < pages && resident[cached] & 1)
+        cached++;
+    return min64(length, excess(cached * page_bytes, skip));
 }
 
 static ssize_t read_cached(int file, void *bytes, size_t length, uint64_t offset)
 {
-    if (!is_cached(file, offset))
-        return -EAGAIN;
-    ssize_t got = preadv2(file, &(struct iovec){bytes, length}, 1, (off_t)offset, RWF_NOWAIT);
+    struct iovec piece = {bytes, count_cached_bytes(file, length, offset)};
+    ssize_t got = piece.iov_len ? preadv2(file, &piece, 1, (off_t)offset, RWF_NOWAIT) : -1;
     return got < 0 ? -EAGAIN : got;
 }
 

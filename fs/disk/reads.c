@@ -1,7 +1,7 @@
 /* reads.c: reads sectors, and makes a drive fail a bad one as seldom as possible.
  *
  * A drive takes from 7 seconds to 3 minutes over a read that fails, and serves nothing else
- * meanwhile. The kernel's cache would ask three times by itself, so shards are read directly. A bad
+ * meanwhile. The kernel's cache would ask three times by itself, so large reads pass it by. A bad
  * sector then costs one failure in a large read and one to find it, and is remembered after that.
  */
 #include <fcntl.h>
@@ -17,12 +17,12 @@ enum {
 
 /* ---- Files open for reading, shared by all threads ---- */
 
-static struct open_file *borrow(struct disk *disk, const char *name)
+static struct open_file *borrow(struct disk *disk, const char *name, bool direct)
 {
     struct open_file *found = NULL;
     mutex_lock(&disk->lock);
     for (unsigned i = 0; i < READ_FILES && !found; i++)
-        if (strcmp(disk->read_files[i].name, name) == 0)
+        if (disk->read_files[i].direct == direct && strcmp(disk->read_files[i].name, name) == 0)
             found = &disk->read_files[i];
     if (found) {
         found->users++;
@@ -53,7 +53,8 @@ static void give_back(struct disk *disk, struct open_file *file)
 
 /* Keeps `handle` in place of the least recently used one, unless a name has changed meaning since
  * `opened_at`. */
-static void keep_for_reading(struct disk *disk, const char *name, int handle, uint64_t opened_at)
+static void keep_for_reading(struct disk *disk, const char *name, bool direct, int handle,
+                             uint64_t opened_at)
 {
     struct open_file *oldest = NULL;
     mutex_lock(&disk->lock);
@@ -64,7 +65,8 @@ static void keep_for_reading(struct disk *disk, const char *name, int handle, ui
     }
     if (oldest && opened_at == disk->names_changed) {
         int replaced = oldest->handle;
-        *oldest = (struct open_file){.handle = handle, .last_use = ++disk->use_clock};
+        *oldest =
+            (struct open_file){.handle = handle, .direct = direct, .last_use = ++disk->use_clock};
         memcpy(oldest->name, name, DISK_NAME_BYTES);
         handle = replaced;
     }
@@ -92,7 +94,7 @@ void reads_close(struct disk *disk, const char *name)
 bool disk_read_cached(struct disk *disk, const char *name, uint64_t sector,
                       uint8_t bytes[SECTOR_BYTES])
 {
-    struct open_file *file = disk->info.has_page_cache ? borrow(disk, name) : NULL;
+    struct open_file *file = disk->info.has_page_cache ? borrow(disk, name, false) : NULL;
     if (!file)
         return false;
     ssize_t got =
@@ -255,6 +257,28 @@ static int probe_until(struct scan *scan, uint64_t end)
     return 0;
 }
 
+/* The kernel tries its read-ahead once and a single page once, but a longer read three times. So
+ * this waits for single sectors, and takes the rest only when they are there. */
+static int read_through_cache(struct scan *scan, uint64_t end)
+{
+    struct disk *disk = scan->request->disk;
+    int result = 0;
+    while (scan->next < end && result == 0) {
+        uint64_t offset = scan->next * SECTOR_BYTES;
+        size_t length = (end - scan->next) * SECTOR_BYTES;
+        ssize_t got = HOST_CALL(disk, read, scan->handle, destination(scan), length, offset, true);
+        if (got >= SECTOR_BYTES) {
+            scan->next += (uint64_t)got / SECTOR_BYTES;
+            scan->burst_sectors = 0;
+            continue;
+        }
+        disk_note_progress(scan->request);
+        HOST_CALL(disk, advise, scan->handle, offset, length, ADVICE_READ_AHEAD);
+        result = probe_until(scan, scan->next + 1);
+    }
+    return result;
+}
+
 /* Reads sectors against which nothing is known. */
 static int read_unknown_until(struct scan *scan, uint64_t end)
 {
@@ -263,13 +287,8 @@ static int read_unknown_until(struct scan *scan, uint64_t end)
     unsigned flags = request->call.flags;
     if (end - scan->next == 1)
         return probe_until(scan, end);
-    /* The kernel tries its read-ahead once and a single page once, but a longer read three times.
-     */
-    if (flags & DISK_CACHED) {
-        HOST_CALL(disk, advise, scan->handle, scan->next * SECTOR_BYTES,
-                  (end - scan->next) * SECTOR_BYTES, ADVICE_READ_AHEAD);
-        return probe_until(scan, end);
-    }
+    if (flags & DISK_CACHED)
+        return read_through_cache(scan, end);
 
     int error = read_until(scan, end);
     if (!error || ends_request(error))
@@ -332,8 +351,9 @@ static int read_sectors(struct disk_request *request, int handle)
 int reads_execute(struct disk_request *request)
 {
     struct disk *disk = request->disk;
+    bool direct = !(request->call.flags & DISK_CACHED) && !disk->info.in_memory;
     bool keeps_open = !(request->call.flags & DISK_FRESH) && !request->by_path;
-    struct open_file *file = keeps_open ? borrow(disk, request->name) : NULL;
+    struct open_file *file = keeps_open ? borrow(disk, request->name, direct) : NULL;
     if (file) {
         int result = read_sectors(request, file->handle);
         give_back(disk, file);
@@ -341,7 +361,6 @@ int reads_execute(struct disk_request *request)
     }
 
     uint64_t opened_at = disk->names_changed;
-    bool direct = !(request->call.flags & DISK_CACHED) && !disk->info.in_memory;
     int handle = HOST_CALL(disk, open, request->directory, request->name,
                            O_RDONLY | (direct ? O_DIRECT : 0));
     if (is_our_shortage(handle))
@@ -353,7 +372,7 @@ int reads_execute(struct disk_request *request)
     }
     int result = read_sectors(request, handle);
     if (keeps_open)
-        keep_for_reading(disk, request->name, handle, opened_at);
+        keep_for_reading(disk, request->name, direct, handle, opened_at);
     else
         close_handle(disk, &handle);
     return result;

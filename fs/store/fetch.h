@@ -1,13 +1,6 @@
 /* fetch.h: gets rows of one shard, from what was read ahead or else from its disk. Unverified. */
 #pragma once
-#include "fs/store/store.h"
-
-/* Shards are read ahead in aligned units, and a fetch never crosses one. */
-enum {
-    UNIT_ROWS = 256
-};
-
-struct ahead;
+#include "fs/store/ahead.h"
 
 enum fetch_state {
     FETCH_NONE,     /* its disk is missing */
@@ -21,8 +14,9 @@ enum fetch_state {
 struct fetch {
     enum fetch_state state;
     struct disk *disk;
-    const struct segment_record *record;
+    const struct segment *segment;
     unsigned column, first_row, rows;
+    enum read_route route;
     struct ahead *ahead;          /* if it is set, it owns the request */
     struct disk_request *request; /* from FETCH_PENDING on */
     size_t buffer_offset;
@@ -32,14 +26,10 @@ struct fetch {
 
 /* Only this one needs the lock. The segment must stay pinned. */
 void fetch_prepare(struct store *store, const struct segment *segment, unsigned column,
-                   unsigned first_row, unsigned rows, struct fetch *fetch);
+                   unsigned first_row, unsigned rows, enum read_route route, struct fetch *fetch);
 /* Starts those that are ready, into one buffer: a large one costs less to fill and to copy than
  * several small ones. Fails only for want of memory. */
 int fetch_start(struct store *store, struct fetch *const *fetches, size_t count);
 /* Takes the answer of a pending fetch, if it has come. Fails only for want of memory. */
 int fetch_poll(struct store *store, struct fetch *fetch);
 void fetch_release(struct fetch *fetch);
-
-/* Starts reading the unit that holds a row; or, if its disk is missing or avoided, what will decode
- * it. */
-void fetch_ahead(struct store *store, const struct segment *segment, unsigned column, unsigned row);

@@ -8,6 +8,7 @@
 #include "fs/store/store_private.h"
 
 #define NEIGHBOURHOOD_BYTES (128 * KIB)
+#define SHORT_EXTENT_BYTES (4 * MIB)
 #define SMALL_READ_AHEAD_BYTES (2 * MIB)
 
 static_assert(READING_MAX_BYTES / PAYLOAD_BYTES + 2 * READING_PIECES <= READING_VECTORS,
@@ -39,12 +40,19 @@ static bool find_stretch(const struct segment *segment, uint64_t position, uint6
     return true;
 }
 
-static void read_ahead(struct store *store, const struct segment *segment, uint64_t position,
-                       uint64_t length)
+/* A long extent is used whole, and at once. The neighbours of a short one are often wanted much
+ * later, and the kernel has room to keep them until then. */
+static enum read_route route_for(const struct extent *extent)
+{
+    return extent->length > SHORT_EXTENT_BYTES ? READ_DIRECTLY : READ_THROUGH_CACHE;
+}
+
+static void start_ahead(struct store *store, const struct segment *segment, uint64_t position,
+                        uint64_t length, enum read_route route)
 {
     struct stretch stretch;
     for (; length && find_stretch(segment, position, length, &stretch); length -= stretch.length) {
-        fetch_ahead(store, segment, stretch.column, stretch.first_row);
+        ahead_start(store, segment, stretch.column, stretch.first_row, route);
         position += stretch.length;
     }
 }
@@ -54,13 +62,14 @@ bool store_is_cold(struct store *store)
     return atomic_load_explicit(&store->cold, memory_order_relaxed);
 }
 
-void store_read_ahead(struct store *store, uint64_t id, uint64_t position, uint64_t length)
+void store_read_ahead(struct store *store, const struct extent *extent, uint64_t skip,
+                      uint64_t length)
 {
     struct segment *segment;
-    if (segment_get(store, id, &segment) == 0) {
-        read_ahead(store, segment, position, length);
-        segment_put(segment);
-    }
+    if (segment_get(store, extent->segment, &segment) != 0)
+        return;
+    start_ahead(store, segment, extent->position + skip, length, route_for(extent));
+    segment_put(segment);
 }
 
 /* Small files that were copied in together lie together, and are often read back so. */
@@ -74,7 +83,7 @@ static void follow_neighbours(struct store *store, const struct segment *segment
     store->last_read_segment = segment->record.id;
     store->last_read_end = position + length;
     if (store->neighbourly_reads >= 3 && store_is_cold(store))
-        read_ahead(store, segment, position, SMALL_READ_AHEAD_BYTES);
+        start_ahead(store, segment, position, SMALL_READ_AHEAD_BYTES, READ_THROUGH_CACHE);
 }
 
 void reading_begin(struct reading *reading, struct store *store)
@@ -85,7 +94,7 @@ void reading_begin(struct reading *reading, struct store *store)
 }
 
 static int plan_piece(struct store *store, struct segment *segment, uint64_t position,
-                      struct piece *piece)
+                      enum read_route route, struct piece *piece)
 {
     uint64_t sector = position / PAYLOAD_BYTES;
     const struct run *run = runs_find(store, segment, sector);
@@ -107,12 +116,15 @@ static int plan_piece(struct store *store, struct segment *segment, uint64_t pos
     piece->run = stretch.run;
     piece->segment = segment;
     segment->pins++;
-    fetch_prepare(store, segment, stretch.column, stretch.first_row, stretch.rows, &piece->fetch);
+    fetch_prepare(store, segment, stretch.column, stretch.first_row, stretch.rows, route,
+                  &piece->fetch);
     return 0;
 }
 
-ssize_t reading_add(struct reading *reading, uint64_t id, uint64_t position, uint64_t length)
+ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64_t skip,
+                    uint64_t length)
 {
+    uint64_t id = extent->segment, position = extent->position + skip;
     struct segment *segment = NULL;
     uint64_t added = 0;
     int result = id ? segment_get(reading->store, id, &segment) : 0;
@@ -122,7 +134,8 @@ ssize_t reading_add(struct reading *reading, uint64_t id, uint64_t position, uin
     while (result == 0 && added < length && reading->piece_count < READING_PIECES) {
         struct piece *piece = &reading->pieces[reading->piece_count];
         *piece = (struct piece){.length = length - added};
-        if (segment && (result = plan_piece(reading->store, segment, position + added, piece)))
+        if (segment && (result = plan_piece(reading->store, segment, position + added,
+                                            route_for(extent), piece)))
             break;
         added += piece->length;
         reading->piece_count++;

@@ -28,9 +28,10 @@ struct reading {
 };
 
 void reading_begin(struct reading *reading, struct store *store);
-/* Adds as much of a segment's range as the reading can take, and returns how much. Segment 0 stands
- * for zeros. */
-ssize_t reading_add(struct reading *reading, uint64_t id, uint64_t position, uint64_t length);
+/* Adds as much of that part of an extent as the reading can take, and returns how much. An extent
+ * in segment 0 stands for zeros. */
+ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64_t skip,
+                    uint64_t length);
 
 /* These are called without the lock. reading_run gives -EIO if any byte is beyond recovery, and
  * -ETIMEDOUT if it needs a disk that is late and has given up waiting for it. */
@@ -41,5 +42,6 @@ void reading_end(struct reading *reading);
 
 /* Tells whether reads have lately had to wait for the disks, so that reading ahead would help. */
 bool store_is_cold(struct store *store);
-/* It is only a hint, so it cannot fail. */
-void store_read_ahead(struct store *store, uint64_t id, uint64_t position, uint64_t length);
+/* Starts reading that part of an extent. It is only a hint, so it cannot fail. */
+void store_read_ahead(struct store *store, const struct extent *extent, uint64_t skip,
+                      uint64_t length);

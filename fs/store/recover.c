@@ -104,7 +104,7 @@ static void prepare_helpers(struct recovery *recovery)
                 continue;
             fetch_prepare(recovery->store, piece->segment, column,
                           piece->fetch.first_row + recovery->first, recovery->end - recovery->first,
-                          helper);
+                          piece->fetch.route, helper);
             if (helper->state == FETCH_READY && chosen == piece->run.data_columns)
                 helper->state = FETCH_DEFERRED;
             chosen += helper->state == FETCH_READY || helper->state == FETCH_PENDING;

@@ -7,7 +7,7 @@
 enum {
     SEGMENT_BUCKETS = 1024,
     REAP_BATCH = 512,
-    AHEAD_SLOTS = 48
+    AHEAD_ENTRIES = 48
 };
 
 enum run_state {
@@ -71,8 +71,9 @@ struct store {
     size_t reapable_count;
     bool may_have_dead;
 
-    /* fetch.c, reader.c and recover.c */
-    struct ahead *ahead[AHEAD_SLOTS];
+    /* ahead.c, fetch.c, reader.c and recover.c */
+    struct ahead *ahead[AHEAD_ENTRIES];
+    size_t ahead_count;
     uint64_t ahead_clock, last_read_segment, last_read_end, neighbourly_reads;
     atomic_bool cold;               /* the latest read had to wait for a disk */
     pthread_mutex_t whole_run_lock; /* taken before the pool's lock */

@@ -10,6 +10,7 @@
 #include "fs/store/space.h"
 #include "fs/tree/inode.h"
 #include "fs/tree/mender.h"
+#include "fs/tree/read_ahead.h"
 #include "fs/tree/tree.h"
 
 /* First come, first served, so that a long job cannot starve an fsync. */
@@ -45,6 +46,7 @@ struct pool {
     struct inode_cache *inodes;
     uint64_t *counters;
     struct pool_hooks hooks;
+    struct streaming_readers readers;
 
     bool writable;
     bool stopped; /* it was writable, and changes have been lost */

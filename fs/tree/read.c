@@ -5,38 +5,9 @@
 #include "fs/store/reader.h"
 #include "fs/tree/pool_private.h"
 
-#define READ_AHEAD_BYTES (16 * MIB)
-/* The kernel's own read-ahead arrives on several threads, so not quite in order. */
-#define NEAR_BYTES (4 * MIB)
 enum {
-    READ_AHEAD_EXTENTS = 16,
-    LARGE_READ_BYTES = 64 << 10,
     SEEK_BATCH = 128
 };
-
-static void read_ahead(struct pool *pool, struct inode *inode, uint64_t offset, uint64_t end)
-{
-    struct extent extents[READ_AHEAD_EXTENTS];
-    bool in_order = inode->read_end && offset + NEAR_BYTES > inode->read_end &&
-                    offset < inode->read_end + NEAR_BYTES && end - offset >= LARGE_READ_BYTES;
-    inode->read_end = in_order ? max64(inode->read_end, end) : end;
-    if (!in_order || !store_is_cold(pool->store)) {
-        inode->read_ahead_end = 0;
-        return;
-    }
-    uint64_t from = max64(offset, inode->read_ahead_end), to = end + READ_AHEAD_BYTES;
-    if (from + MIB > to)
-        return;
-    inode->read_ahead_end = to;
-    int count =
-        extents_in_file(pool->meta, inode->record.id, from, to, extents, READ_AHEAD_EXTENTS);
-    for (const struct extent *extent = extents; extent < extents + count; extent++) {
-        uint64_t start = max64(from, extent->start), length = min64(to, extent_end(extent)) - start;
-        if (length >= LARGE_READ_BYTES)
-            store_read_ahead(pool->store, extent->segment,
-                             extent->position + (start - extent->start), length);
-    }
-}
 
 /* Adds as much of the range as the reading takes. */
 static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
@@ -49,9 +20,8 @@ static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_
         uint64_t to =
             i == count ? end : min64(end, hole ? extents[i].start : extent_end(&extents[i]));
         ssize_t added =
-            hole ? reading_add(reading, 0, 0, to - offset)
-                 : reading_add(reading, extents[i].segment,
-                               extents[i].position + (offset - extents[i].start), to - offset);
+            hole ? reading_add(reading, &(struct extent){0}, 0, to - offset)
+                 : reading_add(reading, &extents[i], offset - extents[i].start, to - offset);
         if (added < 0)
             return (int)added;
         if ((offset += (uint64_t)added) < to)

@@ -139,10 +139,9 @@ static int plan_batch(struct mover *mover, struct place *next, struct chunk *chu
             segment_put(segment); /* its shards go before its record does */
             result = -ENOENT;
         }
-        ssize_t added = result
-                            ? result
-                            : reading_add(&mover->reading, span->segment,
-                                          span->position + next->done, span->length - next->done);
+        ssize_t added =
+            result ? result
+                   : reading_add(&mover->reading, span, next->done, span->length - next->done);
         segment_put(result ? NULL : segment);
         if (added < 0 && result != -ENOENT) {
             reading_end(&mover->reading);

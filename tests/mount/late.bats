@@ -213,13 +213,16 @@ assert_note_is_durable() {
         ln -s "$(printf %03000d "$i")" "$MNT/folder$i/link"
     done
     remount_cold -o disk_timeout=1,commit=60
-    echo kept >"$MNT/near/note"
-    stat "$MNT/far" "$MNT"/folder{0..99}/link >/dev/null
+    # A commit does hold up others while it waits for a page, so this one's are read beforehand.
+    echo first >"$MNT/near/note"
+    sync_pool
+    stat --format=%i "$MNT/far" "$MNT"/folder{0..99}/link >/dev/null
     evict "${DISKS[@]}"
+    echo kept >"$MNT/near/note"
     for disk in "${DISKS[@]}"; do
         drive_order "$disk" stall 1
     done
-    start ls -l "$MNT/far" >"$SCRATCH/listing"
+    start ls -l "$MNT/far" >"$SCRATCH/listing" 2>&1
     local lister=$!
     for i in {0..99}; do
         start readlink "$MNT/folder$i/link" >/dev/null

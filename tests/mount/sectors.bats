@@ -180,6 +180,31 @@ assert_settled() {
     assert_settled 6
 }
 
+# short_file_with_bad_data TYPE COUNT: short extents are read through the kernel's cache, which has
+# its own ideas about asking again.
+short_file_with_bad_data() {
+    make_drives 3 "$1"
+    create_pool 1
+    mount_pool
+    fill_pool 3500K
+    AILING=$(disk_of "$(sdfs map --json "$MNT/big" |
+        jq -er '.pieces | max_by(.rows) | .shards[.column].path')")
+    aim_at_data
+    remount_cold
+    make_unreadable "$SHARD" "$ROW" "$2"
+    assert_intact
+}
+
+@test "a bad sector in a short file costs at most 3 failures on XFS" {
+    short_file_with_bad_data xfs 1
+    assert_settled 3
+}
+
+@test "16 bad sectors in a row in a short file cost at most 6 failures on btrfs" {
+    short_file_with_bad_data btrfs 16
+    assert_settled 6
+}
+
 @test "16 bad sectors in a row cost a repair at most 6 failures until rewritten" {
     pool_with_bad_data 16
     exits 1 sdfs-scrub repair "$MNT"
