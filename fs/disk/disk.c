@@ -72,9 +72,11 @@ static void dequeue(struct disk_request *request)
 
 static void cancel_queued(struct lane *lane)
 {
-    while (lane->first) {
-        struct disk_request *request = lane->first;
-        dequeue(request);
+    struct disk_request *next = lane->first;
+    lane->first = lane->last = NULL;
+    while (next) {
+        struct disk_request *request = next;
+        next = request->next;
         request->result = -ETIMEDOUT;
         complete_queued(request);
     }

@@ -266,35 +266,45 @@ static bool are_enough(const struct survey *survey)
     return 2 * current > total && total - current <= newest->shape.parity;
 }
 
-/* A bad sector in one label is no reason to go without a disk, so its drive gets the time that it
- * may need to fail that. */
-static bool wakes_in_time(const struct members *members, const struct candidate *candidate)
+static bool wakes_by(const struct members *members, const struct candidate *candidate,
+                     int64_t deadline_ms)
 {
     const struct host *host = members->context.host;
-    const struct disk_deadlines *deadlines = &members->context.deadlines;
-    for (;;) {
-        int64_t silent_ms = disk_health(candidate->member.disk).silent_ms;
-        if (silent_ms < deadlines->late_ms)
-            return true;
-        if (silent_ms > TIMEOUTS_FOR_A_LABEL * deadlines->timeout_ms ||
-            silent_ms >= deadlines->limit_ms)
+    while (disk_health(candidate->member.disk).silent_ms >= members->context.deadlines.late_ms) {
+        if (host_ms(host) >= deadline_ms)
             return false;
         host->sleep_ms(host->context, POLL_MS);
     }
+    return true;
 }
 
-/* Those that wake soon, and the others too if they are needed. */
+static int ask_again_by(const struct members *members, struct candidate *candidate,
+                        int64_t deadline_ms)
+{
+    while (candidate->label_result == -ETIMEDOUT && wakes_by(members, candidate, deadline_ms)) {
+        int result = finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_TIMEOUT);
+        if (result || host_ms(members->context.host) >= deadline_ms)
+            return result;
+    }
+    return 0;
+}
+
+/* A bad sector in one label is no reason to go without a disk, so even a drive that is not needed
+ * gets the time that it may take to fail that. It has had one timeout already. */
 static int ask_late_disks_again(const struct members *members, struct survey *survey,
                                 const char *const *paths, struct problem *problem)
 {
     bool needed = !are_enough(survey);
+    int64_t deadline_ms = host_ms(members->context.host) +
+                          (TIMEOUTS_FOR_A_LABEL - 1) * members->context.deadlines.timeout_ms;
     for (size_t i = 0; i < survey->count; i++) {
         struct candidate *candidate = &survey->candidates[i];
-        if (candidate->label_result != -ETIMEDOUT ||
-            (!needed && !wakes_in_time(members, candidate)))
+        if (candidate->label_result != -ETIMEDOUT)
             continue;
-        if (finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_LIMIT))
-            return problem_set(problem, -ENOMEM, "memory ran out");
+        int result = needed ? finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_LIMIT)
+                            : ask_again_by(members, candidate, deadline_ms);
+        if (result)
+            return problem_set(problem, result, "memory ran out");
     }
     return check_distinct(survey, paths, problem);
 }

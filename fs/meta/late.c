@@ -91,15 +91,26 @@ int members_finish(struct members *members, struct disk *disk, struct disk_reque
     return disk_collect(request, NULL);
 }
 
+static uint64_t missing_members(const struct members *members)
+{
+    return root_members(&members->root) & ~members_present(members);
+}
+
+static uint64_t missing_from(const struct members *members, const char *path)
+{
+    uint64_t seen_there = 0;
+    for_each_bit (slot, missing_members(members))
+        if (members->slots[slot].path && strcmp(members->slots[slot].path, path) == 0)
+            seen_there |= bit(slot);
+    return seen_there;
+}
+
 /* A directory that did not answer has not said which disk it is. Unless one was last seen there, it
  * may be any that is missing. */
 static uint64_t members_that_may_be_at(const struct members *members, const char *path)
 {
-    uint64_t missing = root_members(&members->root) & ~members_present(members), seen_there = 0;
-    for_each_bit (slot, missing)
-        if (members->slots[slot].path && strcmp(members->slots[slot].path, path) == 0)
-            seen_there |= bit(slot);
-    return seen_there ? seen_there : missing;
+    uint64_t seen_there = missing_from(members, path);
+    return seen_there ? seen_there : missing_members(members);
 }
 
 uint64_t members_unanswered(const struct members *members)
@@ -108,6 +119,9 @@ uint64_t members_unanswered(const struct members *members)
     for (size_t i = 0; i < members->listed_count; i++)
         if (members->listed_was_late[i])
             unanswered |= members_that_may_be_at(members, members->listed_paths[i]);
+    for_each_bit (slot, missing_members(members))
+        if (members->slots[slot].was_late)
+            unanswered |= bit(slot);
     return unanswered;
 }
 
@@ -116,6 +130,9 @@ void members_note_answer(struct members *members, const char *path, bool answere
     for (size_t i = 0; i < members->listed_count; i++)
         if (strcmp(members->listed_paths[i], path) == 0)
             members->listed_was_late[i] = !answered;
+    /* A disk that joined after the pool was opened is in no list. */
+    for_each_bit (slot, missing_from(members, path))
+        members->slots[slot].was_late = !answered;
 }
 
 bool members_commit_is_overdue(const struct members *members)

@@ -25,6 +25,7 @@ struct member {
     bool has_moved;    /* since its location was saved */
     bool out_of_room;  /* it stopped taking commits because it is full */
     bool was_detached; /* it has been present since the pool was opened */
+    bool was_late;     /* it is missing, and `path` did not answer when it was last looked at */
 };
 
 enum service {

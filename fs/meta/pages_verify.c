@@ -337,10 +337,10 @@ int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_count
     int result = read_again_if_overtaken(chunk);
     if (result)
         return result;
+    counts->late_disks |= chunk->late;
     if (!is_whole(chunk) && (chunk->late || chunk->former_is_late || members_unanswered(members)))
         return -ETIMEDOUT;
 
-    counts->late_disks |= chunk->late;
     for_each_bit (slot, chunk->present & ~chunk->late)
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
             settle_copy(chunk, slot, copy, mend, counts);

@@ -74,7 +74,7 @@ void store_read_ahead(struct store *store, const struct extent *extent, uint64_t
 
 /* Small files that were copied in together lie together, and are often read back so. */
 static void follow_neighbours(struct store *store, const struct segment *segment, uint64_t position,
-                              uint64_t length)
+                              uint64_t length, enum read_route route)
 {
     bool follows = segment->record.id == store->last_read_segment &&
                    position + PAYLOAD_BYTES >= store->last_read_end &&
@@ -83,7 +83,7 @@ static void follow_neighbours(struct store *store, const struct segment *segment
     store->last_read_segment = segment->record.id;
     store->last_read_end = position + length;
     if (store->neighbourly_reads >= 3 && store_is_cold(store))
-        start_ahead(store, segment, position, SMALL_READ_AHEAD_BYTES, READ_THROUGH_CACHE);
+        start_ahead(store, segment, position, SMALL_READ_AHEAD_BYTES, route);
 }
 
 void reading_begin(struct reading *reading, struct store *store)
@@ -130,7 +130,7 @@ ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64
     int result = id ? segment_get(reading->store, id, &segment) : 0;
     length = min64(length, READING_MAX_BYTES - reading->length);
     if (segment)
-        follow_neighbours(reading->store, segment, position, length);
+        follow_neighbours(reading->store, segment, position, length, route_for(extent));
     while (result == 0 && added < length && reading->piece_count < READING_PIECES) {
         struct piece *piece = &reading->pieces[reading->piece_count];
         *piece = (struct piece){.length = length - added};

@@ -42,6 +42,8 @@ static void start_batch(struct pool *pool, struct inode *inode, uint64_t from, u
 {
     struct extent extents[BATCH_EXTENTS];
     int count = extents_in_file(pool->meta, inode->record.id, from, to, extents, BATCH_EXTENTS);
+    if (count < 0)
+        return;
     inode->read_ahead_end =
         count == BATCH_EXTENTS ? min64(to, extent_end(&extents[count - 1])) : to;
     for (const struct extent *extent = extents; extent < extents + count; extent++) {

@@ -3,6 +3,8 @@
  * Each reads first, while commits go on, and takes the commit lock only when the drives have
  * answered. With that lock it waits for a disk only until the timeout. If that was too short, the
  * step is made again. */
+#include <errno.h>
+
 #include "fs/tree/pool_private.h"
 
 enum {
@@ -63,7 +65,7 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
 {
     struct sector_counts found = {0};
     int result = step(pool, number, mend, &found);
-    for (unsigned attempt = 1; attempt < ATTEMPTS && result == 0; attempt++) {
+    for (unsigned attempt = 1; attempt < ATTEMPTS && (!result || result == -ETIMEDOUT); attempt++) {
         if (!is_worth_waiting_for(pool->members, found.late_disks))
             break;
         /* What has been repaired will not be found again. */

@@ -150,6 +150,8 @@ static int seat(struct pool *pool, unsigned slot, const struct candidate *candid
     struct member *member = &pool->members->slots[slot];
     const uint64_t *stored = meta_disk_counters(pool->meta, slot);
     member->disk = disk_hold(candidate->member.disk);
+    member->was_late = false;
+    members_note_answer(pool->members, disk_info(member->disk)->path, true);
     member->bad_labels = candidate->member.bad_labels;
     memcpy(member->copies, candidate->member.copies, sizeof member->copies);
     pool->members->root.members[slot].complete_copies = 0;

@@ -8,6 +8,7 @@
 #include "tests/unit/unit.h"
 
 enum {
+    TIMEOUT_MS = 30000,
     SLOW_SECTOR_MS = 35000,
     PAST_THE_LIMIT_MS = 1800000,
     TIMINGS = 50
@@ -47,6 +48,47 @@ TEST(disk_that_is_late_again_while_it_is_taken_back_is_not_lost)
         assert_int_not_equal(world_status(world)->state, POOL_DAMAGED);
         end(world);
     }
+}
+
+TEST(late_disk_that_joined_after_the_mount_is_not_lost)
+{
+    struct world *world = begin(3, 1);
+    struct scrub_options repair = {.repair = true};
+    struct scrub_report report;
+    struct bay *joined = &world->machine->bays[3];
+    struct spot spot = find_spot(world, workload_store(world, 2 * MIB));
+    world_insert(world, 3);
+    assert_int_equal(upkeep_replace(world->upkeep, bay_path((spot.bay + 1) % 3), bay_path(3),
+                                    &report, &last_problem),
+                     0);
+    joined->presence = BAY_GONE;
+    joined->fault = (struct fault){CALL_OPEN, 0, UINT_MAX, ENOENT};
+    (void)upkeep_scrub(world->upkeep, &repair, &report, &last_problem);
+    assert_int_equal(world_status(world)->state, POOL_DEGRADED);
+
+    for (unsigned row = 0; row < 100; row++)
+        node_spoil(spot.shard, spot.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
+    joined->presence = BAY_MOUNTED;
+    joined->fault = (struct fault){0};
+    joined->stall.ms = 2 * PAST_THE_LIMIT_MS;
+    (void)upkeep_scrub(world->upkeep, &repair, &report, &last_problem);
+    assert_int_equal(report.lost_sectors, 0);
+    assert_int_not_equal(world_status(world)->state, POOL_DAMAGED);
+    end(world);
+}
+
+TEST(mount_does_not_wait_long_for_a_needless_disk_that_wakes_and_hangs_again)
+{
+    struct world *world = begin(3, 1);
+    workload_store(world, 20000);
+    world_stop(world);
+    int64_t began_ms = world->machine->now_ms;
+    world->machine->bays[0].stall =
+        (struct stall){.until_ms = began_ms + SLOW_SECTOR_MS, .spared = 5, .ms = PAST_THE_LIMIT_MS};
+    world_open(world, POOL_WRITE, false);
+    assert_in_range(world->machine->now_ms - began_ms, 5 * TIMEOUT_MS, 7 * TIMEOUT_MS);
+    machine_await_drives(world->machine);
+    end(world);
 }
 
 TEST(replace_waits_for_a_bystander_that_meets_a_slow_sector)
@@ -140,6 +182,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(disk_that_is_late_again_while_it_is_taken_back_is_not_lost),
+        cmocka_unit_test(late_disk_that_joined_after_the_mount_is_not_lost),
+        cmocka_unit_test(mount_does_not_wait_long_for_a_needless_disk_that_wakes_and_hangs_again),
         cmocka_unit_test(replace_waits_for_a_bystander_that_meets_a_slow_sector),
         cmocka_unit_test(call_that_fails_after_the_pool_has_closed_touches_none_of_it),
         cmocka_unit_test(status_does_not_call_a_pool_damaged_whose_pages_are_late),
