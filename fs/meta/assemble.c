@@ -278,10 +278,13 @@ static bool wakes_by(const struct members *members, const struct candidate *cand
     return true;
 }
 
+/* The attempts are counted, as a backing filesystem may itself give -ETIMEDOUT, and at once. */
 static int ask_again_by(const struct members *members, struct candidate *candidate,
                         int64_t deadline_ms)
 {
-    while (candidate->label_result == -ETIMEDOUT && wakes_by(members, candidate, deadline_ms)) {
+    for (unsigned attempt = 1; attempt < TIMEOUTS_FOR_A_LABEL; attempt++) {
+        if (candidate->label_result != -ETIMEDOUT || !wakes_by(members, candidate, deadline_ms))
+            break;
         int result = finish_opening(candidate, start_opening(candidate), WAIT_UNTIL_TIMEOUT);
         if (result || host_ms(members->context.host) >= deadline_ms)
             return result;
