@@ -2,11 +2,11 @@
  *
  * 1. The others must have a quorum, and must be answering. So a pause of all the drives costs
  *    nothing but time, and neither does a bad sector on a pool that has no disk to spare.
- * 2. They must have been so for a whole timeout, since drives that pause together do not all wake
- * in the same instant.
- * 3. Someone must be waiting for the commit, or the disk must be leaving anyway. Otherwise the disk
- * has until the limit, so that a scrub or a reader that meets a bad sector does not cost the pool a
- * disk. */
+ * 2. They must have been so for a whole timeout, since drives that pause together do not all
+ *    wake in the same instant.
+ * 3. Someone must be waiting for the commit, or the disk must be leaving anyway. Otherwise the
+ *    disk has until the limit, so that a scrub or a reader that meets a bad sector does not cost
+ *    the pool a disk. */
 #include "fs/meta/late.h"
 
 #include "fs/disk/bytes.h"

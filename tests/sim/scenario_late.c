@@ -82,9 +82,9 @@ static int step_in_time(struct world *world)
 }
 
 /* It may well give up, but it must not take lateness for damage. */
-static void scrub_among_late_drives(struct world *world)
+static void scrub_among_late_drives(struct world *world, bool repair)
 {
-    struct scrub_options options = {.repair = dice_one_in(&world->dice, 2)};
+    struct scrub_options options = {.repair = repair};
     struct scrub_report report;
     int error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
     trace(1, "scrub, repair %d: %d %s", options.repair, error, last_problem.text);
@@ -121,6 +121,37 @@ static void reopen_at_once(struct world *world)
     world_keep_only(world, world_verify(world));
 }
 
+/* If the pool calls itself whole, a write that lands now must leave it so. */
+static void let_late_writes_land(struct world *world)
+{
+    world_sync(world);
+    bool is_whole = world_status(world)->state == POOL_HEALTHY;
+    machine_await_drives(world->machine);
+    struct scrub_report report = scrub(world, false);
+    require(!is_whole || !report.bad_sectors, "a late write spoils a pool that was whole");
+    require_no_loss_recorded(world, 0);
+    catch_up_and_repair(world);
+}
+
+/* The drive seems sound, since it serves all else, but one old write is still on its way. */
+static void repair_under_a_held_write(struct world *world)
+{
+    unsigned bay = bay_choose_one(&world->dice, world->listed);
+    world->written_off = BAY(bay);
+    world->machine->bays[bay].stall = (struct stall){
+        .spared = dice_below(&world->dice, 12), .ms = 20 * LIMIT_MS, .holds_only_one = true};
+    workload_store(world, 20000);
+    world_sync(world);
+    if (dice_one_in(&world->dice, 2))
+        reopen_at_once(world);
+    workload_store(world, 20000);
+    scrub_among_late_drives(world, true);
+    for (unsigned commits = dice_below(&world->dice, 3); commits > 0; commits--) {
+        workload_store(world, 20000);
+        world_sync(world);
+    }
+}
+
 void late_writes_do_no_harm(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
@@ -137,19 +168,31 @@ void late_writes_do_no_harm(uint64_t seed)
         if (dice_one_in(&world->dice, 15))
             reopen_at_once(world);
         if (dice_one_in(&world->dice, 15))
-            scrub_among_late_drives(world);
+            scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
     }
     require_writable(world);
+    let_late_writes_land(world);
 
-    /* If the pool calls itself whole, a write that lands now must leave it so. */
-    world_sync(world);
-    bool is_whole = world_status(world)->state == POOL_HEALTHY;
-    machine_await_drives(world->machine);
-    struct scrub_report report = scrub(world, false);
-    require(!is_whole || !report.bad_sectors, "a late write spoils a pool that was whole");
-    require_no_loss_recorded(world, 0);
-    catch_up_and_repair(world);
+    repair_under_a_held_write(world);
+    let_late_writes_land(world);
     world_free(world);
+}
+
+/* A stall from before the scrub would stop it in the metadata, so these begin while it runs. */
+static void scrub_into_a_long_stall(struct world *world)
+{
+    uint64_t calls = world->machine->calls;
+    scrub(world, false);
+    unsigned calls_of_a_drive =
+        (unsigned)(world->machine->calls - calls) / bay_count(world->listed);
+    unsigned spared = dice_below(&world->dice, 2 * calls_of_a_drive + 1);
+    uint64_t errors = errors_counted(world);
+    bay_set too_many = bay_choose(&world->dice, world->listed, world->parity + 1);
+    EACH_BAY (bay, too_many)
+        world->machine->bays[bay].stall = (struct stall){.spared = spared, .ms = 4 * LIMIT_MS};
+    scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
+    require_no_loss_recorded(world, errors);
+    machine_await_drives(world->machine);
 }
 
 void lateness_is_never_loss(uint64_t seed)
@@ -159,6 +202,9 @@ void lateness_is_never_loss(uint64_t seed)
     world->machine->has_page_cache = dice_one_in(dice, 8);
     world_start(world);
     workload_run(world, 20);
+    world_sync(world);
+    scrub_into_a_long_stall(world);
+    catch_up_and_repair(world);
     for (unsigned round = 0; round < 3; round++) {
         bool outlasts_limit = dice_one_in(dice, 2);
         bool while_opening = !outlasts_limit && dice_one_in(dice, 2);
@@ -177,7 +223,7 @@ void lateness_is_never_loss(uint64_t seed)
         require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND),
                 "lateness is reported as damage");
         if (dice_one_in(dice, 2))
-            scrub_among_late_drives(world);
+            scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
         require_writable(world);
         require_no_loss_recorded(world, errors);
         if (dice_one_in(dice, 3)) {
