@@ -14,7 +14,8 @@ With no NAME, runs every test. A NAME is one of:
   a folder       of tests/, such as "mount": its bats files
   a bats file    such as "loss" or "mount/loss"
 
-JOBS sets how many run at once (default: the number of cores, at most 4).
+JOBS sets how many run at once (default: the number of cores, at most 4). One more bats file than
+that runs at once, as they spend much of their time waiting.
 TEST_TIME_FACTOR multiplies the time limits, for a slow machine.
 END
 }
@@ -91,7 +92,7 @@ done
 ((${#meson_tests[@]} == 0)) || run_meson
 running=0
 for file in "${bats_files[@]}"; do
-    if ((running++ >= jobs)); then
+    if ((running++ > jobs)); then
         wait -n
     fi
     run_bats "$file" &

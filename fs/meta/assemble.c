@@ -298,8 +298,11 @@ static int ask_late_disks_again(const struct members *members, struct survey *su
                                 const char *const *paths, struct problem *problem)
 {
     bool needed = !are_enough(survey);
-    int64_t deadline_ms = host_ms(members->context.host) +
-                          (TIMEOUTS_FOR_A_LABEL - 1) * members->context.deadlines.timeout_ms;
+    const struct disk_deadlines *deadlines = &members->context.deadlines;
+    int64_t patience_ms = TIMEOUTS_FOR_A_LABEL * deadlines->timeout_ms;
+    if (patience_ms > deadlines->limit_ms)
+        patience_ms = deadlines->limit_ms;
+    int64_t deadline_ms = host_ms(members->context.host) - deadlines->timeout_ms + patience_ms;
     for (size_t i = 0; i < survey->count; i++) {
         struct candidate *candidate = &survey->candidates[i];
         if (candidate->label_result != -ETIMEDOUT)
