@@ -91,15 +91,10 @@ int members_finish(struct members *members, struct disk *disk, struct disk_reque
     return disk_collect(request, NULL);
 }
 
-static uint64_t missing_members(const struct members *members)
-{
-    return root_members(&members->root) & ~members_present(members);
-}
-
 static uint64_t missing_from(const struct members *members, const char *path)
 {
     uint64_t seen_there = 0;
-    for_each_bit (slot, missing_members(members))
+    for_each_bit (slot, members_missing(members))
         if (members->slots[slot].path && strcmp(members->slots[slot].path, path) == 0)
             seen_there |= bit(slot);
     return seen_there;
@@ -110,7 +105,7 @@ static uint64_t missing_from(const struct members *members, const char *path)
 static uint64_t members_that_may_be_at(const struct members *members, const char *path)
 {
     uint64_t seen_there = missing_from(members, path);
-    return seen_there ? seen_there : missing_members(members);
+    return seen_there ? seen_there : members_missing(members);
 }
 
 uint64_t members_unanswered(const struct members *members)
@@ -119,7 +114,7 @@ uint64_t members_unanswered(const struct members *members)
     for (size_t i = 0; i < members->listed_count; i++)
         if (members->listed_was_late[i])
             unanswered |= members_that_may_be_at(members, members->listed_paths[i]);
-    for_each_bit (slot, missing_members(members))
+    for_each_bit (slot, members_missing(members))
         if (members->slots[slot].was_late)
             unanswered |= bit(slot);
     return unanswered;

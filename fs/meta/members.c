@@ -62,6 +62,11 @@ uint64_t members_present(const struct members *members)
     return present;
 }
 
+uint64_t members_missing(const struct members *members)
+{
+    return root_members(&members->root) & ~members_present(members);
+}
+
 uint64_t members_current(const struct members *members)
 {
     uint64_t current = 0;

@@ -71,6 +71,7 @@ int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_dead
 void members_free(struct members *members);
 
 uint64_t members_present(const struct members *members);
+uint64_t members_missing(const struct members *members);
 /* Those that are present and hold every page, as often as they should. */
 uint64_t members_current(const struct members *members);
 /* How many disks the pool is short of, if only `working` count. */

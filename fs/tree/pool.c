@@ -144,7 +144,7 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
         return problem_set(problem, -EROFS,
                            "the pool is mounted read-only; mount it without -o ro");
 
-    for_each_bit (slot, root_members(&members->root) & ~members_present(members))
+    for_each_bit (slot, members_missing(members))
         members->root.members[slot].complete_copies = 0;
     int result = members_begin_writing(members, problem);
     if (result) {

@@ -124,7 +124,7 @@ int roster_find_blank(struct pool *pool, uint64_t *blank)
     const struct members *members = pool->members;
     int result = 0;
     *blank = 0;
-    for_each_bit (slot, root_members(&members->root) & ~members_present(members))
+    for_each_bit (slot, members_missing(members))
         if (result >= 0 && members->slots[slot].path && !members->root.members[slot].leaving &&
             (result = may_rebuild_in_place(pool, slot)) > 0)
             *blank |= bit(slot);
@@ -254,7 +254,7 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
             changed |= result = take_back(pool, path, problem);
     }
     /* A disk that was added since the pool was opened is in no list. */
-    for_each_bit (slot, root_members(&members->root) & ~members_present(members))
+    for_each_bit (slot, members_missing(members))
         if (result >= 0 && members->slots[slot].was_detached && !members->slots[slot].disk)
             changed |= result = take_back_where_last_seen(pool, slot, problem);
     if (result >= 0)
