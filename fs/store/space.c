@@ -264,6 +264,21 @@ static uint64_t choose_roomiest(const struct survey *survey, struct stream_rules
     return chosen;
 }
 
+/* Gives the disks that one write could fill. A write that is refused part way is dropped whole,
+ * which frees the room that it took, so such a disk might never be seen quite full. */
+static uint64_t nearly_full_disks(const struct survey *survey, const struct pool_shape *shape)
+{
+    struct stripe_shape narrowest = shape_for_width(shape, shape->parity + 1);
+    uint64_t nearly_full = 0;
+    for_each_bit (slot, survey->usable) {
+        uint64_t rows = room_for_users(&survey->disks[slot]) / SECTOR_BYTES;
+        /* The factor of two allows for short runs, which spend more on parity. */
+        if (shape_payload_bytes(&narrowest, rows) < 2 * STORE_LARGEST_WRITE_BYTES)
+            nearly_full |= bit(slot);
+    }
+    return nearly_full;
+}
+
 /* A run in flight counts twice once it has landed, so a disk may have more room than it seems. */
 static bool may_be_blurred(const struct store *store, const struct survey *survey,
                            struct stream_rules rules, uint64_t chosen)
@@ -294,7 +309,7 @@ int space_place(struct store *store, struct stream_rules rules, uint64_t rotatio
     if (!rules.reserve_on && !rules.avoid) {
         if (narrow && survey.usable & ~chosen & ~store->settled_full)
             return -ENOSPC;
-        store->settled_full &= ~chosen;
+        store->settled_full &= nearly_full_disks(&survey, &root->shape);
     } else if (narrow && may_be_blurred(store, &survey, rules, chosen)) {
         return -ENOSPC;
     }
@@ -336,7 +351,9 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
 void space_settle(struct store *store)
 {
     space_measure(store, true);
-    store->settled_full = space_totals(store).full;
+    struct survey survey;
+    survey_store(store, false, &survey);
+    store->settled_full = nearly_full_disks(&survey, &store->members->root.shape);
 }
 
 bool space_measure(struct store *store, bool now)

@@ -7,7 +7,7 @@
  */
 bool space_measure(struct store *store, bool now);
 /* Call it after a commit, when nothing is in flight. A user's data leaves out a disk for lack of
- * room only once this has found it full. Waits. */
+ * room only once this has found it nearly full. Waits. */
 void space_settle(struct store *store);
 
 struct space_totals {

@@ -23,6 +23,9 @@ enum {
     STREAMS
 };
 
+/* The most that a user's write appends, all or nothing. */
+#define STORE_LARGEST_WRITE_BYTES MIB
+
 /* A stream is an open segment. Gives the one for a file that is being written in order. */
 unsigned store_stream_for(struct store *store, uint64_t inode);
 void store_stream_done(struct store *store, uint64_t inode);

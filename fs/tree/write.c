@@ -1,4 +1,5 @@
 /* write.c: the operations that change what a file holds. */
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
 
@@ -10,6 +11,7 @@ enum {
     WRITE_ATTEMPTS = 64,
     CLONE_BATCH = 512
 };
+static_assert(TREE_IO_MAX <= STORE_LARGEST_WRITE_BYTES, "placement allows for one whole write");
 
 static int get_file(struct pool *pool, uint64_t id, struct inode **out)
 {

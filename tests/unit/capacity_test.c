@@ -37,23 +37,20 @@ TEST(capacity_is_near_the_best_that_any_placement_allows)
     assert_in_range(usable((unsigned[]){1, 9, 0}, (struct pool_shape){.parity = 1}), 94, 99);
 }
 
-TEST(free_space_is_what_really_fits)
+/* Fills the pool with writes of one size, and requires it to take what it said it would. */
+static void assert_free_space_fits(struct world *world, size_t write_bytes)
 {
-    static const uint8_t bytes[64 * KIB];
-    struct world *world = world_new(1, 6, &(struct pool_shape){.parity = 1});
-    EACH_BAY (bay, world->listed)
-        world->machine->bays[bay].drive.size_bytes = mixed[bay] * 16 * MIB;
-    world_start(world);
-
+    static const uint8_t bytes[TREE_IO_MAX];
     struct statvfs space;
     struct tree_entry file;
+    world_start(world);
     assert_int_equal(
         tree_make(world->pool, TREE_ROOT, "fill", &(struct tree_new){.mode = S_IFREG}, &file), 0);
     assert_int_equal(tree_statfs(world->pool, &space), 0);
     uint64_t promised = (uint64_t)space.f_bavail * space.f_frsize, written = 0;
     int error;
-    while (!(error = tree_write(world->pool, file.stat.st_ino, written, bytes, sizeof bytes)))
-        written += sizeof bytes;
+    while (!(error = tree_write(world->pool, file.stat.st_ino, written, bytes, write_bytes)))
+        written += write_bytes;
     assert_int_equal(error, -ENOSPC);
     assert_int_equal(pool_sync(world->pool), 0);
     assert_in_range(written, promised / 100 * 95, promised / 100 * 105);
@@ -61,11 +58,31 @@ TEST(free_space_is_what_really_fits)
     ledger_clear();
 }
 
+TEST(free_space_is_what_really_fits)
+{
+    struct world *world = world_new(1, 6, &(struct pool_shape){.parity = 1});
+    EACH_BAY (bay, world->listed)
+        world->machine->bays[bay].drive.size_bytes = mixed[bay] * 16 * MIB;
+    assert_free_space_fits(world, 64 * KIB);
+}
+
+/* The sizes differ by less than a write, so that the small disk fills at every point of one. */
+TEST(a_small_disk_that_fills_in_the_middle_of_a_write_does_not_fill_the_pool)
+{
+    for (uint64_t extra = 0; extra < 512 * KIB; extra += 64 * KIB) {
+        struct world *world = world_new(1, 3, &(struct pool_shape){.parity = 1});
+        EACH_BAY (bay, world->listed)
+            world->machine->bays[bay].drive.size_bytes = bay == 0 ? 8 * MIB + extra : 48 * MIB;
+        assert_free_space_fits(world, TREE_IO_MAX);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(capacity_is_near_the_best_that_any_placement_allows),
         cmocka_unit_test(free_space_is_what_really_fits),
+        cmocka_unit_test(a_small_disk_that_fills_in_the_middle_of_a_write_does_not_fill_the_pool),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
