@@ -1,19 +1,20 @@
 # The core: everything below FUSE.
 fs_sources = files(
-  'disk/backing.c', 'disk/bad_sectors.c', 'disk/buffer.c', 'disk/checksum.c', 'disk/disk.c',
-  'disk/files.c', 'disk/health.c', 'disk/host_posix.c', 'disk/label.c', 'disk/lateness.c',
-  'disk/problem.c', 'disk/reads.c', 'disk/thread.c', 'disk/writeback.c',
-  'meta/assemble.c', 'meta/audit.c', 'meta/entries.c', 'meta/extents.c', 'meta/inodes.c',
-  'meta/late.c', 'meta/locations.c', 'meta/members.c', 'meta/meta.c', 'meta/mirrors.c',
-  'meta/pages.c', 'meta/pages_verify.c', 'meta/root.c', 'meta/schema.c', 'meta/segments.c',
-  'meta/vfs.c',
+  'base/buffer.c', 'base/checksum.c', 'base/problem.c', 'base/thread.c',
+  'disk/backing.c', 'disk/bad_sectors.c', 'disk/disk.c', 'disk/files.c', 'disk/health.c',
+  'disk/host_posix.c', 'disk/lateness.c', 'disk/reads.c', 'disk/writeback.c',
+  'members/assemble.c', 'members/label.c', 'members/late.c', 'members/members.c', 'members/root.c',
+  'meta/audit.c', 'meta/entries.c', 'meta/extents.c', 'meta/inodes.c', 'meta/locations.c',
+  'meta/meta.c', 'meta/mirrors.c', 'meta/pages.c', 'meta/pages_verify.c', 'meta/schema.c',
+  'meta/segments.c', 'meta/vfs.c',
   'store/ahead.c', 'store/fetch.c', 'store/geometry.c', 'store/image.c', 'store/reader.c',
   'store/reap.c', 'store/recover.c', 'store/rewrite.c', 'store/runs.c', 'store/sector.c',
   'store/segment.c', 'store/space.c', 'store/store.c', 'store/writer.c',
-  'tree/acl.c', 'tree/attributes.c', 'tree/commit.c', 'tree/contents.c', 'tree/create.c',
-  'tree/inode.c', 'tree/map.c', 'tree/mender.c', 'tree/names.c', 'tree/operation.c', 'tree/pool.c',
-  'tree/read.c', 'tree/read_ahead.c', 'tree/relocate.c', 'tree/status.c', 'tree/verify.c',
-  'tree/write.c', 'tree/xattr.c',
+  'pool/commit.c', 'pool/contents.c', 'pool/create.c', 'pool/inode.c', 'pool/mender.c',
+  'pool/operation.c', 'pool/pool.c', 'pool/read_ahead.c', 'pool/relocate.c', 'pool/status.c',
+  'pool/verify.c',
+  'tree/acl.c', 'tree/attributes.c', 'tree/map.c', 'tree/names.c', 'tree/read.c', 'tree/write.c',
+  'tree/xattr.c',
   'upkeep/cleaner.c', 'upkeep/commands.c', 'upkeep/damage.c', 'upkeep/job.c', 'upkeep/roster.c',
   'upkeep/scrub.c', 'upkeep/verify_metadata.c', 'upkeep/verify_segment.c',
 )
@@ -30,4 +31,17 @@ fs_library = static_library('sdfs-core', fs_sources,
   c_args: fs_arguments, include_directories: top, dependencies: fs_needs)
 fs_dep = declare_dependency(link_with: fs_library, include_directories: top, dependencies: fs_needs)
 
-subdir('fuse')
+# The daemon and the control protocol, which the tools share.
+daemon_sources = files(
+  'control/channel.c', 'control/commands.c', 'control/control.c', 'control/events.c',
+  'control/held.c', 'control/hook.c', 'control/log.c', 'control/request.c', 'control/text.c',
+  'fuse/daemon.c', 'fuse/loop.c', 'fuse/mappable.c', 'fuse/mounts.c', 'fuse/operations.c',
+  'fuse/setgid.c', 'fuse/utab.c', 'fuse/waits.c',
+)
+fuse_library = static_library('sdfs-fuse', daemon_sources,
+  include_directories: top,
+  dependencies: [fs_dep, fuse, jansson, libmount, threads])
+fuse_dep = declare_dependency(
+  link_with: fuse_library,
+  include_directories: top,
+  dependencies: [fs_dep, fuse, jansson, threads])

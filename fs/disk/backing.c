@@ -14,7 +14,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 
 struct mount_traits {
     bool checksums_records, compresses;

@@ -2,7 +2,7 @@
  */
 #include "fs/disk/bad_sectors.h"
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 
 static bool overlaps(const struct bad_range *range, const char *name, uint64_t first, uint64_t end)
 {

@@ -9,7 +9,7 @@
  * 3. The disk's descriptors, its lock among them, stay open while any call that uses them runs. */
 #include <stdio.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
 
 /* Handing a call to a thread costs about as much as copying this. */

@@ -7,7 +7,7 @@
  * them. So a late write can never land on top of a newer one. Reads have queues of their own, so a
  * long flush does not hold them up. Every call is safe from any thread. */
 #pragma once
-#include "fs/disk/buffer.h"
+#include "fs/base/buffer.h"
 #include "fs/disk/host.h"
 
 struct disk;

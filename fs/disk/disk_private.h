@@ -2,9 +2,9 @@
 #pragma once
 #include <errno.h>
 
+#include "fs/base/thread.h"
 #include "fs/disk/bad_sectors.h"
 #include "fs/disk/disk.h"
-#include "fs/disk/thread.h"
 
 #define HOST_CALL(disk, call, ...)                                                                 \
     ((disk)->context.host->call((disk)->context.host->context, __VA_ARGS__))

@@ -2,9 +2,9 @@
 #include <fcntl.h>
 #include <stdio.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
-#include "fs/disk/label.h"
+#include "fs/members/label.h"
 
 #define UNMEASURED_LIMIT_BYTES (64 * KIB)
 

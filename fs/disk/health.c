@@ -1,9 +1,9 @@
 /* health.c: counts a disk's errors, and decides when it takes no more writes or is dead. */
 #include <fcntl.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
-#include "fs/disk/label.h"
+#include "fs/members/label.h"
 
 enum {
     UNREADABLE_AFTER_SECTORS = 64

@@ -14,9 +14,9 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+#include "fs/base/bytes.h"
+#include "fs/base/format.h"
 #include "fs/disk/backing.h"
-#include "fs/disk/bytes.h"
-#include "fs/disk/format.h"
 #include "fs/disk/host.h"
 
 #define UNUSED __attribute__((unused))

@@ -4,7 +4,7 @@
  * is queued behind many others, is not late for as long as the drive keeps answering. One call
  * can also cover many writes of the backing filesystem's own, such as those of its journal, so a
  * write that the kernel has seen the drive complete is an answer too. */
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
 
 enum {

@@ -6,7 +6,7 @@
  */
 #include <fcntl.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
 
 enum {

@@ -4,7 +4,7 @@
  * Here each write is sent on in small pieces, and a writer that gets ahead waits for the oldest.
  * Each such wait is an answer of the drive, and the flush finds little left to do. So a drive is
  * judged by whether it moves, whatever its speed. */
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
 
 #define PIECE_BYTES MIB

@@ -11,13 +11,13 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "fs/disk/thread.h"
-#include "fs/fuse/clock.h"
-#include "fs/fuse/control.h"
-#include "fs/fuse/events.h"
-#include "fs/fuse/held.h"
-#include "fs/fuse/hook.h"
-#include "fs/fuse/log.h"
+#include "fs/base/clock.h"
+#include "fs/base/thread.h"
+#include "fs/control/control.h"
+#include "fs/control/events.h"
+#include "fs/control/held.h"
+#include "fs/control/hook.h"
+#include "fs/control/log.h"
 #include "fs/fuse/loop.h"
 #include "fs/fuse/mounts.h"
 #include "fs/fuse/operations.h"

@@ -1,6 +1,6 @@
 /* daemon.h: the life of a mount, from the fork to the last commit. */
 #pragma once
-#include "fs/tree/pool.h"
+#include "fs/pool/pool.h"
 
 struct daemon_options {
     const char *source;       /* what the mount table shows */

@@ -15,7 +15,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "fs/disk/thread.h"
+#include "fs/base/thread.h"
 #include "fs/fuse/operations.h"
 
 enum {

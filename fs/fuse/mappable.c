@@ -26,8 +26,8 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
-#include "fs/disk/bytes.h"
-#include "fs/disk/thread.h"
+#include "fs/base/bytes.h"
+#include "fs/base/thread.h"
 
 enum {
     BUCKETS = 1021

@@ -4,7 +4,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
-#include "fs/disk/problem.h"
+#include "fs/base/problem.h"
 
 struct mount_info {
     char point[PATH_MAX];

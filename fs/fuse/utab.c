@@ -9,8 +9,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/disk/thread.h"
-#include "fs/fuse/clock.h"
+#include "fs/base/clock.h"
+#include "fs/base/thread.h"
 #include "fs/fuse/mounts.h"
 
 #define UTAB_PATH "/run/mount/utab"

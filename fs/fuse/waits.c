@@ -8,7 +8,7 @@
 #include <stdatomic.h>
 #include <string.h>
 
-#include "fs/disk/thread.h"
+#include "fs/base/thread.h"
 
 enum {
     WAITING_THREADS_MAX = OPERATIONS_THREADS_MAX / 8 /* each may hold a whole run in memory */

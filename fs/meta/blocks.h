@@ -3,8 +3,8 @@
  * Pages and nodes are both blocks. Each block has two places in a pages file, and its entry in the
  * node above gives its checksum and which of the two is live. A commit writes the other one. */
 #pragma once
-#include "fs/disk/bytes.h"
-#include "fs/meta/root.h"
+#include "fs/base/bytes.h"
+#include "fs/members/root.h"
 
 enum {
     CHUNK_BLOCKS = 64,

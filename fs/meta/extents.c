@@ -1,7 +1,7 @@
 /* extents.c: the SQL for extents. */
 #include "fs/meta/extents.h"
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/meta/query.h"
 
 static bool read_extent(struct query *query, struct extent *out)

@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/meta/query.h"
 #include "fs/meta/schema.h"
 #include "fs/meta/vfs.h"

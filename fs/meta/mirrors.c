@@ -3,8 +3,8 @@
 
 #include <errno.h>
 
+#include "fs/members/late.h"
 #include "fs/meta/blocks.h"
-#include "fs/meta/late.h"
 
 enum {
     MOST_COPIES = (MAX_DISKS + MAX_PATHS) * MAX_COPIES,

@@ -1,7 +1,7 @@
 /* mirrors.h: gets one block of the page store from whichever copy is good. For the page store's own
  * files. The pool's lock is held throughout, so `entry` stays current however late an answer is. */
 #pragma once
-#include "fs/meta/members.h"
+#include "fs/members/members.h"
 
 /* Rewrites the bad copies that it meets. Gives -EIO if every copy has answered and none is good,
  * and -ETIMEDOUT if it gave up on one that is late: see `members->page_reads_give_up`. `flags`

@@ -3,9 +3,9 @@
 
 #include <errno.h>
 
-#include "fs/disk/thread.h"
+#include "fs/base/thread.h"
+#include "fs/members/late.h"
 #include "fs/meta/blocks.h"
-#include "fs/meta/late.h"
 #include "fs/meta/mirrors.h"
 
 enum {

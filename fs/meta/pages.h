@@ -4,7 +4,7 @@
  * Every call is made with the pool's lock held; those that make a commit also need the commit
  * lock. Changed pages stay in memory until a commit takes them. */
 #pragma once
-#include "fs/meta/members.h"
+#include "fs/members/members.h"
 
 struct pages;
 

@@ -5,9 +5,9 @@
  * read again with commits held off. That is quick, as the disks remember their bad sectors. */
 #include <errno.h>
 
-#include "fs/disk/thread.h"
+#include "fs/base/thread.h"
+#include "fs/members/late.h"
 #include "fs/meta/blocks.h"
-#include "fs/meta/late.h"
 #include "fs/meta/pages.h"
 
 enum {

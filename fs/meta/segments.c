@@ -1,7 +1,7 @@
 /* segments.c: the SQL for segments and placements. */
 #include "fs/meta/segments.h"
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 #include "fs/meta/query.h"
 
 static uint64_t number_up_to(struct query *query, int column, uint64_t limit)

@@ -5,7 +5,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 
 #define UNUSED __attribute__((unused))
 

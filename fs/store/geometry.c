@@ -1,7 +1,7 @@
 /* geometry.c: the arithmetic of stripes and runs. */
 #include "fs/store/geometry.h"
 
-#include "fs/disk/bytes.h"
+#include "fs/base/bytes.h"
 
 unsigned shape_fewest_rows(unsigned width, unsigned parity)
 {

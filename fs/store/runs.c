@@ -1,7 +1,7 @@
 /* runs.c: takes a sealed run through its checksums and parity to the disks. */
 #include <errno.h>
 
-#include "fs/meta/late.h"
+#include "fs/members/late.h"
 #include "fs/store/store_private.h"
 
 #define QUEUE_LIMIT_BYTES (20 * MIB)

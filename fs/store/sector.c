@@ -3,8 +3,8 @@
 
 #include <assert.h>
 
-#include "fs/disk/bytes.h"
-#include "fs/disk/format.h"
+#include "fs/base/bytes.h"
+#include "fs/base/format.h"
 
 static_assert(PAYLOAD_BYTES + 8 == CODED_BYTES && CODED_BYTES + 8 == SECTOR_BYTES,
               "see docs/format.md");

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "fs/meta/late.h"
+#include "fs/members/late.h"
 #include "fs/store/store_private.h"
 
 enum {

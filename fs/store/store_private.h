@@ -1,7 +1,7 @@
 /* store_private.h: the state that the files of this folder share. */
 #pragma once
-#include "fs/disk/bytes.h"
-#include "fs/disk/thread.h"
+#include "fs/base/bytes.h"
+#include "fs/base/thread.h"
 #include "fs/store/store.h"
 
 enum {

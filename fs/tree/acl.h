@@ -1,6 +1,6 @@
 /* acl.h: POSIX ACLs, as the kernel writes them into attributes, and their tie to the mode. */
 #pragma once
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 
 #define ACCESS_ACL "system.posix_acl_access"
 #define DEFAULT_ACL "system.posix_acl_default"

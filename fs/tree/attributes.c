@@ -1,8 +1,8 @@
 /* attributes.c: operations on an inode itself: its attributes, and how long it lives. */
 #include <errno.h>
 
+#include "fs/pool/contents.h"
 #include "fs/tree/acl.h"
-#include "fs/tree/contents.h"
 
 int tree_getattr(struct pool *pool, uint64_t id, struct tree_entry *out)
 {

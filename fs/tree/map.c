@@ -4,7 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 
 static void full_path(const struct member *member, const char *name, char out[PATH_MAX + 64])
 {

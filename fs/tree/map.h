@@ -1,6 +1,6 @@
 /* map.h: tells where on the disks a file, or the pool's own metadata, lies. */
 #pragma once
-#include "fs/tree/pool.h"
+#include "fs/pool/pool.h"
 
 struct map_shard {
     uint64_t disk_id;

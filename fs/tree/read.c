@@ -2,8 +2,8 @@
 #include <errno.h>
 #include <unistd.h>
 
+#include "fs/pool/pool_private.h"
 #include "fs/store/reader.h"
-#include "fs/tree/pool_private.h"
 
 enum {
     SEEK_BATCH = 128

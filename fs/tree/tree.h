@@ -12,7 +12,7 @@
 #include <sys/statvfs.h>
 #include <sys/uio.h>
 
-#include "fs/tree/pool.h"
+#include "fs/pool/pool.h"
 
 enum {
     TREE_ROOT = 1,

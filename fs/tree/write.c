@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 
-#include "fs/tree/contents.h"
+#include "fs/pool/contents.h"
 
 #define OWN_STREAM_AFTER_BYTES MIB
 enum {

@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "fs/tree/relocate.h"
+#include "fs/pool/relocate.h"
 
 #define ROUND_BYTES (256 * MIB) /* a job can pause or stop only between rounds */
 #define WORTHWHILE_BYTES (256 * KIB)

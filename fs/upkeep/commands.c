@@ -3,7 +3,7 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "fs/tree/create.h"
+#include "fs/pool/create.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/roster.h"
 #include "fs/upkeep/scrub.h"

@@ -1,7 +1,7 @@
 /* job.h: the one running job, with its progress and controls. Calls in this folder are made with
  * the pool's lock held unless they say otherwise; those marked "waits" drop it. */
 #pragma once
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 #include "fs/upkeep/upkeep.h"
 
 struct upkeep {

@@ -5,8 +5,8 @@
 #include <errno.h>
 #include <stdio.h>
 
-#include "fs/meta/late.h"
-#include "fs/tree/create.h"
+#include "fs/members/late.h"
+#include "fs/pool/create.h"
 
 static int open_candidate(struct pool *pool, const char *path, struct candidate *out)
 {

@@ -1,6 +1,6 @@
 /* roster.h: changes which disks an open pool has. All of these wait. */
 #pragma once
-#include "fs/meta/assemble.h"
+#include "fs/members/assemble.h"
 #include "fs/upkeep/job.h"
 
 /* Makes missing the members whose directory has been emptied, or has a new drive. Writes nothing.

@@ -5,7 +5,7 @@
  * if cancelled, and explains every error in `problem`. A `disk` is a directory (absolute) or an id
  * in hexadecimal. */
 #pragma once
-#include "fs/tree/pool.h"
+#include "fs/pool/pool.h"
 
 struct upkeep;
 

@@ -6,7 +6,7 @@
 #include <stdlib.h>
 #include <time.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 
 enum {
     BLOCK_BYTES = 4096,

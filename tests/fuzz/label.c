@@ -1,5 +1,5 @@
 /* label.c: labels with valid checksums and any contents, in any of their copies. */
-#include "fs/disk/label.h"
+#include "fs/members/label.h"
 
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/specimen.h"

@@ -1,5 +1,5 @@
 /* request.c: any bytes on the control socket are refused, or mean a request that encodes back. */
-#include "fs/fuse/request.h"
+#include "fs/control/request.h"
 
 #include <stdlib.h>
 #include <string.h>

@@ -3,7 +3,7 @@
 
 #include <unistd.h>
 
-#include "fs/disk/label.h"
+#include "fs/members/label.h"
 #include "fs/meta/blocks.h"
 #include "fs/tree/map.h"
 #include "tests/sim/ledger.h"

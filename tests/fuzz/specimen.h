@@ -2,7 +2,7 @@
  *
  * Checksums are always made valid, so that the changed bytes reach the code behind them. */
 #pragma once
-#include "fs/meta/root.h"
+#include "fs/members/root.h"
 #include "tests/sim/world.h"
 
 enum {

@@ -14,7 +14,7 @@
 
 #include <cmocka.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 #include "tests/posix/driver.h"
 
 enum {

@@ -4,7 +4,7 @@
 #pragma once
 #include <sys/types.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 #include "tests/sim/dice.h"
 
 struct block; /* a sector's bytes, which never change; NULL is zeros */

@@ -6,7 +6,7 @@
 #include <sqlite3.h>
 #include <string.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 #include "tests/sim/verdict.h"
 
 void *real_malloc(size_t bytes) __asm__("__real_malloc");

@@ -5,7 +5,7 @@
 #include <string.h>
 #include <xxhash.h>
 
-#include "fs/disk/format.h"
+#include "fs/base/format.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/verdict.h"
 

@@ -3,9 +3,9 @@
  * The checksums here were worked out from docs/format.md with the xxhash library alone. */
 #include <errno.h>
 
-#include "fs/disk/bytes.h"
-#include "fs/disk/label.h"
-#include "fs/meta/root.h"
+#include "fs/base/bytes.h"
+#include "fs/members/label.h"
+#include "fs/members/root.h"
 #include "fs/store/sector.h"
 #include "tests/unit/unit.h"
 

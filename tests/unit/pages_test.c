@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <sqlite3.h>
 
-#include "fs/disk/thread.h"
-#include "fs/meta/assemble.h"
+#include "fs/base/thread.h"
+#include "fs/members/assemble.h"
 #include "fs/meta/blocks.h"
 #include "tests/sim/cuts.h"
 #include "tests/sim/jobs.h"

@@ -3,8 +3,8 @@
  * A job sleeps with no lock held, so the host's sleep stands in for the other threads. */
 #include <fcntl.h>
 
+#include "fs/pool/relocate.h"
 #include "fs/store/reader.h"
-#include "fs/tree/relocate.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
 #include "tests/unit/unit.h"

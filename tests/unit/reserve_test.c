@@ -1,6 +1,6 @@
 /* reserve_test.c: the cleaner finds the room that there is on disks that are nearly full. */
+#include "fs/pool/relocate.h"
 #include "fs/tree/map.h"
-#include "fs/tree/relocate.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"

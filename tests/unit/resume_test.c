@@ -3,7 +3,7 @@
 #include <fcntl.h>
 
 #include "fs/meta/query.h"
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"

@@ -1,7 +1,7 @@
 /* revive_test.c: a disk that fails just as a command tries the failed ones again. */
 #include <errno.h>
 
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"

@@ -1,7 +1,7 @@
 /* scrub_test.c: what a scrub reads, in which order and at what pace, and its audit of records. */
 #include <fcntl.h>
 
-#include "fs/tree/pool_private.h"
+#include "fs/pool/pool_private.h"
 #include "tests/sim/world.h"
 #include "tests/unit/unit.h"
 

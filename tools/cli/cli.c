@@ -11,7 +11,7 @@
 #include <sys/resource.h>
 #include <unistd.h>
 
-#include "fs/fuse/log.h"
+#include "fs/control/log.h"
 #include "tools/cli/meter.h"
 
 static const struct program *running_program;

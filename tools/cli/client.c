@@ -8,8 +8,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/fuse/control.h"
-#include "fs/fuse/text.h"
+#include "fs/control/control.h"
+#include "fs/control/text.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/meter.h"
 

@@ -3,8 +3,8 @@
 
 #include <stdlib.h>
 
-#include "fs/disk/format.h"
-#include "fs/fuse/text.h"
+#include "fs/base/format.h"
+#include "fs/control/text.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/meter.h"
 

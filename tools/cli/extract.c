@@ -13,8 +13,8 @@
 #include <sys/xattr.h>
 #include <unistd.h>
 
-#include "fs/fuse/clock.h"
-#include "fs/fuse/commands.h"
+#include "fs/base/clock.h"
+#include "fs/control/commands.h"
 #include "fs/tree/tree.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/client.h"

@@ -7,7 +7,7 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include "fs/fuse/text.h"
+#include "fs/control/text.h"
 
 enum {
     BAR_CELLS = 16,

@@ -6,10 +6,10 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/fuse/clock.h"
-#include "fs/fuse/events.h"
-#include "fs/fuse/held.h"
-#include "fs/fuse/text.h"
+#include "fs/base/clock.h"
+#include "fs/control/events.h"
+#include "fs/control/held.h"
+#include "fs/control/text.h"
 #include "tools/cli/cli.h"
 
 enum {

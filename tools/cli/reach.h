@@ -1,8 +1,8 @@
 /* reach.h: gets at a pool: through the process that has it open, or else by opening it. */
 #pragma once
-#include "fs/fuse/channel.h"
-#include "fs/fuse/request.h"
-#include "fs/tree/pool.h"
+#include "fs/control/channel.h"
+#include "fs/control/request.h"
+#include "fs/pool/pool.h"
 #include "tools/cli/target.h"
 
 enum {

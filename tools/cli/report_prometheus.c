@@ -2,7 +2,7 @@
 #include <inttypes.h>
 #include <string.h>
 
-#include "fs/fuse/text.h"
+#include "fs/control/text.h"
 #include "tools/cli/report.h"
 
 /* A name that ends in _total is a counter. With `states`, there is a sample for each, 1 or 0. */

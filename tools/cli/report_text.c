@@ -4,7 +4,7 @@
 #include <string.h>
 #include <time.h>
 
-#include "fs/fuse/text.h"
+#include "fs/control/text.h"
 #include "tools/cli/meter.h"
 #include "tools/cli/report.h"
 

@@ -1,7 +1,7 @@
 /* scrub_main.c: sdfs-scrub, which checks and repairs a pool. */
 #include <errno.h>
 
-#include "fs/fuse/text.h"
+#include "fs/control/text.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/client.h"
 #include "tools/cli/damage.h"

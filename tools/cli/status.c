@@ -10,8 +10,8 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include "fs/fuse/clock.h"
-#include "fs/fuse/text.h"
+#include "fs/base/clock.h"
+#include "fs/control/text.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/client.h"
 #include "tools/cli/report.h"

@@ -8,7 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/fuse/clock.h"
+#include "fs/base/clock.h"
 #include "tools/cli/cli.h"
 
 enum {

@@ -11,8 +11,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "fs/disk/thread.h"
-#include "fs/fuse/clock.h"
+#include "fs/base/clock.h"
+#include "fs/base/thread.h"
 #include "fs/fuse/utab.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/client.h"

@@ -1,6 +1,6 @@
 /* unmount.h: unmounts a pool, and waits until all is durable and its disks are free. */
 #pragma once
-#include "fs/disk/problem.h"
+#include "fs/base/problem.h"
 
 enum unmount_mode {
     UNMOUNT_PLAIN,        /* refuses if the mount is busy or the daemon does not answer */

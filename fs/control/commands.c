@@ -1,0 +1,293 @@
+/* commands.c: carries out a request on an open pool, mounted or not, and answers in JSON. */
+#include "fs/control/commands.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "fs/control/text.h"
+#include "fs/tree/map.h"
+
+static const char *const POOL_STATES[] = {
+    [POOL_HEALTHY] = "healthy", [POOL_DEGRADED] = "degraded", [POOL_DAMAGED] = "damaged"};
+static const char *const DISK_STATES[] = {[DISK_OK] = "ok",
+                                          [DISK_MISSING] = "missing",
+                                          [DISK_STALE] = "stale",
+                                          [DISK_FAILING] = "failing"};
+
+/* These take over their arguments, and give NULL once memory has run out. */
+static json_t *put(json_t *object, const char *key, json_t *value)
+{
+    if (json_object_set_new(object, key, value) == 0)
+        return object;
+    json_decref(object);
+    return NULL;
+}
+
+static json_t *put_number(json_t *object, const char *key, uint64_t number)
+{
+    return put(object, key, json_integer((json_int_t)number));
+}
+
+static json_t *append(json_t *array, json_t *value)
+{
+    if (json_array_append_new(array, value) == 0)
+        return array;
+    json_decref(array);
+    return NULL;
+}
+
+static json_t *disk_id(uint64_t id)
+{
+    return json_sprintf("%016" PRIx64, id);
+}
+
+json_t *commands_progress(struct upkeep *upkeep)
+{
+    struct upkeep_progress progress;
+    upkeep_progress(upkeep, &progress);
+    if (!progress.job)
+        return json_null();
+    json_t *out = json_pack("{ss sb}", "job", progress.job, "paused", progress.paused);
+    out = put_number(out, "done_bytes", progress.done_bytes);
+    out = put_number(out, "total_bytes", progress.total_bytes);
+    return put_number(out, "elapsed_ms", (uint64_t)progress.elapsed_ms);
+}
+
+static json_t *describe_disk(const struct disk_status *disk)
+{
+    json_t *out = text_put(put(json_object(), "id", disk_id(disk->id)), "path", disk->path);
+    out = put(out, "state", json_string(DISK_STATES[disk->state]));
+    out = put_number(out, "size_bytes", disk->size_bytes);
+    out = put_number(out, "used_bytes", disk->used_bytes);
+    out = put_number(out, "free_bytes", disk->free_bytes);
+    out = put_number(out, "read_errors", disk->read_errors);
+    out = put_number(out, "write_errors", disk->write_errors);
+    out = put_number(out, "checksum_errors", disk->checksum_errors);
+    out = put_number(out, "late_calls", disk->late_calls);
+    out = put(out, "late", json_boolean(disk->late));
+    out = put(out, "full", json_boolean(disk->full));
+    out = put(out, "leaving", json_boolean(disk->leaving));
+    out = put(out, "successor", disk->successor_id ? disk_id(disk->successor_id) : json_null());
+    return text_put(out, "note", disk->note);
+}
+
+static json_t *describe_pool(const struct pool_status *status, struct upkeep *upkeep)
+{
+    char id[2 * POOL_ID_BYTES + 1];
+    text_hex(id, status->id, POOL_ID_BYTES);
+    json_t *out = json_pack("{ss ss ss}", "state", POOL_STATES[status->state], "id", id, "code",
+                            CODE_NAMES[status->shape.code]);
+    out = put_number(out, "parity", status->shape.parity);
+    out = put(out, "width", status->shape.width ? json_integer(status->shape.width) : json_null());
+    out = put(out, "rows", status->shape.rows ? json_integer(status->shape.rows) : json_null());
+    out = put_number(out, "can_lose_disks", status->can_lose_disks);
+    out = put(out, "writable", json_boolean(status->writable));
+    out = text_put(out, "read_only_reason", status->read_only_reason);
+    out = put_number(out, "size_bytes", status->size_bytes);
+    out = put_number(out, "free_bytes", status->free_bytes);
+    out = put_number(out, "file_count", status->file_count);
+    out = put_number(out, "segments_to_repair", status->segments_to_repair);
+    out = put_number(out, "segments_with_loss", status->segments_with_loss);
+    out = put_number(out, "user_bytes_written", status->user_bytes_written);
+    out = put_number(out, "cleaner_bytes_written", status->cleaner_bytes_written);
+    out =
+        put(out, "last_scrub", status->last_scrub ? json_integer(status->last_scrub) : json_null());
+    out = put(out, "running", commands_progress(upkeep));
+
+    json_t *disks = json_array();
+    for (unsigned i = 0; i < status->disk_count; i++)
+        disks = append(disks, describe_disk(&status->disks[i]));
+    return put(out, "disks", disks);
+}
+
+static int run_status(struct command_call *call)
+{
+    struct pool_status *status = malloc(sizeof *status);
+    if (!status)
+        return -ENOMEM;
+    pool_status(call->pool, status);
+    call->result = describe_pool(status, call->upkeep);
+    free(status);
+    return 0;
+}
+
+static int send_piece(void *context, const struct map_piece *piece)
+{
+    struct command_call *call = context;
+    json_t *out = put_number(json_object(), "offset", piece->offset);
+    out = put_number(out, "length", piece->length);
+    out = put_number(out, "segment", piece->segment);
+    out = put(out, "code", json_string(CODE_NAMES[piece->code]));
+    out = put_number(out, "width", piece->width);
+    out = put_number(out, "parity", piece->parity);
+    out = put_number(out, "column", piece->column);
+    out = put_number(out, "first_row", piece->first_row);
+    out = put_number(out, "rows", piece->rows);
+    out = put_number(out, "skip_bytes", piece->skip_bytes);
+    out = put_number(out, "run_first_row", piece->run_first_row);
+    out = put_number(out, "run_rows", piece->run_rows);
+    out = put_number(out, "run_stripes", piece->run_stripes);
+
+    json_t *shards = json_array();
+    for (unsigned column = 0; column < piece->width; column++) {
+        const struct map_shard *shard = &piece->shards[column];
+        json_t *entry = put(json_object(), "disk", disk_id(shard->disk_id));
+        entry = text_put(entry, "path", shard->path);
+        shards = append(shards, put(entry, "complete", json_boolean(shard->complete)));
+    }
+    return call->send_item(call->context, put(out, "shards", shards));
+}
+
+static int send_copy(void *context, const struct map_copy *copy)
+{
+    struct command_call *call = context;
+    json_t *out = put(json_pack("{ss}", "kind", copy->kind), "disk", disk_id(copy->disk_id));
+    out = put_number(text_put(out, "path", copy->path), "sector", copy->sector);
+    return call->send_item(call->context, out);
+}
+
+json_t *commands_damaged_file(const char *path, const struct damaged_range *ranges,
+                              size_t range_count)
+{
+    json_t *list = json_array();
+    for (size_t i = 0; i < range_count; i++)
+        list = append(
+            list, json_pack("[II]", (json_int_t)ranges[i].offset, (json_int_t)ranges[i].length));
+    return put(text_put(json_object(), "path", path), "ranges", list);
+}
+
+static void send_damaged_file(void *context, const char *path, const struct damaged_range *ranges,
+                              size_t range_count)
+{
+    /* A failure ends the connection, so the client cannot take a short list for a whole one. */
+    struct command_call *call = context;
+    call->send_item(call->context, commands_damaged_file(path, ranges, range_count));
+}
+
+static json_t *describe_scrub(const struct scrub_report *report)
+{
+    json_t *out = put_number(json_object(), "sectors_checked", report->sectors_checked);
+    out = put_number(out, "bad_sectors", report->bad_sectors);
+    out = put_number(out, "repaired_sectors", report->repaired_sectors);
+    out = put_number(out, "lost_sectors", report->lost_sectors);
+    out = put_number(out, "missing_disks", report->missing_disks);
+    out = put_number(out, "rebuilt_disks", report->rebuilt_disks);
+    out = put_number(out, "metadata_faults", report->metadata_faults);
+    out = put(out, "repaired", json_boolean(report->repaired));
+    out = put(out, "damage_remains", json_boolean(report->damage_remains));
+    return put(out, "damaged_files_truncated", json_boolean(report->damaged_files_truncated));
+}
+
+static int run_scrub(struct command_call *call)
+{
+    const struct request *request = call->request;
+    struct scrub_options options = {.repair = request->command == COMMAND_REPAIR,
+                                    .limit_bytes_per_s = request->limit_bytes_per_s,
+                                    .older_than_s = request->older_than_s,
+                                    .damaged_file = send_damaged_file,
+                                    .context = call};
+    struct scrub_report report = {0};
+    int error = request->command == COMMAND_REPLACE
+                    ? upkeep_replace(call->upkeep, request->disk, request->directory, &report,
+                                     &call->problem)
+                    : upkeep_scrub(call->upkeep, &options, &report, &call->problem);
+    call->result = describe_scrub(&report);
+    return error;
+}
+
+static int run_reshape(struct command_call *call)
+{
+    struct pool_status *status = malloc(sizeof *status);
+    if (!status)
+        return -ENOMEM;
+    pool_status(call->pool, status);
+    struct pool_shape shape = status->shape;
+    free(status);
+
+    const struct request *request = call->request;
+    if (request->shape_fields & SHAPE_PARITY)
+        shape.parity = request->shape.parity;
+    if (request->shape_fields & SHAPE_WIDTH)
+        shape.width = request->shape.width;
+    if (request->shape_fields & SHAPE_ROWS)
+        shape.rows = request->shape.rows;
+    if (request->shape_fields & SHAPE_CODE)
+        shape.code = request->shape.code;
+    return upkeep_reshape(call->upkeep, &shape, &call->problem);
+}
+
+static int run_compact(struct command_call *call)
+{
+    uint64_t reclaimed_bytes = 0;
+    int error = upkeep_compact(call->upkeep, &reclaimed_bytes, &call->problem);
+    call->result = put_number(json_object(), "reclaimed_bytes", reclaimed_bytes);
+    return error;
+}
+
+static int steer_job(struct command_call *call)
+{
+    enum command command = call->request->command;
+    call->result = commands_progress(call->upkeep);
+    if (command == COMMAND_PROGRESS)
+        return 0;
+    int error = command == COMMAND_CANCEL ? upkeep_cancel(call->upkeep)
+                                          : upkeep_pause(call->upkeep, command == COMMAND_PAUSE);
+    if (error == -ESRCH)
+        problem_describe(&call->problem, "nothing is running on this pool");
+    return error;
+}
+
+/* Turns a job that has no result of its own into one that reports the pool as it leaves it. */
+static int then_status(struct command_call *call, int error)
+{
+    return error ? error : run_status(call);
+}
+
+static int dispatch(struct command_call *call)
+{
+    const struct request *request = call->request;
+    switch (request->command) {
+    case COMMAND_STATUS:
+        return run_status(call);
+    case COMMAND_MAP:
+        call->result = json_object();
+        return map_file(call->pool, request->inode, send_piece, call);
+    case COMMAND_MAP_METADATA:
+        call->result = json_object();
+        return map_metadata(call->pool, send_copy, call);
+    case COMMAND_PROGRESS:
+    case COMMAND_PAUSE:
+    case COMMAND_RESUME:
+    case COMMAND_CANCEL:
+        return steer_job(call);
+    case COMMAND_CHECK:
+    case COMMAND_REPAIR:
+    case COMMAND_REPLACE:
+        return run_scrub(call);
+    case COMMAND_ADD:
+        return then_status(call, upkeep_add(call->upkeep, request->directory, &call->problem));
+    case COMMAND_REMOVE:
+        return then_status(call, upkeep_remove(call->upkeep, request->disk, &call->problem));
+    case COMMAND_RESHAPE:
+        return then_status(call, run_reshape(call));
+    case COMMAND_COMPACT:
+        return run_compact(call);
+    default:
+        return -EINVAL;
+    }
+}
+
+int commands_run(struct command_call *call)
+{
+    call->result = NULL;
+    call->problem.text[0] = '\0';
+    int error = dispatch(call);
+    if (!error && !call->result)
+        error = -ENOMEM;
+    if (error && !call->problem.text[0])
+        problem_describe(&call->problem, "%s failed: %s", COMMAND_NAMES[call->request->command],
+                         strerror(-error));
+    return error;
+}
