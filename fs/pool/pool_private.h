@@ -8,8 +8,8 @@
 #include "fs/base/bytes.h"
 #include "fs/base/thread.h"
 #include "fs/pool/inode.h"
-#include "fs/pool/mender.h"
-#include "fs/pool/read_ahead.h"
+#include "fs/pool/read_repair.h"
+#include "fs/pool/read_window.h"
 #include "fs/store/space.h"
 #include "fs/tree/tree.h"
 

@@ -4,7 +4,7 @@
 #include <errno.h>
 
 #include "fs/pool/contents.h"
-#include "fs/store/reader.h"
+#include "fs/store/read_request.h"
 
 enum {
     SPANS_IN_PASS = 65536,

@@ -1,6 +1,6 @@
 /* fetch.h: gets rows of one shard, from what was read ahead or else from its disk. Unverified. */
 #pragma once
-#include "fs/store/ahead.h"
+#include "fs/store/read_ahead.h"
 
 enum fetch_state {
     FETCH_NONE,     /* its disk is missing */

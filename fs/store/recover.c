@@ -10,7 +10,7 @@
 
 #include <errno.h>
 
-#include "fs/store/image.h"
+#include "fs/store/run_image.h"
 #include "fs/store/store_private.h"
 
 struct recovery {

@@ -2,7 +2,7 @@
  */
 #include <errno.h>
 
-#include "fs/store/image.h"
+#include "fs/store/run_image.h"
 #include "fs/store/store_private.h"
 
 /* A bad sector can be the very thing that made its disk late, so such a disk is rewritten too. */

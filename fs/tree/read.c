@@ -3,7 +3,7 @@
 #include <unistd.h>
 
 #include "fs/pool/pool_private.h"
-#include "fs/store/reader.h"
+#include "fs/store/read_request.h"
 
 enum {
     SEEK_BATCH = 128

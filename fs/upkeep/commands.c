@@ -5,7 +5,7 @@
 
 #include "fs/pool/create.h"
 #include "fs/upkeep/cleaner.h"
-#include "fs/upkeep/roster.h"
+#include "fs/upkeep/membership.h"
 #include "fs/upkeep/scrub.h"
 
 enum {

@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-#include "fs/upkeep/roster.h"
+#include "fs/upkeep/membership.h"
 
 struct selection {
     bool mend;

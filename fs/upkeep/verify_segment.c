@@ -1,7 +1,7 @@
 /* verify_segment.c: takes a segment run by run, reading the next while it checks the last. */
 #include <errno.h>
 
-#include "fs/store/image.h"
+#include "fs/store/run_image.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/verify.h"
 

@@ -4,7 +4,7 @@
 #include <fcntl.h>
 
 #include "fs/pool/relocate.h"
-#include "fs/store/reader.h"
+#include "fs/store/read_request.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
 #include "tests/unit/unit.h"

@@ -1,6 +1,6 @@
 /* client.h: makes one request of a pool, mounted or not, and shows its progress and warnings. */
 #pragma once
-#include "tools/cli/reach.h"
+#include "tools/cli/connect.h"
 
 struct call {
     struct request request;

@@ -12,7 +12,7 @@
 #include "fs/fuse/operations.h"
 #include "fs/fuse/utab.h"
 #include "tools/cli/cli.h"
-#include "tools/cli/reach.h"
+#include "tools/cli/connect.h"
 #include "tools/cli/sdfs.h"
 
 enum {

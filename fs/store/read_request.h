@@ -1,4 +1,5 @@
-/* reader.h: verified reads. A reading is planned under the lock and carried out without it. */
+/* read_request.h: verified reads. A reading is planned under the lock and carried out without it.
+ */
 #pragma once
 #include <sys/uio.h>
 

@@ -1,4 +1,4 @@
-/* ahead.h: the bounded table of shard reads that were started before anyone needed them. */
+/* read_ahead.h: the bounded table of shard reads that were started before anyone needed them. */
 #pragma once
 #include "fs/store/store.h"
 

@@ -1,5 +1,5 @@
-/* mender.c: hands each unreadable range to the code that knows its kind of file. */
-#include "fs/pool/mender.h"
+/* read_repair.c: hands each unreadable range to the code that knows its kind of file. */
+#include "fs/pool/read_repair.h"
 
 #include "fs/pool/pool_private.h"
 

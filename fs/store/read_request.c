@@ -1,5 +1,5 @@
-/* reader.c: cuts a read into pieces, and verifies each sector of them. */
-#include "fs/store/reader.h"
+/* read_request.c: cuts a read into pieces, and verifies each sector of them. */
+#include "fs/store/read_request.h"
 
 #include <assert.h>
 #include <errno.h>

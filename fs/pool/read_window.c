@@ -1,8 +1,8 @@
-/* read_ahead.c: slides a window along each such file. The more there are, the shorter it is. */
-#include "fs/pool/read_ahead.h"
+/* read_window.c: slides a window along each such file. The more there are, the shorter it is. */
+#include "fs/pool/read_window.h"
 
 #include "fs/pool/pool_private.h"
-#include "fs/store/reader.h"
+#include "fs/store/read_request.h"
 
 /* A little less than the store can hold. */
 #define SHARED_BYTES (40 * MIB)

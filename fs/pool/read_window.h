@@ -1,4 +1,4 @@
-/* read_ahead.h: notices files that are being read in order, and starts on what comes next. */
+/* read_window.h: notices files that are being read in order, and starts on what comes next. */
 #pragma once
 #include "fs/pool/inode.h"
 

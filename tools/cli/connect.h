@@ -1,4 +1,4 @@
-/* reach.h: gets at a pool: through the process that has it open, or else by opening it. */
+/* connect.h: gets at a pool: through the process that has it open, or else by opening it. */
 #pragma once
 #include "fs/control/channel.h"
 #include "fs/control/request.h"

@@ -1,4 +1,4 @@
-/* mender.h: rewrites, in the background, the sectors that a drive could not read.
+/* read_repair.h: rewrites, in the background, the sectors that a drive could not read.
  *
  * The read that met one may have been read-ahead, or may have been served by the other disks long
  * before the drive gave up. So the disks keep the list, and one thread works through it. */

@@ -1,5 +1,5 @@
-/* reach.c: gets at a pool: through the process that has it open, or else by opening it. */
-#include "tools/cli/reach.h"
+/* connect.c: gets at a pool: through the process that has it open, or else by opening it. */
+#include "tools/cli/connect.h"
 
 #include <errno.h>
 #include <stdlib.h>

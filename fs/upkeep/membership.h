@@ -1,4 +1,4 @@
-/* roster.h: changes which disks an open pool has. All of these wait. */
+/* membership.h: changes which disks an open pool has. All of these wait. */
 #pragma once
 #include "fs/members/assemble.h"
 #include "fs/upkeep/job.h"

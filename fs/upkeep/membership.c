@@ -1,6 +1,6 @@
-/* roster.c: disks that return, join and retire. Each change is made in the commit's turn, and is
- * committed before that turn ends. */
-#include "fs/upkeep/roster.h"
+/* membership.c: disks that return, join and retire. Each change is made in the commit's turn, and
+ * is committed before that turn ends. */
+#include "fs/upkeep/membership.h"
 
 #include <errno.h>
 #include <stdio.h>

@@ -1,5 +1,5 @@
-/* image.c: verifies and decodes a run. Only sectors that have proved themselves are written. */
-#include "fs/store/image.h"
+/* run_image.c: verifies and decodes a run. Only sectors that have proved themselves are written. */
+#include "fs/store/run_image.h"
 
 #include <errno.h>
 

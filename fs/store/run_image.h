@@ -1,5 +1,5 @@
-/* image.h: one whole run, read into memory to be checked, decoded and mended. Nothing here takes
- * or needs the lock. */
+/* run_image.h: one whole run, read into memory to be checked, decoded and mended. Nothing here
+ * takes or needs the lock. */
 #pragma once
 #include "fs/store/segment.h"
 

@@ -1,5 +1,5 @@
-/* ahead.c: starts the reads of whole units, and chooses which to drop. */
-#include "fs/store/ahead.h"
+/* read_ahead.c: starts the reads of whole units, and chooses which to drop. */
+#include "fs/store/read_ahead.h"
 
 #include "fs/store/store_private.h"
 
