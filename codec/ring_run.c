@@ -152,7 +152,8 @@ static void divide_in_registers(const struct machine *machine, uint8_t *quotient
     size_t stride = d * packet;
     size_t at = stride - packet;
     if (d == 1) {
-        /* In this order one wide store will do, as the next packet overwrites its excess. */
+        /* In this order one wide store will do, as the next packet overwrites its saturating_sub.
+         */
         typedef uint64_t pair __attribute__((vector_size(16), aligned(1), may_alias));
         uint8_t spelled[sizeof(pair)] = {0};
         memcpy(spelled, &all[0], sizeof(all[0]));

@@ -99,7 +99,7 @@ for shard in "${aim[@]:2}"; do
     run dd if=/dev/urandom of="$shard" bs=4096 seek="$row" count=1 conv=notrunc status=none
 done
 
-say "The pool still mounts. Read-only, so that reading does not mend the sectors yet."
+say "The pool still mounts. Read-only, so that reading does not repair the sectors yet."
 run sdfs mount -o ro "${disks[@]}" pool
 expect 1 sdfs status pool
 compare

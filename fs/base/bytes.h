@@ -53,7 +53,7 @@ static inline uint64_t max64(uint64_t a, uint64_t b)
 }
 
 /* a - b, or 0 if that would be negative. */
-static inline uint64_t excess(uint64_t a, uint64_t b)
+static inline uint64_t saturating_sub(uint64_t a, uint64_t b)
 {
     return a > b ? a - b : 0;
 }

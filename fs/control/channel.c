@@ -15,7 +15,7 @@
 
 enum {
     BACKLOG = 64,
-    SEND_PATIENCE_MS = 1000,
+    SEND_TIMEOUT_MS = 1000,
     LISTENERS_MAX = 4096
 };
 
@@ -85,7 +85,7 @@ static int send_all(int socket, const char *bytes, size_t length, const atomic_b
             length -= (size_t)sent;
         } else if (errno != EAGAIN) {
             return -errno;
-        } else if (poll(&(struct pollfd){socket, POLLOUT, 0}, 1, SEND_PATIENCE_MS) == 0 &&
+        } else if (poll(&(struct pollfd){socket, POLLOUT, 0}, 1, SEND_TIMEOUT_MS) == 0 &&
                    (!hurry || *hurry)) {
             return -ETIMEDOUT;
         }

@@ -279,7 +279,7 @@ static int dispatch(struct command_call *call)
     }
 }
 
-int commands_run(struct command_call *call)
+int commands_execute(struct command_call *call)
 {
     call->result = NULL;
     call->problem.text[0] = '\0';

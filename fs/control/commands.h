@@ -16,7 +16,7 @@ struct command_call {
 };
 
 /* Takes every command from COMMAND_STATUS on. Explains each error in `problem`. */
-int commands_run(struct command_call *call);
+int commands_execute(struct command_call *call);
 
 /* Describes the running job, or returns JSON's null. */
 json_t *commands_progress(struct upkeep *upkeep);

@@ -18,9 +18,9 @@
 
 enum {
     CLIENTS_MAX = 32,
-    REQUEST_PATIENCE_MS = 3000,
+    REQUEST_TIMEOUT_MS = 3000,
     TICK_MS = 200,
-    DETACH_PATIENCE_MS = 2000, /* for the kernel to let go of a mount that was unmounted */
+    DETACH_TIMEOUT_MS = 2000, /* for the kernel to let go of a mount that was unmounted */
 };
 
 struct control {
@@ -126,7 +126,7 @@ static void leave_pool(struct client *client)
 static void *job_thread(void *context)
 {
     struct client *client = context;
-    client->job_error = commands_run(&client->call);
+    client->job_error = commands_execute(&client->call);
     return NULL;
 }
 
@@ -172,7 +172,7 @@ static int use_pool(struct client *client, int (*work)(struct client *client))
 static int run_command(struct client *client)
 {
     return command_is_job(client->request.command) ? watch_job(client)
-                                                   : commands_run(&client->call);
+                                                   : commands_execute(&client->call);
 }
 
 static int sync_pool(struct client *client)
@@ -187,7 +187,7 @@ static int await_close(struct client *client)
     send_item(client, json_object());
     while (!control->closing && !has_hung_up(client, TICK_MS))
         continue;
-    for (int64_t end_ms = clock_now_ms() + DETACH_PATIENCE_MS;
+    for (int64_t end_ms = clock_now_ms() + DETACH_TIMEOUT_MS;
          !is_closing(control) && clock_now_ms() < end_ms;)
         clock_sleep_ms(10);
 
@@ -226,7 +226,7 @@ static int serve(struct client *client)
     struct channel_reader reader = {.socket = client->socket, .line_max = REQUEST_MAX_BYTES};
     struct problem *problem = &client->call.problem;
     const char *line;
-    ssize_t length = channel_read(&reader, REQUEST_PATIENCE_MS, &line);
+    ssize_t length = channel_read(&reader, REQUEST_TIMEOUT_MS, &line);
     int error = length < 0 ? problem_set(problem, (int)length, "no request was read: %s",
                                          strerror((int)-length))
                            : request_parse(line, (size_t)length, &client->request, problem);

@@ -168,7 +168,7 @@ static void reap(struct runner *runner)
     }
 }
 
-void *hook_run(void *hook)
+void *hook_thread(void *hook)
 {
     struct runner *runner = calloc(1, sizeof *runner);
     if (!runner) {

@@ -8,4 +8,4 @@ struct hook {
 
 /* A thread's body: takes a `struct hook` and serves events until they end. Programs that are still
  * running then are left to finish. */
-void *hook_run(void *hook);
+void *hook_thread(void *hook);

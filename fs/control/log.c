@@ -20,12 +20,12 @@ void log_print(FILE *stream, const char *label, const char *text)
 
 static void to_stream(FILE *stream, const struct event_record *event)
 {
-    char stamp[40];
+    char version[40];
     struct tm local;
     time_t now = time(NULL);
     if (stream != stderr && localtime_r(&now, &local) &&
-        strftime(stamp, sizeof stamp, "%FT%T%z ", &local))
-        fputs(stamp, stream);
+        strftime(version, sizeof version, "%FT%T%z ", &local))
+        fputs(version, stream);
     log_print(stream, events_is_warning(event->kind) ? "warning: " : "", event->text);
 }
 
@@ -40,7 +40,7 @@ static void to_syslog(const struct event_record *event)
     syslog(events_is_warning(event->kind) ? LOG_WARNING : LOG_NOTICE, "%s", escaped);
 }
 
-void *log_run(void *stream)
+void *log_thread(void *stream)
 {
     if (!stream)
         openlog("sdfs", LOG_PID, LOG_DAEMON);

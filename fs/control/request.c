@@ -32,7 +32,7 @@ const char *const CODE_NAMES[CODE_KINDS] = {[CODE_GF8] = "gf8", [CODE_RING] = "r
 static bool get_number(const json_t *object, const char *key, uint64_t largest, uint64_t *out)
 {
     const json_t *value = json_object_get(object, key);
-    *out = text_number(object, key);
+    *out = json_get_number(object, key);
     return (!value || json_is_integer(value)) && *out <= largest;
 }
 
@@ -85,7 +85,7 @@ int request_parse(const void *bytes, size_t length, struct request *out, struct 
     json_t *object = json_loadb(bytes, length, JSON_REJECT_DUPLICATES, NULL);
     memset(out, 0, sizeof *out);
     while (out->command < COMMAND_COUNT &&
-           strcmp(COMMAND_NAMES[out->command], text_word(object, "command")) != 0)
+           strcmp(COMMAND_NAMES[out->command], json_get_string(object, "command")) != 0)
         out->command++;
     bool valid = out->command < COMMAND_COUNT && get_arguments(object, out);
     json_decref(object);

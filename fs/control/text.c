@@ -122,18 +122,18 @@ char *text_get(const json_t *object, const char *key)
     return hex ? from_hex(hex) : text ? strdup(text) : NULL;
 }
 
-uint64_t text_number(const json_t *object, const char *key)
+uint64_t json_get_number(const json_t *object, const char *key)
 {
     return (uint64_t)json_integer_value(json_object_get(object, key));
 }
 
-const char *text_word(const json_t *object, const char *key)
+const char *json_get_string(const json_t *object, const char *key)
 {
     const char *word = json_string_value(json_object_get(object, key));
     return word ? word : "";
 }
 
-bool text_flag(const json_t *object, const char *key)
+bool json_get_bool(const json_t *object, const char *key)
 {
     return json_is_true(json_object_get(object, key));
 }

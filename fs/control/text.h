@@ -20,6 +20,6 @@ json_t *text_put(json_t *object, const char *key, const char *text);
 char *text_get(const json_t *object, const char *key);
 
 /* These give 0 or "" for a key that is absent or of another type. */
-uint64_t text_number(const json_t *object, const char *key);
-const char *text_word(const json_t *object, const char *key);
-bool text_flag(const json_t *object, const char *key);
+uint64_t json_get_number(const json_t *object, const char *key);
+const char *json_get_string(const json_t *object, const char *key);
+bool json_get_bool(const json_t *object, const char *key);

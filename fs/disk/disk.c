@@ -502,7 +502,7 @@ int disk_finish(struct disk_request *request, struct disk_reply *reply)
     return disk_finish_by(request, request ? request->call.wait : WAIT_UNTIL_LIMIT, reply);
 }
 
-int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply)
+int disk_perform(struct disk *disk, const struct disk_call *call, struct disk_reply *reply)
 {
     return disk_finish(disk_start(disk, call), reply);
 }
@@ -511,5 +511,5 @@ int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply 
 int disk_include_in_flush(struct disk *disk, const char *name, enum disk_wait wait)
 {
     struct disk_call call = {DISK_WRITE, DISK_CREATE | DISK_FRESH, name, .wait = wait};
-    return disk_run(disk, &call, NULL);
+    return disk_perform(disk, &call, NULL);
 }

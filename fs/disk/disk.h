@@ -170,7 +170,7 @@ void disk_abandon(struct disk_request *request);
 /* Waits, and then collects. disk_finish waits as the call said. */
 int disk_finish_by(struct disk_request *request, enum disk_wait wait, struct disk_reply *reply);
 int disk_finish(struct disk_request *request, struct disk_reply *reply);
-int disk_run(struct disk *disk, const struct disk_call *call, struct disk_reply *reply);
+int disk_perform(struct disk *disk, const struct disk_call *call, struct disk_reply *reply);
 
 /* Gives one sector of a file that is read with DISK_CACHED, if the kernel has it. Never waits. */
 bool disk_read_cached(struct disk *disk, const char *name, uint64_t sector,

@@ -171,7 +171,7 @@ static size_t count_cached_bytes(int file, size_t length, uint64_t offset)
         return 0;
     while (cached < pages && resident[cached] & 1)
         cached++;
-    return min64(length, excess(cached * page_bytes, skip));
+    return min64(length, saturating_sub(cached * page_bytes, skip));
 }
 
 static ssize_t read_cached(int file, void *bytes, size_t length, uint64_t offset)

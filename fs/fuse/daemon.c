@@ -91,7 +91,7 @@ static int start_log(void)
                            strerror(errno));
     self.terminal_shown = self.log == stderr;
     fuse_set_log_func(report_fuse_message);
-    return start_thread("sdfs-log", log_run, self.log);
+    return start_thread("sdfs-log", log_thread, self.log);
 }
 
 static void show_events_so_far(void)
@@ -213,7 +213,7 @@ static int start(void)
     if (!options->foreground)
         error = leave_terminal();
     self.hook = (struct hook){options->on_event, options->mount_point, self.pool_id};
-    return !error && options->on_event ? start_thread("sdfs-hook", hook_run, &self.hook) : error;
+    return !error && options->on_event ? start_thread("sdfs-hook", hook_thread, &self.hook) : error;
 }
 
 static void stop_waiting_for_disks(void)
@@ -308,7 +308,7 @@ static int fail_to_fork(void)
 }
 
 /* The child keeps standard error until the mount works, so it speaks for itself. */
-int daemon_run(const struct daemon_options *options)
+int daemon_main(const struct daemon_options *options)
 {
     if (options->foreground)
         return live(options);

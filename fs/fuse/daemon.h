@@ -18,4 +18,4 @@ struct daemon_options {
 
 /* In the background, returns once the mount works; in the foreground, once it has ended. Call it
  * before any thread starts. Warnings and errors go to standard error. Returns an exit status. */
-int daemon_run(const struct daemon_options *options);
+int daemon_main(const struct daemon_options *options);

@@ -155,12 +155,12 @@ static int agree_on_pool(struct members *members, const struct survey *survey,
                 snprintf(names + used, sizeof names - used, " (%s)", why_unusable(candidate));
             continue;
         }
-        if (candidate->label.version > FORMAT_VERSION)
+        if (candidate->label.format_version > FORMAT_VERSION)
             return problem_set(
                 problem, -EPROTONOSUPPORT,
                 "%s has format version %u, which is newer than this sdfs reads (%d); "
                 "upgrade sdfs",
-                path_of(candidate), candidate->label.version, FORMAT_VERSION);
+                path_of(candidate), candidate->label.format_version, FORMAT_VERSION);
         for (size_t j = 0; j < i; j++)
             if (survey->candidates[j].label_result == 0 &&
                 check_pair_of_labels(&survey->candidates[j], candidate, problem))
@@ -179,7 +179,7 @@ static int agree_on_pool(struct members *members, const struct survey *survey,
 static int lock_disk(struct disk *disk, bool exclusive, struct problem *problem)
 {
     unsigned flags = exclusive ? DISK_EXCLUSIVE | DISK_CREATE : 0;
-    int result = disk_run(disk, &(struct disk_call){DISK_LOCK, flags, .name = LOCK_FILE}, NULL);
+    int result = disk_perform(disk, &(struct disk_call){DISK_LOCK, flags, .name = LOCK_FILE}, NULL);
     if (result == -EWOULDBLOCK)
         return problem_set(problem, -EBUSY,
                            "%s is in use by another sdfs; unmount the pool, or wait for that "
@@ -247,7 +247,7 @@ static const struct root *newest_root(const struct survey *survey)
 /* Pages are flushed before their root, so one root behind is still complete. */
 static bool is_behind(const struct root *own, const struct root *newest)
 {
-    return !own || own->stamp.generation + 1 < newest->stamp.generation;
+    return !own || own->version.generation + 1 < newest->version.generation;
 }
 
 /* Tells whether the disks that have answered hold all the data, and are a majority. */
@@ -363,13 +363,13 @@ static int check_one_history(const struct survey *survey, const struct root *new
 
 /* An opening that was cut short may have left its doubt on that disk alone, under a generation that
  * looks current. */
-static bool doubts_its_disk(const struct root *root, const struct candidate *candidate)
+static bool suspects_its_disk(const struct root *root, const struct candidate *candidate)
 {
     unsigned slot = root_find(root, candidate->label.disk_id);
-    return slot != NO_SLOT && root->members[slot].doubted;
+    return slot != NO_SLOT && root->members[slot].suspect;
 }
 
-static int take_seats(struct members *members, struct survey *survey)
+static int attach_members(struct members *members, struct survey *survey)
 {
     const struct host *host = members->context.host;
     for (size_t i = 0; i < survey->count; i++) {
@@ -391,8 +391,8 @@ static int take_seats(struct members *members, struct survey *survey)
                         path);
             members->former[members->former_count++] = disk_hold(candidate->member.disk);
             /* It may be asked to join again, which takes the lock anew. */
-            if (disk_run(candidate->member.disk, &(struct disk_call){.operation = DISK_UNLOCK},
-                         NULL) == -ENOMEM)
+            if (disk_perform(candidate->member.disk, &(struct disk_call){.operation = DISK_UNLOCK},
+                             NULL) == -ENOMEM)
                 return -ENOMEM;
             continue;
         }
@@ -401,8 +401,8 @@ static int take_seats(struct members *members, struct survey *survey)
         const struct root *root = survey->roots[i];
         if (is_behind(root, &members->root))
             members->root.members[slot].complete_copies = 0;
-        root_doubt_if_rolled_back(&members->root, slot, root ? root->stamp.generation : 0);
-        members->root.members[slot].doubted |= root && doubts_its_disk(root, candidate);
+        root_suspect_if_rolled_back(&members->root, slot, root ? root->version.generation : 0);
+        members->root.members[slot].suspect |= root && suspects_its_disk(root, candidate);
     }
     return 0;
 }
@@ -421,7 +421,7 @@ int assemble_pool(struct members *members, const char *const *paths, size_t path
         for (size_t i = 0; i < survey->count; i++)
             if (survey->roots[i] && survey->roots[i]->claim > members->root.claim)
                 members->root.claim = survey->roots[i]->claim;
-        if ((result = take_seats(members, survey)))
+        if ((result = attach_members(members, survey)))
             problem_describe(problem, "memory ran out");
     }
     survey_free(survey);
@@ -488,7 +488,7 @@ int candidate_label(const struct members *members, struct candidate *candidate,
     const struct host *host = members->context.host;
     struct disk *disk = candidate->member.disk;
     struct label *label = &candidate->label;
-    *label = (struct label){.version = FORMAT_VERSION};
+    *label = (struct label){.format_version = FORMAT_VERSION};
     memcpy(label->pool_id, members->root.pool_id, POOL_ID_BYTES);
 
     int result = lock_disk(disk, true, problem);
@@ -516,11 +516,12 @@ int candidate_check_returning(const struct members *members, struct candidate *c
         return result;
     result = member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
     if (result == 0) {
-        candidate->stamp = root.stamp;
+        candidate->version = root.version;
         candidate->claim = root.claim;
-        candidate->doubted = doubts_its_disk(&root, candidate);
+        candidate->suspect = suspects_its_disk(&root, candidate);
     }
-    if (result == 0 && !members->writing && stamp_compare(root.stamp, members->root.stamp) > 0)
+    if (result == 0 && !members->writing &&
+        version_compare(root.version, members->root.version) > 0)
         return problem_set(problem, -ESTALE,
                            "%s holds a newer commit than the disks in use; unmount the pool, and "
                            "mount it again with all of its disks",

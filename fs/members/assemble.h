@@ -20,9 +20,9 @@ struct candidate {
     int label_result;     /* of opening it, or else of label_read */
     bool opened;
     struct label label;
-    struct stamp stamp; /* of its newest root, or zero; set by candidate_check_returning */
+    struct version version; /* of its newest root, or zero; set by candidate_check_returning */
     uint32_t claim;
-    bool doubted; /* by that root */
+    bool suspect; /* by that root */
 };
 
 /* Fails only for want of memory. */

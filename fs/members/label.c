@@ -8,7 +8,7 @@
 
 enum {
     AT_MAGIC = 0,
-    AT_VERSION = 8,
+    AT_FORMAT_VERSION = 8,
     AT_POOL_ID = 16,
     AT_DISK_ID = 32,
     AT_CHECKSUM = 4088
@@ -24,7 +24,7 @@ void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES])
 {
     memset(sector, 0, SECTOR_BYTES);
     memcpy(sector + AT_MAGIC, magic, sizeof magic);
-    le32_put(sector + AT_VERSION, label->version);
+    le32_put(sector + AT_FORMAT_VERSION, label->format_version);
     memcpy(sector + AT_POOL_ID, label->pool_id, POOL_ID_BYTES);
     le64_put(sector + AT_DISK_ID, label->disk_id);
     le64_put(sector + AT_CHECKSUM, checksum(sector, AT_CHECKSUM, 0));
@@ -35,15 +35,15 @@ int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out)
     if (memcmp(sector + AT_MAGIC, magic, sizeof magic) != 0 ||
         le64_get(sector + AT_CHECKSUM) != checksum(sector, AT_CHECKSUM, 0))
         return -EBADMSG;
-    out->version = le32_get(sector + AT_VERSION);
+    out->format_version = le32_get(sector + AT_FORMAT_VERSION);
     memcpy(out->pool_id, sector + AT_POOL_ID, POOL_ID_BYTES);
     out->disk_id = le64_get(sector + AT_DISK_ID);
-    return out->version && out->disk_id ? 0 : -EBADMSG;
+    return out->format_version && out->disk_id ? 0 : -EBADMSG;
 }
 
 static bool same_label(const struct label *a, const struct label *b)
 {
-    return a->version == b->version && a->disk_id == b->disk_id &&
+    return a->format_version == b->format_version && a->disk_id == b->disk_id &&
            memcmp(a->pool_id, b->pool_id, POOL_ID_BYTES) == 0;
 }
 
@@ -60,7 +60,7 @@ static int read_copies(struct disk *disk, unsigned effort, enum disk_wait wait, 
         copy_name("label", copy, name);
         struct disk_call call = {DISK_READ, DISK_FRESH | DISK_SCRUB | effort, name,
                                  .length = SECTOR_BYTES, .wait = wait};
-        int result = disk_run(disk, &call, &reply);
+        int result = disk_perform(disk, &call, &reply);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
         if (result == 0 && label_decode(reply.buffer->bytes, &labels[copy]) == 0)
@@ -74,7 +74,7 @@ static int read_copies(struct disk *disk, unsigned effort, enum disk_wait wait, 
         for_each_bit (other, good)
             agreeing |= (unsigned)same_label(&labels[copy], &labels[other]) << other;
         /* A newer version wins outright: an upgrade may have been cut short. */
-        bool newer = labels[copy].version > FORMAT_VERSION;
+        bool newer = labels[copy].format_version > FORMAT_VERSION;
         if (newer || (failure && 2 * count_bits(agreeing) > count_bits(good))) {
             *out = labels[copy];
             *bad_copies = ~agreeing & ((1U << MAX_COPIES) - 1);
@@ -94,8 +94,8 @@ int label_write(struct disk *disk, const struct label *label, unsigned copies, e
 {
     uint8_t sector[SECTOR_BYTES];
     label_encode(label, sector);
-    int result =
-        disk_run(disk, &(struct disk_call){DISK_MAKE_FOLDER, 0, DATA_FOLDER, .wait = wait}, NULL);
+    int result = disk_perform(
+        disk, &(struct disk_call){DISK_MAKE_FOLDER, 0, DATA_FOLDER, .wait = wait}, NULL);
     for (unsigned copy = 0; copy < MAX_COPIES && result == 0; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name("label", copy, name);
@@ -105,7 +105,8 @@ int label_write(struct disk *disk, const struct label *label, unsigned copies, e
         else
             result = disk_include_in_flush(disk, name, wait);
     }
-    return result ? result : disk_run(disk, &(struct disk_call){DISK_FLUSH, .wait = wait}, NULL);
+    return result ? result
+                  : disk_perform(disk, &(struct disk_call){DISK_FLUSH, .wait = wait}, NULL);
 }
 
 void label_ping(struct disk *disk)
@@ -131,7 +132,7 @@ static int classify(struct disk *disk, const char *name, enum disk_contents *out
 {
     if (strcmp(name, DATA_FOLDER) == 0) {
         struct disk_reply data;
-        int result = disk_run(disk, &(struct disk_call){DISK_LIST, .name = DATA_FOLDER}, &data);
+        int result = disk_perform(disk, &(struct disk_call){DISK_LIST, .name = DATA_FOLDER}, &data);
         *out = result || data.buffer->bytes[0] ? CONTENTS_OTHER : CONTENTS_STARTED;
         buffer_release(data.buffer);
         return result == -ENOTDIR ? 0 : result;
@@ -150,7 +151,7 @@ static int classify(struct disk *disk, const char *name, enum disk_contents *out
 int disk_contents(struct disk *disk, enum disk_contents *out)
 {
     struct disk_reply top;
-    int result = disk_run(disk, &(struct disk_call){DISK_LIST, .name = "."}, &top);
+    int result = disk_perform(disk, &(struct disk_call){DISK_LIST, .name = "."}, &top);
     if (result)
         return result;
     *out = CONTENTS_NONE;
@@ -166,7 +167,7 @@ int disk_contents(struct disk *disk, enum disk_contents *out)
 
 static int remove_name(struct disk *disk, const char *name)
 {
-    return disk_run(disk, &(struct disk_call){DISK_REMOVE, .name = name}, NULL);
+    return disk_perform(disk, &(struct disk_call){DISK_REMOVE, .name = name}, NULL);
 }
 
 static int remove_copies(struct disk *disk, const char *kind)
@@ -177,7 +178,7 @@ static int remove_copies(struct disk *disk, const char *kind)
         copy_name(kind, copy, name);
         result = remove_name(disk, name);
     }
-    return result ? result : disk_run(disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
+    return result ? result : disk_perform(disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
 }
 
 int disk_erase_metadata(struct disk *disk)

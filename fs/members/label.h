@@ -5,7 +5,7 @@
 #define LOCK_FILE "lock"
 
 struct label {
-    uint32_t version;
+    uint32_t format_version;
     uint8_t pool_id[POOL_ID_BYTES];
     uint64_t disk_id;
 };

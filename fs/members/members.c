@@ -16,7 +16,7 @@
 #include "fs/members/late.h"
 
 enum {
-    ALL_SLOTS = (1 << ROOT_SLOTS) - 1,
+    BOTH_PLACES = (1 << ROOT_PLACES) - 1,
     READ_DESCRIPTORS = 384
 };
 
@@ -136,7 +136,7 @@ static uint64_t holding_roots(const struct members *members, uint64_t set)
     uint64_t holding = 0;
     for_each_bit (slot, set)
         for (unsigned copy = 0; copy < MAX_COPIES; copy++)
-            holding |= members->slots[slot].copies[copy].valid_slots ? bit(slot) : 0;
+            holding |= members->slots[slot].copies[copy].valid_places ? bit(slot) : 0;
     return holding;
 }
 
@@ -223,15 +223,15 @@ static struct disk_request *start_root_write(struct member *member, unsigned cop
 {
     char name[DISK_NAME_BYTES];
     copy_name("roots", copy, name);
-    bool fresh = member->copies[copy].valid_slots == 0;
-    unsigned slot = fresh ? 0 : member->copies[copy].newest_slot ^ 1U;
-    struct disk_span spans[ROOT_SLOTS] = {{0, SECTOR_BYTES, slot * SECTOR_BYTES},
-                                          {0, SECTOR_BYTES, SECTOR_BYTES}};
-    member->copies[copy].newest_slot = (uint8_t)slot;
-    member->copies[copy].valid_slots |= (uint8_t)(fresh ? ALL_SLOTS : 1U << slot);
+    bool fresh = member->copies[copy].valid_places == 0;
+    unsigned slot = fresh ? 0 : member->copies[copy].newest_place ^ 1U;
+    struct disk_span spans[ROOT_PLACES] = {{0, SECTOR_BYTES, slot * SECTOR_BYTES},
+                                           {0, SECTOR_BYTES, SECTOR_BYTES}};
+    member->copies[copy].newest_place = (uint8_t)slot;
+    member->copies[copy].valid_places |= (uint8_t)(fresh ? BOTH_PLACES : 1U << slot);
     return disk_start(member->disk, &(struct disk_call){DISK_WRITE, fresh ? DISK_CREATE : 0, name,
                                                         .buffer = sector, .spans = spans,
-                                                        .span_count = fresh ? ROOT_SLOTS : 1});
+                                                        .span_count = fresh ? ROOT_PLACES : 1});
 }
 
 /* Returns the disks that did not take it. */
@@ -276,7 +276,7 @@ void members_remove_spare_copies(struct members *members)
     for_each_bit (slot, members->writing) {
         struct member *member = &members->slots[slot];
         for (unsigned copy = copies; copy < MAX_COPIES; copy++) {
-            if (!member->copies[copy].valid_slots && !member->copies[copy].allocated_bytes)
+            if (!member->copies[copy].valid_places && !member->copies[copy].allocated_bytes)
                 continue;
             for (unsigned i = 0; i < 2; i++) {
                 char name[DISK_NAME_BYTES];
@@ -296,10 +296,10 @@ int members_publish(struct members *members, struct problem *problem)
     uint64_t recipients;
     do {
         recipients = members->writing;
-        root->stamp.generation++;
+        root->version.generation++;
         for_each_bit (slot, recipients) {
             struct root_member *member = &root->members[slot];
-            member->last = root->stamp;
+            member->last = root->version;
             member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
         }
         int result = send_root(members, problem);
@@ -310,7 +310,8 @@ int members_publish(struct members *members, struct problem *problem)
     return 0;
 }
 
-static int mend_labels(struct members *members, unsigned slot, unsigned copies, enum disk_wait wait)
+static int repair_labels(struct members *members, unsigned slot, unsigned copies,
+                         enum disk_wait wait)
 {
     struct label label = {FORMAT_VERSION, .disk_id = members->root.members[slot].id};
     memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
@@ -328,8 +329,8 @@ static void adopt_unflushed_roots(struct member *member)
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name("roots", copy, name);
-        struct disk_call call = {DISK_SHORTEN, 0, name, .length = ROOT_SLOTS * SECTOR_BYTES};
-        if (member->copies[copy].valid_slots)
+        struct disk_call call = {DISK_SHORTEN, 0, name, .length = ROOT_PLACES * SECTOR_BYTES};
+        if (member->copies[copy].valid_places)
             disk_abandon(disk_start(member->disk, &call));
     }
 }
@@ -349,16 +350,16 @@ int members_begin_writing(struct members *members, struct problem *problem)
     for_each_bit (slot, working & ~members->writing) {
         struct member *member = &members->slots[slot];
         adopt_unflushed_roots(member);
-        int flushed = mend_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
+        int flushed = repair_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
         if (flushed == 0)
-            members->sectors_mended_at_opening += count_bits(member->bad_labels);
+            members->sectors_repaired_at_opening += count_bits(member->bad_labels);
         else if (flushed == -ETIMEDOUT)
             disk_leave_out(member->disk); /* no root may follow one that is not flushed */
         member->bad_labels = 0;
         member->out_of_room = false;
         for (unsigned copy = 0; copy < members->root.members[slot].complete_copies; copy++)
-            members->sectors_mended_at_opening +=
-                ROOT_SLOTS - count_bits(member->copies[copy].valid_slots);
+            members->sectors_repaired_at_opening +=
+                ROOT_PLACES - count_bits(member->copies[copy].valid_places);
     }
     members->writing = working;
     members->root.claim++;
@@ -366,7 +367,7 @@ int members_begin_writing(struct members *members, struct problem *problem)
     if (result == 0)
         result = members_check_quorum(members, members->writing, opening, problem);
     if (result == 0) {
-        members->root.stamp.epoch = (uint64_t)members->root.claim << 32 | chance;
+        members->root.version.epoch = (uint64_t)members->root.claim << 32 | chance;
         result = members_publish(members, problem);
     }
     if (result)
@@ -383,7 +384,7 @@ static int read_root(struct disk *disk, unsigned copy, unsigned slot, enum disk_
     copy_name("roots", copy, name);
     struct disk_call call = {
         DISK_READ, DISK_FRESH | DISK_SCRUB, name, slot * SECTOR_BYTES, SECTOR_BYTES, .wait = wait};
-    int result = disk_run(disk, &call, &reply);
+    int result = disk_perform(disk, &call, &reply);
     if (result == 0)
         result = root_decode(reply.buffer->bytes, out);
     buffer_release(reply.buffer);
@@ -394,8 +395,8 @@ static int read_roots_file(struct member *member, unsigned copy,
                            const uint8_t pool_id[POOL_ID_BYTES], enum disk_wait wait,
                            struct root *newest)
 {
-    unsigned valid = 0, newest_slot = member->copies[copy].newest_slot;
-    for (unsigned slot = 0; slot < ROOT_SLOTS; slot++) {
+    unsigned valid = 0, newest_place = member->copies[copy].newest_place;
+    for (unsigned slot = 0; slot < ROOT_PLACES; slot++) {
         struct root root;
         int result = read_root(member->disk, copy, slot, wait, &root);
         if (result == -ENOMEM || result == -ETIMEDOUT)
@@ -404,12 +405,12 @@ static int read_roots_file(struct member *member, unsigned copy,
             continue;
         if (!valid || root_compare(&root, newest) > 0) {
             *newest = root;
-            newest_slot = slot;
+            newest_place = slot;
         }
         valid |= 1U << slot;
     }
-    member->copies[copy].newest_slot = (uint8_t)newest_slot;
-    member->copies[copy].valid_slots = (uint8_t)valid;
+    member->copies[copy].newest_place = (uint8_t)newest_place;
+    member->copies[copy].valid_places = (uint8_t)valid;
     return valid ? 0 : -ENOENT;
 }
 
@@ -438,19 +439,19 @@ static int find_bad_roots(struct members *members, unsigned slot, unsigned copy,
     mutex_unlock(members->lock);
     int result = read_roots_file(member, copy, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &newest);
     mutex_lock(members->lock);
-    *bad = result ? ALL_SLOTS : ALL_SLOTS & ~member->copies[copy].valid_slots;
+    *bad = result ? BOTH_PLACES : BOTH_PLACES & ~member->copies[copy].valid_places;
     /* After a crash, until the next opening, a disk may rightly be one root behind. */
     if (!*bad && members->writing & bit(slot) && root_compare(&newest, &members->root) < 0)
-        *bad = 1U << (member->copies[copy].newest_slot ^ 1U);
+        *bad = 1U << (member->copies[copy].newest_place ^ 1U);
     return result == -ENOENT ? 0 : result;
 }
 
-static unsigned mend_roots(struct members *members, unsigned slot, unsigned copy, unsigned bad)
+static unsigned repair_roots(struct members *members, unsigned slot, unsigned copy, unsigned bad)
 {
     struct member *member = &members->slots[slot];
     uint8_t sector[SECTOR_BYTES];
     char name[DISK_NAME_BYTES];
-    unsigned mended = 0;
+    unsigned repaired = 0;
     root_encode(&members->root, sector);
     copy_name("roots", copy, name);
     mutex_unlock(members->lock);
@@ -459,14 +460,14 @@ static unsigned mend_roots(struct members *members, unsigned slot, unsigned copy
             disk_start_write(member->disk, name, DISK_CREATE | DISK_FRESH, index, sector, 1);
         if (members_finish(members, member->disk, write))
             continue;
-        member->copies[copy].valid_slots |= (uint8_t)(1U << index);
-        member->copies[copy].newest_slot = (uint8_t)index;
-        mended++;
+        member->copies[copy].valid_places |= (uint8_t)(1U << index);
+        member->copies[copy].newest_place = (uint8_t)index;
+        repaired++;
     }
     if (flush_unlocked(members, bit(slot)))
-        mended = 0;
+        repaired = 0;
     mutex_lock(members->lock);
-    return mended;
+    return repaired;
 }
 
 /* Nobody waits long for a disk that is on its way out. */
@@ -490,7 +491,7 @@ void members_read_headers(struct members *members, unsigned slot)
     mutex_lock(members->lock);
 }
 
-static int verify_headers(struct members *members, unsigned slot, bool mend,
+static int verify_headers(struct members *members, unsigned slot, bool repair,
                           struct sector_counts *counts)
 {
     struct disk *disk = members->slots[slot].disk;
@@ -504,32 +505,33 @@ static int verify_headers(struct members *members, unsigned slot, bool mend,
         return result;
     /* The directory has been held open since its label was verified, so its roots vouch for it. */
     bool ours = result == 0 ? label.disk_id == members->root.members[slot].id
-                            : result == -ENOENT && members->slots[slot].copies[0].valid_slots;
-    mend = mend && ours && members->writing & bit(slot);
+                            : result == -ENOENT && members->slots[slot].copies[0].valid_places;
+    repair = repair && ours && members->writing & bit(slot);
     bad = result == 0 && ours ? bad : (1U << MAX_COPIES) - 1;
     counts->checked += MAX_COPIES;
     counts->bad += count_bits(bad);
     disk_count_bad_sectors(disk, count_bits(bad));
-    if (mend && mend_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT) == 0)
+    if (repair && repair_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT) == 0)
         counts->repaired += count_bits(bad);
 
     for (unsigned copy = 0; copy < root_copies(&members->root); copy++) {
         result = find_bad_roots(members, slot, copy, &bad);
         if (result)
             return result;
-        counts->checked += ROOT_SLOTS;
+        counts->checked += ROOT_PLACES;
         counts->bad += count_bits(bad);
         if (copy < members->root.members[slot].complete_copies) /* or else it was never sent one */
             disk_count_bad_sectors(disk, count_bits(bad));
-        if (mend && bad)
-            counts->repaired += mend_roots(members, slot, copy, bad);
+        if (repair && bad)
+            counts->repaired += repair_roots(members, slot, copy, bad);
     }
     return 0;
 }
 
-int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts)
+int members_verify(struct members *members, unsigned slot, bool repair,
+                   struct sector_counts *counts)
 {
-    int result = verify_headers(members, slot, mend, counts);
+    int result = verify_headers(members, slot, repair, counts);
     if (result != -ETIMEDOUT)
         return result;
     counts->late_disks |= bit(slot);

@@ -19,8 +19,8 @@ struct member {
     char *path, *mount_point; /* where its label was last seen, or NULL */
     unsigned bad_labels;      /* a bit for each copy */
     struct {
-        uint8_t valid_slots, newest_slot; /* of the roots file */
-        uint64_t allocated_bytes;         /* of the pages file; 0 until it is known to exist */
+        uint8_t valid_places, newest_place; /* of the roots file */
+        uint64_t allocated_bytes;           /* of the pages file; 0 until it is known to exist */
     } copies[MAX_COPIES];
     bool has_moved;    /* since its location was saved */
     bool out_of_room;  /* it stopped taking commits because it is full */
@@ -43,7 +43,7 @@ struct members {
     uint64_t resyncing;   /* those that have missed no page since a resync of them began */
     uint64_t uncommitted; /* those that no root names yet, and that take no data until one does */
     bool needs_no_majority;
-    uint64_t sectors_mended_at_opening;
+    uint64_t sectors_repaired_at_opening;
 
     /* What decides how long a late disk is waited for. The commit lock is not needed to change
      * these, and the last needs no lock at all. */
@@ -94,7 +94,7 @@ int members_begin_writing(struct members *members, struct problem *problem);
 int members_drop(struct members *members, uint64_t failed, struct problem *problem);
 /* Flushes the writing disks in parallel, and returns those that failed. Waits. */
 uint64_t members_flush(struct members *members);
-/* Makes `root` durable under a new stamp. All that it names must have been flushed. Waits. */
+/* Makes `root` durable under a new version. All that it names must have been flushed. Waits. */
 int members_publish(struct members *members, struct problem *problem);
 /* Once the root is published: deletes the copies that it no longer needs. Nothing depends on their
  * going. */
@@ -103,9 +103,10 @@ void members_remove_spare_copies(struct members *members);
 /* Has a member's drive find its bad labels and roots, however long that takes, so that
  * members_verify need not. Call it without the commit lock. Waits. */
 void members_read_headers(struct members *members, unsigned slot);
-/* Reads one member's labels and roots from the medium, and mends them if asked. If it is late, that
- * goes into `counts` and is no error. Waits. */
-int members_verify(struct members *members, unsigned slot, bool mend, struct sector_counts *counts);
+/* Reads one member's labels and roots from the medium, and repairs them if asked. If it is late,
+ * that goes into `counts` and is no error. Waits. */
+int members_verify(struct members *members, unsigned slot, bool repair,
+                   struct sector_counts *counts);
 
 /* Reads a disk's roots into `member->copies`, and gives the newest. Returns -ENOENT if it has
  * none, and -ETIMEDOUT if it is late. Takes no lock. */

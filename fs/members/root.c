@@ -8,10 +8,10 @@
 
 enum {
     AT_MAGIC = 0,
-    AT_VERSION = 8,
+    AT_FORMAT_VERSION = 8,
     AT_CLAIM = 12,
     AT_POOL_ID = 16,
-    AT_STAMP = 32,
+    AT_VERSION = 32,
     AT_PAGE_COUNT = 48,
     AT_PARITY = 56,
     AT_WIDTH = 57,
@@ -30,25 +30,25 @@ enum {
 
     FLAG_LEAVING = 1,
     FLAG_JOINING = 2,
-    FLAG_DOUBTED = 4,
+    FLAG_SUSPECT = 4,
 };
 static_assert(AT_MEMBERS + MAX_DISKS * MEMBER_BYTES == AT_TOP, "see docs/format.md");
 static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 <= AT_CHECKSUM, "see docs/format.md");
 
 static const uint8_t magic[8] = {'s', 'd', 'f', 's', 'r', 'o', 'o', 't'};
 
-static void stamp_put(uint8_t *at, struct stamp stamp)
+static void version_put(uint8_t *at, struct version version)
 {
-    le64_put(at, stamp.epoch);
-    le64_put(at + 8, stamp.generation);
+    le64_put(at, version.epoch);
+    le64_put(at + 8, version.generation);
 }
 
-static struct stamp stamp_get(const uint8_t *at)
+static struct version version_get(const uint8_t *at)
 {
-    return (struct stamp){le64_get(at), le64_get(at + 8)};
+    return (struct version){le64_get(at), le64_get(at + 8)};
 }
 
-int stamp_compare(struct stamp a, struct stamp b)
+int version_compare(struct version a, struct version b)
 {
     return a.epoch != b.epoch ? compare64(a.epoch, b.epoch) : compare64(a.generation, b.generation);
 }
@@ -57,10 +57,10 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
 {
     memset(sector, 0, SECTOR_BYTES);
     memcpy(sector + AT_MAGIC, magic, sizeof magic);
-    le32_put(sector + AT_VERSION, FORMAT_VERSION);
+    le32_put(sector + AT_FORMAT_VERSION, FORMAT_VERSION);
     le32_put(sector + AT_CLAIM, root->claim);
     memcpy(sector + AT_POOL_ID, root->pool_id, POOL_ID_BYTES);
-    stamp_put(sector + AT_STAMP, root->stamp);
+    version_put(sector + AT_VERSION, root->version);
     le64_put(sector + AT_PAGE_COUNT, root->tree.page_count);
     sector[AT_PARITY] = (uint8_t)root->shape.parity;
     sector[AT_WIDTH] = (uint8_t)root->shape.width;
@@ -70,12 +70,12 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
         const struct root_member *member = &root->members[slot];
         uint8_t *at = sector + AT_MEMBERS + slot * MEMBER_BYTES;
         le64_put(at + MEMBER_ID, member->id);
-        stamp_put(at + MEMBER_LAST, member->last);
+        version_put(at + MEMBER_LAST, member->last);
         at[MEMBER_COPIES] = member->complete_copies;
         at[MEMBER_SUCCESSOR] = member->successor;
         at[MEMBER_FLAGS] =
             (uint8_t)((member->leaving ? FLAG_LEAVING : 0) | (member->joining ? FLAG_JOINING : 0) |
-                      (member->doubted ? FLAG_DOUBTED : 0));
+                      (member->suspect ? FLAG_SUSPECT : 0));
     }
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         le64_put(sector + AT_TOP + 8 * i, root->tree.top[i]);
@@ -112,17 +112,17 @@ static bool makes_sense(const struct root *root)
     return shape->parity >= 1 && shape->parity <= MAX_PARITY && shape->code < CODE_KINDS &&
            (shape->width == 0 || (shape->width > shape->parity && shape->width <= MAX_WIDTH)) &&
            settled_members(root) > shape->parity && root->tree.page_count <= MAX_PAGES &&
-           root->claim >= root->stamp.epoch >> 32 && root->claim < UINT32_MAX;
+           root->claim >= root->version.epoch >> 32 && root->claim < UINT32_MAX;
 }
 
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
 {
     if (memcmp(sector + AT_MAGIC, magic, sizeof magic) != 0 ||
         le64_get(sector + AT_CHECKSUM) != checksum(sector, AT_CHECKSUM, 0) ||
-        le32_get(sector + AT_VERSION) != FORMAT_VERSION)
+        le32_get(sector + AT_FORMAT_VERSION) != FORMAT_VERSION)
         return -EBADMSG;
     *out = (struct root){
-        .stamp = stamp_get(sector + AT_STAMP),
+        .version = version_get(sector + AT_VERSION),
         .claim = le32_get(sector + AT_CLAIM),
         .shape = {sector[AT_PARITY], sector[AT_WIDTH], le16_get(sector + AT_ROWS),
                   (enum code_kind)sector[AT_CODE]},
@@ -133,12 +133,12 @@ int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
         const uint8_t *at = sector + AT_MEMBERS + slot * MEMBER_BYTES;
         out->members[slot] = (struct root_member){
             le64_get(at + MEMBER_ID),
-            stamp_get(at + MEMBER_LAST),
+            version_get(at + MEMBER_LAST),
             at[MEMBER_COPIES],
             at[MEMBER_SUCCESSOR],
             at[MEMBER_FLAGS] & FLAG_LEAVING,
             at[MEMBER_FLAGS] & FLAG_JOINING,
-            at[MEMBER_FLAGS] & FLAG_DOUBTED,
+            at[MEMBER_FLAGS] & FLAG_SUSPECT,
         };
     }
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
@@ -148,7 +148,7 @@ int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
 
 int root_compare(const struct root *a, const struct root *b)
 {
-    int order = stamp_compare(a->stamp, b->stamp);
+    int order = version_compare(a->version, b->version);
     return order ? order : compare64(a->claim, b->claim);
 }
 
@@ -158,10 +158,10 @@ bool root_supersedes(const struct root *winner, const struct root *loser)
 {
     for_each_bit (slot, root_recipients(loser)) {
         unsigned there = root_find(winner, loser->members[slot].id);
-        if (there != NO_SLOT && stamp_compare(winner->members[there].last, loser->stamp) >= 0)
+        if (there != NO_SLOT && version_compare(winner->members[there].last, loser->version) >= 0)
             return true;
     }
-    return winner->stamp.epoch == loser->stamp.epoch;
+    return winner->version.epoch == loser->version.epoch;
 }
 
 unsigned root_find(const struct root *root, uint64_t id)
@@ -188,32 +188,32 @@ uint64_t root_leaving(const struct root *root)
     return leaving;
 }
 
-uint64_t root_doubted(const struct root *root)
+uint64_t root_suspects(const struct root *root)
 {
-    uint64_t doubted = 0;
+    uint64_t suspect = 0;
     for_each_bit (slot, root_members(root))
-        doubted |= root->members[slot].doubted ? bit(slot) : 0;
-    return doubted;
+        suspect |= root->members[slot].suspect ? bit(slot) : 0;
+    return suspect;
 }
 
-void root_doubt_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
+void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
 {
     struct root_member *member = &root->members[slot];
     /* Only the last root that it was sent can have failed to land, and that may be its first. */
     if (generation || !member->joining)
-        member->doubted |= generation + 1 < member->last.generation;
+        member->suspect |= generation + 1 < member->last.generation;
 }
 
 uint64_t root_recipients(const struct root *root)
 {
     uint64_t recipients = 0;
     for_each_bit (slot, root_members(root))
-        recipients |= stamp_compare(root->members[slot].last, root->stamp) == 0 ? bit(slot) : 0;
+        recipients |= version_compare(root->members[slot].last, root->version) == 0 ? bit(slot) : 0;
     return recipients;
 }
 
 unsigned root_copies(const struct root *root)
 {
-    uint64_t survivors = excess(settled_members(root), root->shape.parity);
+    uint64_t survivors = saturating_sub(settled_members(root), root->shape.parity);
     return (unsigned)divide_up(MAX_COPIES, max64(survivors, 1));
 }

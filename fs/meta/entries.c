@@ -36,7 +36,7 @@ static int write_entry(struct meta *meta, const char *sql, const struct entry *e
 {
     struct query query = QUERY(meta, sql, entry->parent, entry->cookie, entry->inode, entry->type);
     query_bind(&query, 5, entry->name, strlen(entry->name));
-    return query_run(query);
+    return query_execute(query);
 }
 
 int entries_add(struct meta *meta, const struct entry *entry)

@@ -85,7 +85,7 @@ int extents_count_live(struct meta *meta, uint64_t segment, uint64_t *live, bool
     while (read_extent(&query, &extent)) {
         uint64_t end = extent.position + extent.length;
         *shared |= extent.position < covered_to;
-        *live += excess(end, max64(extent.position, covered_to));
+        *live += saturating_sub(end, max64(extent.position, covered_to));
         covered_to = max64(covered_to, end);
     }
     return query_end(&query);

@@ -73,7 +73,7 @@ int inodes_save_target(struct meta *meta, uint64_t id, const char *target)
 {
     struct query query = QUERY(meta, "REPLACE INTO targets VALUES(?1, ?2)", id);
     query_bind(&query, 2, target, strlen(target));
-    return query_run(query);
+    return query_execute(query);
 }
 
 int inodes_set_unfinished(struct meta *meta, uint64_t id, bool unfinished)
@@ -107,14 +107,14 @@ int xattrs_save(struct meta *meta, uint64_t id, const char *name, const void *va
     struct query query = QUERY(meta, "REPLACE INTO xattrs VALUES(?1, ?2, ?3)", id);
     query_bind(&query, 2, name, strlen(name));
     query_bind(&query, 3, value, length);
-    return query_run(query);
+    return query_execute(query);
 }
 
 int xattrs_delete(struct meta *meta, uint64_t id, const char *name)
 {
     struct query query = QUERY(meta, "DELETE FROM xattrs WHERE inode = ?1 AND name = ?2", id);
     query_bind(&query, 2, name, strlen(name));
-    return query_run(query);
+    return query_execute(query);
 }
 
 int xattrs_list(struct meta *meta, uint64_t id, xattr_visitor *visit, void *context)

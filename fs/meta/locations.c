@@ -28,14 +28,14 @@ int meta_save_location(struct meta *meta, unsigned slot, const struct member *me
     struct query query = QUERY(meta, "REPLACE INTO disks VALUES(?1, ?2, ?3)", slot);
     query_bind(&query, 2, member->path, strlen(member->path));
     query_bind(&query, 3, member->mount_point, strlen(member->mount_point));
-    return query_run(query);
+    return query_execute(query);
 }
 
 int meta_save_retired(struct meta *meta, uint64_t id, const char *path)
 {
     struct query query = QUERY(meta, "REPLACE INTO retired VALUES(?1, ?2)", id);
     query_bind(&query, 2, path, strlen(path));
-    return query_run(query);
+    return query_execute(query);
 }
 
 int meta_find_retired(struct meta *meta, uint64_t id, const char *path)

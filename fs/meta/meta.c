@@ -80,7 +80,7 @@ static int begin(struct meta *meta)
     if (meta->in_transaction)
         return 0;
     meta->in_transaction = true;
-    return query_run(prepare(meta, "BEGIN"));
+    return query_execute(prepare(meta, "BEGIN"));
 }
 
 static bool has_left_no_trace(const struct query *query, int status)
@@ -141,7 +141,7 @@ int query_end_found(struct query *query, bool found)
     return result || found ? result : -ENOENT;
 }
 
-int query_run(struct query query)
+int query_execute(struct query query)
 {
     query_row(&query);
     return query_end(&query);
@@ -312,7 +312,7 @@ uint64_t meta_file_bytes(const struct meta *meta)
     return pages_file_bytes(pages_count(meta->vfs.pages));
 }
 
-int meta_cut(struct meta *meta)
+int meta_checkpoint(struct meta *meta)
 {
     int result = meta->failure ? -EIO : 0;
     for (unsigned id = 0; id < COUNTERS && result == 0; id++) {
@@ -322,7 +322,7 @@ int meta_cut(struct meta *meta)
         meta->stored_counters[id] = meta->counters[id];
     }
     if (result == 0 && meta->in_transaction)
-        result = query_run(prepare(meta, "COMMIT"));
+        result = query_execute(prepare(meta, "COMMIT"));
     if (result)
         return meta_break(meta, result);
     meta->in_transaction = meta->touched = false;

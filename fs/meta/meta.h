@@ -1,8 +1,8 @@
 /* meta.h: the metadata database. Every call on it, here and in the headers for each kind of
  * record, is made with the pool's lock held.
  *
- * Changes gather in one transaction until meta_cut. There is no undo: an error while changes are
- * pending breaks the database, after which every call fails with -EIO and nothing more is
+ * Changes gather in one transaction until meta_checkpoint. There is no undo: an error while changes
+ * are pending breaks the database, after which every call fails with -EIO and nothing more is
  * committed. Records that make no sense give -EIO too. A page that is late gives -ETIMEDOUT, which
  * breaks nothing if the caller only reads, and has said so with `page_reads_give_up`. */
 #pragma once
@@ -40,7 +40,7 @@ int meta_open(struct pages *pages, uint64_t cache_bytes, struct meta **out,
               struct problem *problem);
 void meta_close(struct meta *meta);
 
-/* Change them in place; meta_cut stores them. */
+/* Change them in place; meta_checkpoint stores them. */
 uint64_t *meta_counters(struct meta *meta);
 uint64_t *meta_disk_counters(struct meta *meta, unsigned slot);
 
@@ -52,7 +52,7 @@ bool meta_wants_commit(struct meta *meta);
 /* How long each pages file will be, as far as is known yet. */
 uint64_t meta_file_bytes(const struct meta *meta);
 /* Ends the transaction, leaving its pages in the page store. */
-int meta_cut(struct meta *meta);
+int meta_checkpoint(struct meta *meta);
 
 /* For an operation that failed half done. Returns `error`. */
 int meta_break(struct meta *meta, int error);

@@ -161,7 +161,7 @@ static bool should_give_up(const struct search *search)
 }
 
 /* The write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
-static void mend_copies(const struct search *search)
+static void repair_copies(const struct search *search)
 {
     const struct members *members = search->members;
     uint64_t sector = block_sector(search->block, search->entry);
@@ -200,7 +200,7 @@ int mirrors_read(struct members *members, uint64_t block, uint64_t entry, unsign
         search_all(&search);
     }
     if (search.result == 0)
-        mend_copies(&search);
+        repair_copies(&search);
     if (goes_on(&search) && (search.met_late || members_unanswered(members)))
         return -ETIMEDOUT;
     return search.result;

@@ -269,7 +269,7 @@ static int enter_in_parent(struct pages *pages, struct block *block)
     return 0;
 }
 
-int pages_cut(struct pages *pages)
+int pages_checkpoint(struct pages *pages)
 {
     int result = 0;
     pages->cut = pages->dirty;

@@ -24,9 +24,9 @@ uint64_t pages_file_bytes(uint64_t page_count);
 int pages_locate(struct pages *pages, uint64_t page, uint64_t *sector);
 size_t pages_dirty_count(const struct pages *pages);
 
-/* A commit is pages_cut, pages_send, and then pages_accept or pages_retract. Pages may be read and
- * written all the while; those writes belong to the next commit. */
-int pages_cut(struct pages *pages);
+/* A commit is pages_checkpoint, pages_send, and then pages_accept or pages_retract. Pages may be
+ * read and written all the while; those writes belong to the next commit. */
+int pages_checkpoint(struct pages *pages);
 /* Writes the cut to the writing disks, and gives those that failed. Waits. */
 int pages_send(struct pages *pages, uint64_t *failed);
 /* Puts the new tree in `members->root`, ready to be published. */
@@ -44,8 +44,8 @@ struct pages_chunk;
 /* Reads every copy of a chunk from the medium. Call it without the commit lock, as it may wait
  * until the limit. The caller frees `*out` whatever the result. Waits. */
 int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out);
-/* Counts what was found, and mends it if asked. A disk that is late goes into `counts`, and one
+/* Counts what was found, and repairs it if asked. A disk that is late goes into `counts`, and one
  * that is left with a bad copy is taken out of `members->resyncing`. Gives -ETIMEDOUT if only a
  * late disk may have some block. Needs the commit lock. Waits. */
-int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_counts *counts);
+int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_counts *counts);
 void pages_chunk_free(struct pages_chunk *chunk);

@@ -52,7 +52,7 @@ static int find_layout(const struct pages_chunk *chunk, struct chunk_layout *out
 {
     const struct root *root = &chunk->members->root;
     uint64_t blocks = block_count(root->tree.page_count);
-    *out = (struct chunk_layout){.generation = root->stamp.generation};
+    *out = (struct chunk_layout){.generation = root->version.generation};
     for (unsigned i = 0; i < CHUNK_BLOCKS && chunk->first_block + i < blocks; i++) {
         /* A node that is lost must not queue the very repair that this is part of. */
         int result =
@@ -148,7 +148,7 @@ static bool is_whole(const struct pages_chunk *chunk)
     return chunk->known == chunk->layout.live;
 }
 
-/* These are never mended. */
+/* These are never repaired. */
 static int read_spare_copies(struct pages_chunk *chunk, struct disk *disk, unsigned first_copy,
                              enum disk_wait wait)
 {
@@ -279,7 +279,7 @@ static uint64_t idle_places_to_wipe(const struct pages_chunk *chunk, const struc
     return places;
 }
 
-static int mend_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy)
+static int repair_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy)
 {
     const struct copy_check *check = &chunk->copies[slot][copy];
     struct disk_span spans[SIDES * CHUNK_BLOCKS];
@@ -299,39 +299,39 @@ static int mend_copy(const struct pages_chunk *chunk, unsigned slot, unsigned co
                                    sector_of(chunk, index, side) * SECTOR_BYTES};
 
     mutex_unlock(chunk->members->lock);
-    int result = disk_run(chunk->disks[slot], &call, NULL);
+    int result = disk_perform(chunk->disks[slot], &call, NULL);
     mutex_lock(chunk->members->lock);
     return result;
 }
 
-static void settle_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy, bool mend,
+static void settle_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy, bool repair,
                         struct sector_counts *counts)
 {
     struct members *members = chunk->members;
     const struct copy_check *check = &chunk->copies[slot][copy];
     bool stale = copy >= members->root.members[slot].complete_copies;
-    uint64_t mendable = check->bad & chunk->known;
+    uint64_t repairable = check->bad & chunk->known;
     counts->checked += count_bits(chunk->layout.live);
     counts->bad += count_bits(check->bad);
     if (!stale && !check->absent)
         disk_count_bad_sectors(chunk->disks[slot],
-                               (unsigned)excess(count_bits(check->bad), check->unreadable));
+                               (unsigned)saturating_sub(count_bits(check->bad), check->unreadable));
 
     /* A stale copy may read well from a cache that never reached the disk. A write, even of
      * nothing, makes the next flush cover it. */
-    bool must_write = mendable || (stale && chunk->first_block == 0);
+    bool must_write = repairable || (stale && chunk->first_block == 0);
     if (!must_write && !check->unreadable)
         return;
-    int result = mend && members->writing & bit(slot) ? mend_copy(chunk, slot, copy) : -EROFS;
+    int result = repair && members->writing & bit(slot) ? repair_copy(chunk, slot, copy) : -EROFS;
     if (result == 0)
-        counts->repaired += count_bits(mendable);
+        counts->repaired += count_bits(repairable);
     else if (result == -ETIMEDOUT)
         counts->late_disks |= bit(slot);
     else if (must_write)
         members->resyncing &= ~bit(slot);
 }
 
-int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_counts *counts)
+int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_counts *counts)
 {
     struct members *members = chunk->members;
     int result = read_again_if_overtaken(chunk);
@@ -343,7 +343,7 @@ int pages_chunk_settle(struct pages_chunk *chunk, bool mend, struct sector_count
 
     for_each_bit (slot, chunk->present & ~chunk->late)
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
-            settle_copy(chunk, slot, copy, mend, counts);
+            settle_copy(chunk, slot, copy, repair, counts);
     counts->lost += count_bits((chunk->layout.live & ~chunk->known) | chunk->layout.orphans);
     return 0;
 }

@@ -16,7 +16,7 @@ struct query {
 #define QUERY(meta, sql, ...)                                                                      \
     query_start(meta, sql, (const uint64_t[]){__VA_ARGS__},                                        \
                 sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t))
-#define EXECUTE(meta, ...) query_run(QUERY(meta, __VA_ARGS__))
+#define EXECUTE(meta, ...) query_execute(QUERY(meta, __VA_ARGS__))
 
 struct query query_start(struct meta *meta, const char *sql, const uint64_t *values, size_t count);
 /* Borrows the bytes until the query ends. */
@@ -26,7 +26,7 @@ bool query_row(struct query *query);
 int query_end(struct query *query);
 /* Ends it, and gives -ENOENT if no row was `found`. */
 int query_end_found(struct query *query, bool found);
-int query_run(struct query query);
+int query_execute(struct query query);
 /* How many rows the latest statement that writes has changed. */
 int query_changed_rows(struct meta *meta);
 /* Gives the first column of the first row, or -ENOENT. */

@@ -74,10 +74,10 @@ int segments_save(struct meta *meta, const struct segment_record *segment)
     uint8_t runs[2 * MAX_RUNS];
     for (unsigned i = 0; i < segment->run_count; i++)
         le16_put(runs + 2 * i, segment->run_rows[i]);
-    int result = query_run(bind_segment(meta, update, segment, runs));
+    int result = query_execute(bind_segment(meta, update, segment, runs));
     if (result || query_changed_rows(meta))
         return result;
-    return query_run(bind_segment(meta, replace, segment, runs));
+    return query_execute(bind_segment(meta, replace, segment, runs));
 }
 
 int segments_delete(struct meta *meta, uint64_t id)

@@ -23,7 +23,7 @@ static int rescue_hurt_segments(struct pool *pool)
 {
     int result = 0;
     for (unsigned attempt = 0; result == 0; attempt++) {
-        struct segment *segment = store_next_hurt(pool->store);
+        struct segment *segment = store_next_to_rescue(pool->store);
         if (!segment)
             break;
         uint64_t id = segment->record.id;
@@ -52,28 +52,28 @@ static int cut(struct pool *pool)
     pool->cuts++;
     int result = inode_save_all(pool->inodes);
     if (result == 0)
-        result = store_cut(pool->store);
+        result = store_checkpoint(pool->store);
     if (result == 0)
-        result = meta_cut(pool->meta);
-    return result ? result : pages_cut(pool->pages);
+        result = meta_checkpoint(pool->meta);
+    return result ? result : pages_checkpoint(pool->pages);
 }
 
 /* Returns -EAGAIN if the cut must be made again. */
 static int send_cut(struct pool *pool, struct problem *problem)
 {
     uint64_t failed = 0;
-    store_drain(pool->store);
+    store_start_writes(pool->store);
     int result = pages_send(pool->pages, &failed);
     if (result == 0)
         result = members_drop(pool->members, failed | members_flush(pool->members), problem);
-    if (result == 0 && store_settle(pool->store))
+    if (result == 0 && store_finish_writes(pool->store))
         result = -EAGAIN;
     if (result)
         pages_retract(pool->pages);
     return result;
 }
 
-int pool_commit_in_turn(struct pool *pool)
+int pool_commit_locked(struct pool *pool)
 {
     struct problem problem = {"its metadata could not be written"};
     uint64_t writing = pool->members->writing, demands = pool->members->demands;
@@ -121,7 +121,7 @@ int pool_commit(struct pool *pool)
         return 0;
     turn_take(pool, &pool->commit_turns);
     int result =
-        pool->durable_cuts >= needed && !meta_failure(pool->meta) ? 0 : pool_commit_in_turn(pool);
+        pool->durable_cuts >= needed && !meta_failure(pool->meta) ? 0 : pool_commit_locked(pool);
     turn_end(&pool->commit_turns);
     return result;
 }

@@ -55,8 +55,9 @@ int contents_punch_some(struct pool *pool, struct inode *inode, uint64_t start, 
         int result = extent_carve(pool, &extents[i], start, end);
         if (result)
             return result;
-        inode->record.stored = excess(inode->record.stored, min64(end, extent_end(&extents[i])) -
-                                                                max64(start, extents[i].start));
+        inode->record.stored =
+            saturating_sub(inode->record.stored,
+                           min64(end, extent_end(&extents[i])) - max64(start, extents[i].start));
         inode_changed(pool->inodes, inode);
     }
     return count < 0 ? pool_fail(pool, count) : count == PUNCH_BATCH;
@@ -103,7 +104,7 @@ static int punch_from(struct pool *pool, struct inode *inode, uint64_t start, pa
 
 int contents_trim(struct pool *pool, struct inode *inode)
 {
-    return punch_from(pool, inode, inode->record.size, pool_breathe);
+    return punch_from(pool, inode, inode->record.size, pool_yield);
 }
 
 static int reclaim(struct pool *pool, struct inode *inode, pause_function *pause)
@@ -111,14 +112,14 @@ static int reclaim(struct pool *pool, struct inode *inode, pause_function *pause
     int result = punch_from(pool, inode, 0, pause);
     if (result)
         return result;
-    pool->counters[INODE_COUNT] = excess(pool->counters[INODE_COUNT], 1);
+    pool->counters[INODE_COUNT] = saturating_sub(pool->counters[INODE_COUNT], 1);
     store_stream_done(pool->store, inode->record.id);
     return pool_fail(pool, inode_delete(pool->inodes, inode));
 }
 
 int contents_reclaim(struct pool *pool, struct inode *inode)
 {
-    return reclaim(pool, inode, pool_breathe);
+    return reclaim(pool, inode, pool_yield);
 }
 
 static int commit_if_large(struct pool *pool)
@@ -126,7 +127,7 @@ static int commit_if_large(struct pool *pool)
     inode_trim_cache(pool->inodes);
     bool large = meta_wants_commit(pool->meta) || store_wants_saving(pool->store) ||
                  inode_wants_saving(pool->inodes);
-    return large ? pool_commit_in_turn(pool) : 0;
+    return large ? pool_commit_locked(pool) : 0;
 }
 
 int contents_finish_all(struct pool *pool)

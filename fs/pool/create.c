@@ -91,9 +91,10 @@ static int make_top_directory(struct pool *pool)
 {
     struct timespec now = pool_now(pool);
     struct inode_record top = {
-        TREE_ROOT,           .mode = S_IFDIR | 0755, .uid = geteuid(), .gid = getegid(), .links = 2,
-        .parent = TREE_ROOT, .atime = now,           .mtime = now,     .ctime = now};
-    pool->counters[NEXT_INODE] = TREE_ROOT + 1;
+        TOP_DIRECTORY, .mode = S_IFDIR | 0755,  .uid = geteuid(), .gid = getegid(),
+        .links = 2,    .parent = TOP_DIRECTORY, .atime = now,     .mtime = now,
+        .ctime = now};
+    pool->counters[NEXT_INODE] = TOP_DIRECTORY + 1;
     pool->counters[NEXT_COOKIE] = FIRST_COOKIE;
     pool->counters[NEXT_SEGMENT] = 1;
     pool->counters[INODE_COUNT] = 1;
@@ -126,7 +127,7 @@ static int write_pool(struct pool *pool, uint64_t *touched, struct problem *prob
         return problem_set(problem, result, "%s", strerror(-result));
     turn_take(pool, &pool->commit_turns);
     result = pool_begin_writing(pool, problem);
-    if (result == 0 && (pool_commit_in_turn(pool) || members->writing != all))
+    if (result == 0 && (pool_commit_locked(pool) || members->writing != all))
         result =
             problem_set(problem, -EIO, "not every directory could be written; check the disks");
     turn_end(&pool->commit_turns);
@@ -137,7 +138,8 @@ static void erase(struct members *members, uint64_t touched)
 {
     for_each_bit (slot, touched) {
         struct disk *disk = members->slots[slot].disk;
-        if (disk_run(disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL) || disk_erase(disk))
+        if (disk_perform(disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL) ||
+            disk_erase(disk))
             host_report(members->context.host, EVENT_WARNING, disk_info(disk)->path,
                         "%s could not be tidied; empty it before trying again",
                         disk_info(disk)->path);

@@ -116,7 +116,8 @@ const struct space_totals *pool_space(struct pool *pool)
     pool->space_file_bytes = meta_file_bytes(pool->meta);
     pool->space_is_current = true;
 
-    uint64_t limit = pool->space.limit_bytes, left = excess(limit, pool->counters[LIVE_BYTES]);
+    uint64_t limit = pool->space.limit_bytes,
+             left = saturating_sub(limit, pool->counters[LIVE_BYTES]);
     if (!pool->nearly_full && pool->writable && left < limit / 20)
         host_report(pool->host, EVENT_NEARLY_FULL, NULL,
                     "the pool is more than 95%% full; delete files, or add a disk with `sdfs add`");
@@ -126,7 +127,7 @@ const struct space_totals *pool_space(struct pool *pool)
 
 uint64_t pool_free_bytes(struct pool *pool)
 {
-    return excess(pool_space(pool)->limit_bytes, pool->counters[LIVE_BYTES]);
+    return saturating_sub(pool_space(pool)->limit_bytes, pool->counters[LIVE_BYTES]);
 }
 
 static int relieve_memory(struct pool *pool)
@@ -141,7 +142,7 @@ static int relieve_memory(struct pool *pool)
     return result;
 }
 
-int pool_breathe(struct pool *pool)
+int pool_yield(struct pool *pool)
 {
     notice_changes(pool);
     if (pool->waiting_callers) {
@@ -158,7 +159,7 @@ int pool_breathe(struct pool *pool)
 static int settle_space(struct pool *pool)
 {
     int result = pool_commit(pool);
-    space_settle(pool->store);
+    space_measure_at_rest(pool->store);
     pool->space_is_current = false;
     return result;
 }
@@ -171,13 +172,13 @@ int pool_make_room(struct pool *pool, uint64_t bytes)
     const struct space_totals *space = pool_space(pool);
     if (pool->hooks.reclaim)
         return pool->hooks.reclaim(pool->hooks.context, bytes);
-    return space->unwritten_bytes >= bytes && !space->cramped ? 0 : -ENOSPC;
+    return space->clean_bytes >= bytes && !space->metadata_low ? 0 : -ENOSPC;
 }
 
 /* A disk that something else has filled may drop out, as long as the pool can do without it. */
 static bool can_commit_more(struct pool *pool)
 {
-    uint64_t overrun = pool_space(pool)->overrun;
+    uint64_t overrun = pool_space(pool)->filled_from_outside;
     struct problem unused;
     return !overrun || members_check_quorum(pool->members, pool->members->writing & ~overrun, false,
                                             &unused) == 0;
@@ -189,7 +190,7 @@ static int find_room(struct pool *pool, uint64_t bytes)
         pool->space_is_current = false;
     for (unsigned attempt = 0;; attempt++) {
         bool fits = bytes <= pool_free_bytes(pool) && can_commit_more(pool);
-        if (fits && !pool_space(pool)->cramped)
+        if (fits && !pool_space(pool)->metadata_low)
             return 0;
         if (attempt >= (fits ? ROOM_ATTEMPTS : 1))
             return -ENOSPC;

@@ -48,14 +48,14 @@ int pool_new(const struct host *host, const struct pool_options *options, size_t
         return -ENOMEM;
     }
     pool->members->needs_no_majority = options->degraded;
-    mender_init(pool);
+    read_repair_init(pool);
     *out = pool;
     return 0;
 }
 
 void pool_free(struct pool *pool)
 {
-    mender_stop(pool);
+    read_repair_stop(pool);
     if (pool->has_committer) {
         mutex_lock(&pool->lock);
         pool->closing = true;
@@ -161,13 +161,13 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
     if (result == 0 && first)
         result = finish_old_work(pool);
     if (result == 0 && meta_has_changes(pool->meta))
-        result = pool_commit_in_turn(pool);
+        result = pool_commit_locked(pool);
     if (result == 0 && pool->host->threads && !pool->has_committer) {
         result = thread_start(&pool->committer, "sdfs-commit", pool_committer, pool);
         pool->has_committer = result == 0;
     }
     if (result == 0)
-        result = mender_start(pool);
+        result = read_repair_start(pool);
     if (result) {
         pool_stop(pool, result == -EIO ? "some of its metadata cannot be read" : strerror(-result));
         *problem = pool->read_only_reason;
@@ -228,7 +228,7 @@ static int open_for_access(struct pool *pool, struct problem *problem)
 static int check_top_directory(struct pool *pool, struct problem *problem)
 {
     struct inode *top;
-    int result = inode_get(pool->inodes, TREE_ROOT, &top);
+    int result = inode_get(pool->inodes, TOP_DIRECTORY, &top);
     if (result == -ENOMEM || result == -ETIMEDOUT)
         return problem_set(problem, result, "the pool cannot be opened: %s", strerror(-result));
     if (result || !S_ISDIR(top->record.mode) || pool->counters[NEXT_SEGMENT] == 0)
@@ -284,10 +284,10 @@ static int commit_for_closing(struct pool *pool)
     bool committed = pool->cuts > 0;
     /* Deleting segments is a change too, so it can take a few rounds to come to rest. */
     for (; result == 0 && meta_has_changes(pool->meta); committed = true)
-        result = pool_commit_in_turn(pool);
+        result = pool_commit_locked(pool);
     /* With the same state in both root slots, losing one cannot bring back an older state. */
     if (result == 0 && committed)
-        result = pool_commit_in_turn(pool);
+        result = pool_commit_locked(pool);
     turn_end(&pool->commit_turns);
     return result;
 }
@@ -301,7 +301,7 @@ void pool_prepare_to_close(struct pool *pool)
 int pool_close(struct pool *pool)
 {
     pool_prepare_to_close(pool);
-    mender_stop(pool);
+    read_repair_stop(pool);
     mutex_lock(&pool->lock);
     int result = commit_for_closing(pool);
     mutex_unlock(&pool->lock);

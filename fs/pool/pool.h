@@ -58,7 +58,7 @@ int pool_sync(struct pool *pool);
 void pool_prepare_to_close(struct pool *pool);
 
 /* Rewrites the sectors that reads have found unreadable. With threads, this happens by itself. */
-void pool_mend(struct pool *pool);
+void pool_repair_unreadable(struct pool *pool);
 
 enum pool_state {
     POOL_HEALTHY,

@@ -59,7 +59,7 @@ struct pool {
     pthread_t committer;
     pthread_cond_t commit_wanted;
     bool has_committer, committer_is_watching, closing;
-    struct mender mender;
+    struct read_repair read_repair;
 
     struct space_totals space;
     bool space_is_current, nearly_full;
@@ -118,7 +118,7 @@ bool pool_leave_query(struct pool *pool, struct query_attempts *attempts, int64_
 
 /* For long work, between steps that each leave the pool whole: lets others in, and bounds the
  * memory that the changes so far take. Waits. */
-int pool_breathe(struct pool *pool);
+int pool_yield(struct pool *pool);
 /* For when the disks have no room for `bytes` just now. Waits. */
 int pool_make_room(struct pool *pool, uint64_t bytes);
 const struct space_totals *pool_space(struct pool *pool);
@@ -132,7 +132,7 @@ struct timespec pool_now(const struct pool *pool);
 /* Makes every change so far durable. Waits. */
 int pool_commit(struct pool *pool);
 /* The same, for a caller that has the commit lock; it writes a root even with no change. */
-int pool_commit_in_turn(struct pool *pool);
+int pool_commit_locked(struct pool *pool);
 /* The thread that commits unasked. `argument` is the pool. */
 void *pool_committer(void *argument);
 
@@ -140,9 +140,11 @@ void *pool_committer(void *argument);
  * late out of `members->resyncing`. ---- */
 
 /* The labels and roots of one member, if it is present. */
-int pool_verify_headers(struct pool *pool, unsigned slot, bool mend, struct sector_counts *counts);
+int pool_verify_headers(struct pool *pool, unsigned slot, bool repair,
+                        struct sector_counts *counts);
 /* Every copy of one chunk of the pages. Gives -ETIMEDOUT if only a late disk may have some page. */
-int pool_verify_pages(struct pool *pool, uint64_t number, bool mend, struct sector_counts *counts);
+int pool_verify_pages(struct pool *pool, uint64_t number, bool repair,
+                      struct sector_counts *counts);
 
 /* ---- status.c ---- */
 

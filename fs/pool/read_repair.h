@@ -9,7 +9,7 @@
 
 struct pool;
 
-struct mender {
+struct read_repair {
     pthread_mutex_t lock; /* a leaf, which is taken under a disk's */
     pthread_cond_t changed;
     bool wanted;
@@ -19,9 +19,9 @@ struct mender {
 };
 
 /* Call it before the pool has any disk. */
-void mender_init(struct pool *pool);
+void read_repair_init(struct pool *pool);
 /* Call it once the pool is writable. It does nothing on a host without threads. */
-int mender_start(struct pool *pool);
-/* Ends the thread, and then mends what is left, unless that needs a disk that is late. Called
+int read_repair_start(struct pool *pool);
+/* Ends the thread, and then repairs what is left, unless that needs a disk that is late. Called
  * without the pool's lock. */
-void mender_stop(struct pool *pool);
+void read_repair_stop(struct pool *pool);

@@ -20,7 +20,7 @@ struct mover {
     size_t span_count;
     bool left_some;
     struct buffer *bytes;
-    struct reading reading;
+    struct read_request reading;
 };
 
 /* A part of a span that one reading holds. */
@@ -111,10 +111,10 @@ static int write_chunk(struct mover *mover, const struct chunk *chunk, const uin
 static int read_chunks(struct mover *mover)
 {
     mutex_unlock(&mover->pool->lock);
-    int result = reading_run(&mover->reading);
+    int result = read_request_execute(&mover->reading);
     if (result == 0)
-        reading_copy(&mover->reading, mover->bytes->bytes);
-    reading_end(&mover->reading);
+        read_request_copy(&mover->reading, mover->bytes->bytes);
+    read_request_end(&mover->reading);
     mutex_lock(&mover->pool->lock);
     return result || mover->pool->writable ? result : -EROFS;
 }
@@ -129,7 +129,7 @@ struct place {
 static int plan_batch(struct mover *mover, struct place *next, struct chunk *chunks, int limit)
 {
     int count = 0;
-    reading_begin(&mover->reading, mover->pool->store);
+    read_request_begin(&mover->reading, mover->pool->store);
     while (count < limit && next->span < mover->span_count) {
         const struct extent *span = &mover->spans[next->span];
         struct segment *segment;
@@ -141,10 +141,10 @@ static int plan_batch(struct mover *mover, struct place *next, struct chunk *chu
         }
         ssize_t added =
             result ? result
-                   : reading_add(&mover->reading, span, next->done, span->length - next->done);
+                   : read_request_add(&mover->reading, span, next->done, span->length - next->done);
         segment_put(result ? NULL : segment);
         if (added < 0 && result != -ENOENT) {
-            reading_end(&mover->reading);
+            read_request_end(&mover->reading);
             return (int)added;
         }
         if (added > 0)
@@ -164,10 +164,10 @@ static int move_spans(struct mover *mover)
     int result = 0;
     qsort(mover->spans, mover->span_count, sizeof *mover->spans, compare_spans);
     while (result == 0 && next.span < mover->span_count) {
-        struct chunk chunks[READING_PIECES];
+        struct chunk chunks[READ_REQUEST_PIECES];
         struct place began = next;
         int count =
-            plan_batch(mover, &next, chunks, next.span < careful_until ? 1 : READING_PIECES);
+            plan_batch(mover, &next, chunks, next.span < careful_until ? 1 : READ_REQUEST_PIECES);
         result = count < 0 ? count : read_chunks(mover);
         if (result == -EIO && count > 0) {
             /* Go through them again one by one, so that only damaged files stay behind. */
@@ -182,7 +182,7 @@ static int move_spans(struct mover *mover)
             result = write_chunk(mover, &chunks[i], mover->bytes->bytes + offset);
         store_throttle(pool->store);
         if (result == 0 && !mover->how->in_commit)
-            result = pool_breathe(pool);
+            result = pool_yield(pool);
     }
     mover->span_count = 0;
     return result;
@@ -192,7 +192,8 @@ int relocate(struct pool *pool, const uint64_t *segments, size_t count,
              const struct relocation *how)
 {
     struct mover mover = {pool, how, malloc(SPANS_IN_PASS * sizeof *mover.spans),
-                          .bytes = buffer_get(pool->members->context.buffers, READING_MAX_BYTES)};
+                          .bytes =
+                              buffer_get(pool->members->context.buffers, READ_REQUEST_MAX_BYTES)};
     int result = mover.spans && mover.bytes ? 0 : -ENOMEM;
     for (size_t i = 0; i < count && result == 0; i++) {
         struct extent cursor = {.segment = segments[i]};

@@ -6,7 +6,7 @@
 #include "fs/pool/pool_private.h"
 
 enum {
-    LOCK_PATIENCE_MS = 1000,
+    LOCK_TIMEOUT_MS = 1000,
     VERDICT_POLL_MS = 50
 };
 
@@ -99,7 +99,7 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
     *status = (struct disk_status){
         .id = record->id,
         .state = !member->disk                                     ? DISK_MISSING
-                 : current && !record->joining && !record->doubted ? DISK_OK
+                 : current && !record->joining && !record->suspect ? DISK_OK
                                                                    : DISK_STALE,
         .full = pool_space(pool)->full & bit(slot) || member->out_of_room,
         .leaving = record->leaving,
@@ -119,7 +119,7 @@ static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *
              : record->joining     ? "still being filled"
              : member->out_of_room ? "full, and behind the others"
              : !current            ? "behind the others"
-             : record->doubted     ? "may have lost data"
+             : record->suspect     ? "may have lost data"
                                    : "");
 }
 
@@ -131,8 +131,9 @@ static void describe(struct pool *pool, struct status_snapshot *snapshot)
     int error = pool_protection(pool, &protection);
     bool known = error == 0;
     uint64_t working = pool_working_members(pool), all = root_members(&members->root);
-    uint64_t spare = excess(members->root.shape.parity,
-                            members_short_by(members, working & ~root_doubted(&members->root)));
+    uint64_t spare =
+        saturating_sub(members->root.shape.parity,
+                       members_short_by(members, working & ~root_suspects(&members->root)));
 
     memcpy(status->id, members->root.pool_id, POOL_ID_BYTES);
     status->shape = members->root.shape;
@@ -205,7 +206,7 @@ void pool_status(struct pool *pool, struct pool_status *status)
 {
     const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
     int64_t began_ms = host_ms(pool->host);
-    if (mutex_lock_within(&pool->lock, LOCK_PATIENCE_MS)) {
+    if (mutex_lock_within(&pool->lock, LOCK_TIMEOUT_MS)) {
         /* On an idle pool this is the only call that can show a disk to have hung. */
         space_measure(pool->store, true);
         pool_remember_status(pool);

@@ -11,16 +11,16 @@ enum {
     ATTEMPTS = 3
 };
 
-typedef int step_function(struct pool *pool, uint64_t number, bool mend,
+typedef int step_function(struct pool *pool, uint64_t number, bool repair,
                           struct sector_counts *counts);
 
-static int headers_step(struct pool *pool, uint64_t slot, bool mend, struct sector_counts *counts)
+static int headers_step(struct pool *pool, uint64_t slot, bool repair, struct sector_counts *counts)
 {
     struct members *members = pool->members;
     members_read_headers(members, (unsigned)slot);
     turn_take(pool, &pool->commit_turns);
     int result = members->slots[slot].disk
-                     ? members_verify(members, (unsigned)slot, mend && pool->writable, counts)
+                     ? members_verify(members, (unsigned)slot, repair && pool->writable, counts)
                      : 0;
     turn_end(&pool->commit_turns);
     return result;
@@ -36,13 +36,13 @@ static bool any_is_failing(const struct members *members)
     return false;
 }
 
-static int pages_step(struct pool *pool, uint64_t number, bool mend, struct sector_counts *counts)
+static int pages_step(struct pool *pool, uint64_t number, bool repair, struct sector_counts *counts)
 {
     struct pages_chunk *chunk;
     int result = pages_chunk_read(pool->pages, number, &chunk);
     if (result == 0) {
         turn_take(pool, &pool->commit_turns);
-        result = pages_chunk_settle(chunk, mend && pool->writable, counts);
+        result = pages_chunk_verify(chunk, repair && pool->writable, counts);
         /* A failing disk may hold the only good copy, so none may yet take its place. */
         if (counts->lost && any_is_failing(pool->members))
             pool->members->resyncing = 0;
@@ -60,17 +60,17 @@ static bool is_worth_waiting_for(const struct members *members, uint64_t late)
     return false;
 }
 
-static int repeat_while_late(struct pool *pool, step_function *step, uint64_t number, bool mend,
+static int repeat_while_late(struct pool *pool, step_function *step, uint64_t number, bool repair,
                              struct sector_counts *counts)
 {
     struct sector_counts found = {0};
-    int result = step(pool, number, mend, &found);
+    int result = step(pool, number, repair, &found);
     for (unsigned attempt = 1; attempt < ATTEMPTS && (!result || result == -ETIMEDOUT); attempt++) {
         if (!is_worth_waiting_for(pool->members, found.late_disks))
             break;
         /* What has been repaired will not be found again. */
         found = (struct sector_counts){.bad = found.repaired, .repaired = found.repaired};
-        result = step(pool, number, mend, &found);
+        result = step(pool, number, repair, &found);
     }
     counts->checked += found.checked;
     counts->bad += found.bad;
@@ -85,12 +85,12 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
     return result;
 }
 
-int pool_verify_headers(struct pool *pool, unsigned slot, bool mend, struct sector_counts *counts)
+int pool_verify_headers(struct pool *pool, unsigned slot, bool repair, struct sector_counts *counts)
 {
-    return repeat_while_late(pool, headers_step, slot, mend, counts);
+    return repeat_while_late(pool, headers_step, slot, repair, counts);
 }
 
-int pool_verify_pages(struct pool *pool, uint64_t number, bool mend, struct sector_counts *counts)
+int pool_verify_pages(struct pool *pool, uint64_t number, bool repair, struct sector_counts *counts)
 {
-    return repeat_while_late(pool, pages_step, number, mend, counts);
+    return repeat_while_late(pool, pages_step, number, repair, counts);
 }

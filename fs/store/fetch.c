@@ -18,7 +18,7 @@ void fetch_prepare(struct store *store, const struct segment *segment, unsigned 
                             rows,       .route = route};
     if (!disk)
         return;
-    struct ahead *ahead = ahead_take(store, rows_of(fetch));
+    struct read_ahead_entry *ahead = read_ahead_take(store, rows_of(fetch));
     if (!ahead) {
         fetch->state = disk_is_avoided(disk) ? FETCH_DEFERRED : FETCH_READY;
         return;
@@ -76,7 +76,7 @@ int fetch_poll(struct store *store, struct fetch *fetch)
 void fetch_release(struct fetch *fetch)
 {
     if (fetch->ahead)
-        ahead_release(fetch->ahead);
+        read_ahead_release(fetch->ahead);
     else
         disk_abandon(fetch->request);
     disk_release(fetch->disk);

@@ -17,8 +17,8 @@ struct fetch {
     const struct segment *segment;
     unsigned column, first_row, rows;
     enum read_route route;
-    struct ahead *ahead;          /* if it is set, it owns the request */
-    struct disk_request *request; /* from FETCH_PENDING on */
+    struct read_ahead_entry *ahead; /* if it is set, it owns the request */
+    struct disk_request *request;   /* from FETCH_PENDING on */
     size_t buffer_offset;
     const uint8_t *sectors; /* NULL until it is answered, and after an error */
     unsigned unreadable_sectors;

@@ -49,7 +49,7 @@ struct run_layout run_layout(const struct stripe_shape *shape, unsigned rows)
 
 unsigned run_capacity(const struct run_layout *run)
 {
-    return (unsigned)excess(run->rows * run->data_columns, SECTOR_PARITY * run->stripes);
+    return (unsigned)saturating_sub(run->rows * run->data_columns, SECTOR_PARITY * run->stripes);
 }
 
 unsigned run_rows_for(const struct stripe_shape *shape, unsigned sectors)
@@ -87,11 +87,11 @@ unsigned run_stripe_rows(const struct run_layout *run, unsigned stripe)
     return (unsigned)divide_up(run->rows - stripe, run->stripes);
 }
 
-struct sector_place run_place(const struct run_layout *run, uint64_t salt, unsigned column,
-                              unsigned row)
+struct sector_address run_sector_address(const struct run_layout *run, uint64_t salt,
+                                         unsigned column, unsigned row)
 {
-    return (struct sector_place){salt, column, run->first_row + row,
-                                 row < run_data_rows(run, column)};
+    return (struct sector_address){salt, column, run->first_row + row,
+                                   row < run_data_rows(run, column)};
 }
 
 void run_step(const struct segment_record *segment, unsigned index, struct run_layout *run)

@@ -38,8 +38,8 @@ void run_locate(const struct run_layout *run, unsigned sector, unsigned *column,
 /* How many data sectors come before a column's. */
 unsigned run_column_start(const struct run_layout *run, unsigned column);
 unsigned run_stripe_rows(const struct run_layout *run, unsigned stripe);
-struct sector_place run_place(const struct run_layout *run, uint64_t salt, unsigned column,
-                              unsigned row);
+struct sector_address run_sector_address(const struct run_layout *run, uint64_t salt,
+                                         unsigned column, unsigned row);
 
 /* Start from a zeroed layout with `index` 0; each call steps to the run with that index. */
 void run_step(const struct segment_record *segment, unsigned index, struct run_layout *run);

@@ -17,7 +17,7 @@ struct disk_request *shard_start_read(struct disk *disk, struct shard_rows rows,
     return disk_start(disk, &call);
 }
 
-void ahead_release(struct ahead *ahead)
+void read_ahead_release(struct read_ahead_entry *ahead)
 {
     if (!ahead || atomic_fetch_sub(&ahead->references, 1) != 1)
         return;
@@ -28,7 +28,7 @@ void ahead_release(struct ahead *ahead)
 
 static void drop(struct store *store, size_t index)
 {
-    ahead_release(store->ahead[index]);
+    read_ahead_release(store->ahead[index]);
     store->ahead[index] = store->ahead[--store->ahead_count];
 }
 
@@ -38,10 +38,10 @@ void store_drop_read_ahead(struct store *store)
         drop(store, 0);
 }
 
-static struct ahead *find(struct store *store, struct shard_rows rows)
+static struct read_ahead_entry *find(struct store *store, struct shard_rows rows)
 {
     for (size_t i = 0; i < store->ahead_count; i++) {
-        struct ahead *ahead = store->ahead[i];
+        struct read_ahead_entry *ahead = store->ahead[i];
         if (ahead->segment == rows.segment->record.id && ahead->column == rows.column &&
             ahead->first_row <= rows.first &&
             rows.first + rows.count <= ahead->first_row + ahead->rows) {
@@ -52,9 +52,9 @@ static struct ahead *find(struct store *store, struct shard_rows rows)
     return NULL;
 }
 
-struct ahead *ahead_take(struct store *store, struct shard_rows rows)
+struct read_ahead_entry *read_ahead_take(struct store *store, struct shard_rows rows)
 {
-    struct ahead *ahead = find(store, rows);
+    struct read_ahead_entry *ahead = find(store, rows);
     if (ahead) {
         ahead->references++;
         ahead->used |= rows.first + rows.count == ahead->first_row + ahead->rows;
@@ -64,21 +64,21 @@ struct ahead *ahead_take(struct store *store, struct shard_rows rows)
 
 /* What has been used goes before what has not, unless that was foreseen so long ago that its reader
  * must have stopped. */
-static uint64_t worth(const struct ahead *ahead)
+static uint64_t worth(const struct read_ahead_entry *ahead)
 {
-    return ahead->last_touched + (ahead->used ? 0 : 16 * AHEAD_ENTRIES);
+    return ahead->last_touched + (ahead->used ? 0 : 16 * READ_AHEAD_ENTRIES);
 }
 
 static bool make_room(struct store *store)
 {
-    if (store->ahead_count < AHEAD_ENTRIES)
+    if (store->ahead_count < READ_AHEAD_ENTRIES)
         return true;
     size_t least = 0;
     for (size_t i = 1; i < store->ahead_count; i++)
         if (worth(store->ahead[i]) < worth(store->ahead[least]))
             least = i;
     /* One that is still on its way is needed sooner than a new one, unless its disk is late. */
-    const struct ahead *victim = store->ahead[least];
+    const struct read_ahead_entry *victim = store->ahead[least];
     if (!disk_poll(victim->request, 0) && !disk_is_avoided(victim->disk))
         return false;
     drop(store, least);
@@ -88,7 +88,7 @@ static bool make_room(struct store *store)
 static void start_on(struct store *store, struct disk *disk, struct shard_rows rows,
                      enum read_route route)
 {
-    struct ahead *ahead = find(store, rows);
+    struct read_ahead_entry *ahead = find(store, rows);
     if (ahead) {
         ahead->used = false;
         return;
@@ -96,7 +96,7 @@ static void start_on(struct store *store, struct disk *disk, struct shard_rows r
     ahead = make_room(store) ? malloc(sizeof *ahead) : NULL;
     if (!ahead)
         return;
-    *ahead = (struct ahead){
+    *ahead = (struct read_ahead_entry){
         .request =
             shard_start_read(disk, rows, route, (struct disk_call){.flags = DISK_BACKGROUND}),
         .first_row = rows.first,
@@ -108,7 +108,7 @@ static void start_on(struct store *store, struct disk *disk, struct shard_rows r
         .disk = disk_hold(disk),
     };
     if (!ahead->request) {
-        ahead_release(ahead);
+        read_ahead_release(ahead);
         return;
     }
     store->ahead[store->ahead_count++] = ahead;
@@ -120,8 +120,8 @@ static struct disk *prompt_disk(const struct store *store, struct shard_rows row
     return disk && !disk_is_avoided(disk) ? disk : NULL;
 }
 
-void ahead_start(struct store *store, const struct segment *segment, unsigned column, unsigned row,
-                 enum read_route route)
+void read_ahead_start(struct store *store, const struct segment *segment, unsigned column,
+                      unsigned row, enum read_route route)
 {
     const struct stripe_shape *shape = &segment->record.shape;
     if (row >= segment->written_rows)

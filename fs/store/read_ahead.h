@@ -16,7 +16,7 @@ enum read_route {
     READ_THROUGH_CACHE, /* the kernel's, where the backing filesystem has one */
 };
 
-struct ahead {
+struct read_ahead_entry {
     struct disk_request *request;
     unsigned first_row;
 
@@ -30,12 +30,12 @@ struct ahead {
 
 /* Starts reading the unit that holds a row; or, if its disk is missing or avoided, what will decode
  * it. It is only a hint, so it cannot fail. */
-void ahead_start(struct store *store, const struct segment *segment, unsigned column, unsigned row,
-                 enum read_route route);
+void read_ahead_start(struct store *store, const struct segment *segment, unsigned column,
+                      unsigned row, enum read_route route);
 /* Gives an entry that has all of the rows, or NULL. The caller releases it, with or without the
  * lock. */
-struct ahead *ahead_take(struct store *store, struct shard_rows rows);
-void ahead_release(struct ahead *ahead);
+struct read_ahead_entry *read_ahead_take(struct store *store, struct shard_rows rows);
+void read_ahead_release(struct read_ahead_entry *ahead);
 
 /* Needs no lock. `call` may give flags and a buffer. */
 struct disk_request *shard_start_read(struct disk *disk, struct shard_rows rows,

@@ -11,11 +11,12 @@
 #define SHORT_EXTENT_BYTES (4 * MIB)
 #define SMALL_READ_AHEAD_BYTES (2 * MIB)
 
-static_assert(READING_MAX_BYTES / PAYLOAD_BYTES + 2 * READING_PIECES <= READING_VECTORS,
+static_assert(READ_REQUEST_MAX_BYTES / PAYLOAD_BYTES + 2 * READ_REQUEST_PIECES <=
+                  READ_REQUEST_VECTORS,
               "a piece needs a vector for each sector that it touches");
 
 /* Not const, so that it takes no room in the program. */
-static uint8_t zeros[READING_MAX_BYTES];
+static uint8_t zeros[READ_REQUEST_MAX_BYTES];
 
 /* The rows of one column and unit that hold the start of a range. */
 struct stretch {
@@ -52,7 +53,7 @@ static void start_ahead(struct store *store, const struct segment *segment, uint
 {
     struct stretch stretch;
     for (; length && find_stretch(segment, position, length, &stretch); length -= stretch.length) {
-        ahead_start(store, segment, stretch.column, stretch.first_row, route);
+        read_ahead_start(store, segment, stretch.column, stretch.first_row, route);
         position += stretch.length;
     }
 }
@@ -86,7 +87,7 @@ static void follow_neighbours(struct store *store, const struct segment *segment
         start_ahead(store, segment, position, SMALL_READ_AHEAD_BYTES, route);
 }
 
-void reading_begin(struct reading *reading, struct store *store)
+void read_request_begin(struct read_request *reading, struct store *store)
 {
     reading->store = store;
     reading->length = reading->piece_count = 0;
@@ -103,7 +104,7 @@ static int plan_piece(struct store *store, struct segment *segment, uint64_t pos
     if (run) {
         /* The bytes that it has so far never change, so they can be used where they are. */
         uint64_t offset = position - (uint64_t)run->layout.first_sector * PAYLOAD_BYTES;
-        piece->length = min64(piece->length, excess(run->used_bytes, offset));
+        piece->length = min64(piece->length, saturating_sub(run->used_bytes, offset));
         if (piece->length == 0)
             return -EIO;
         piece->own = buffer_hold(run->buffer);
@@ -121,17 +122,17 @@ static int plan_piece(struct store *store, struct segment *segment, uint64_t pos
     return 0;
 }
 
-ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64_t skip,
-                    uint64_t length)
+ssize_t read_request_add(struct read_request *reading, const struct extent *extent, uint64_t skip,
+                         uint64_t length)
 {
     uint64_t id = extent->segment, position = extent->position + skip;
     struct segment *segment = NULL;
     uint64_t added = 0;
     int result = id ? segment_get(reading->store, id, &segment) : 0;
-    length = min64(length, READING_MAX_BYTES - reading->length);
+    length = min64(length, READ_REQUEST_MAX_BYTES - reading->length);
     if (segment)
         follow_neighbours(reading->store, segment, position, length, route_for(extent));
-    while (result == 0 && added < length && reading->piece_count < READING_PIECES) {
+    while (result == 0 && added < length && reading->piece_count < READ_REQUEST_PIECES) {
         struct piece *piece = &reading->pieces[reading->piece_count];
         *piece = (struct piece){.length = length - added};
         if (segment && (result = plan_piece(reading->store, segment, position + added,
@@ -148,15 +149,15 @@ ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64
 static bool is_all_good(const struct piece *piece)
 {
     const struct fetch *fetch = &piece->fetch;
-    struct sector_place place = {piece->segment->record.salt, fetch->column, fetch->first_row,
-                                 true};
+    struct sector_address place = {piece->segment->record.salt, fetch->column, fetch->first_row,
+                                   true};
     for (unsigned i = 0; i < fetch->rows; i++, place.row++)
         if (!sector_is_good(fetch->sectors + (size_t)i * SECTOR_BYTES, place))
             return false;
     return true;
 }
 
-static int verify_piece(struct reading *reading, struct piece *piece)
+static int verify_piece(struct read_request *reading, struct piece *piece)
 {
     struct fetch *fetch = &piece->fetch;
     if (fetch->state == FETCH_PENDING)
@@ -170,10 +171,10 @@ static int verify_piece(struct reading *reading, struct piece *piece)
     return recover_piece(reading->store, piece, &reading->met_damage);
 }
 
-int reading_run(struct reading *reading)
+int read_request_execute(struct read_request *reading)
 {
     struct piece *end = reading->pieces + reading->piece_count;
-    struct fetch *fetches[READING_PIECES];
+    struct fetch *fetches[READ_REQUEST_PIECES];
     for (size_t i = 0; i < reading->piece_count; i++)
         fetches[i] = &reading->pieces[i].fetch;
     int result = fetch_start(reading->store, fetches, reading->piece_count);
@@ -183,7 +184,8 @@ int reading_run(struct reading *reading)
     return result;
 }
 
-size_t reading_vectors(const struct reading *reading, struct iovec out[READING_VECTORS])
+size_t read_request_vectors(const struct read_request *reading,
+                            struct iovec out[READ_REQUEST_VECTORS])
 {
     size_t count = 0;
     for (size_t i = 0; i < reading->piece_count; i++) {
@@ -203,15 +205,15 @@ size_t reading_vectors(const struct reading *reading, struct iovec out[READING_V
     return count;
 }
 
-void reading_copy(const struct reading *reading, uint8_t *out)
+void read_request_copy(const struct read_request *reading, uint8_t *out)
 {
-    struct iovec vectors[READING_VECTORS];
-    size_t count = reading_vectors(reading, vectors);
+    struct iovec vectors[READ_REQUEST_VECTORS];
+    size_t count = read_request_vectors(reading, vectors);
     for (size_t i = 0; i < count; out += vectors[i++].iov_len)
         memcpy(out, vectors[i].iov_base, vectors[i].iov_len);
 }
 
-void reading_end(struct reading *reading)
+void read_request_end(struct read_request *reading)
 {
     for (size_t i = 0; i < reading->piece_count; i++) {
         fetch_release(&reading->pieces[i].fetch);

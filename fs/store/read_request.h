@@ -6,10 +6,10 @@
 #include "fs/store/fetch.h"
 
 enum {
-    READING_PIECES = 48,
-    READING_VECTORS = 512
+    READ_REQUEST_PIECES = 48,
+    READ_REQUEST_VECTORS = 512
 };
-#define READING_MAX_BYTES MIB
+#define READ_REQUEST_MAX_BYTES MIB
 
 /* Adjacent data sectors of one column; or bytes that are in memory already; or zeros. */
 struct piece {
@@ -21,25 +21,26 @@ struct piece {
     const uint8_t *sectors; /* NULL for zeros */
 };
 
-struct reading {
+struct read_request {
     struct store *store;
     size_t length, piece_count;
     bool met_damage;
-    struct piece pieces[READING_PIECES];
+    struct piece pieces[READ_REQUEST_PIECES];
 };
 
-void reading_begin(struct reading *reading, struct store *store);
+void read_request_begin(struct read_request *reading, struct store *store);
 /* Adds as much of that part of an extent as the reading can take, and returns how much. An extent
  * in segment 0 stands for zeros. */
-ssize_t reading_add(struct reading *reading, const struct extent *extent, uint64_t skip,
-                    uint64_t length);
+ssize_t read_request_add(struct read_request *reading, const struct extent *extent, uint64_t skip,
+                         uint64_t length);
 
-/* These are called without the lock. reading_run gives -EIO if any byte is beyond recovery, and
- * -ETIMEDOUT if it needs a disk that is late and has given up waiting for it. */
-int reading_run(struct reading *reading);
-size_t reading_vectors(const struct reading *reading, struct iovec out[READING_VECTORS]);
-void reading_copy(const struct reading *reading, uint8_t *out);
-void reading_end(struct reading *reading);
+/* These are called without the lock. read_request_execute gives -EIO if any byte is beyond
+ * recovery, and -ETIMEDOUT if it needs a disk that is late and has given up waiting for it. */
+int read_request_execute(struct read_request *reading);
+size_t read_request_vectors(const struct read_request *reading,
+                            struct iovec out[READ_REQUEST_VECTORS]);
+void read_request_copy(const struct read_request *reading, uint8_t *out);
+void read_request_end(struct read_request *reading);
 
 /* Tells whether reads have lately had to wait for the disks, so that reading ahead would help. */
 bool store_is_cold(struct store *store);

@@ -92,7 +92,7 @@ static int list_folder(struct store *store, struct disk *disk, const char *folde
                        struct disk_reply *reply)
 {
     mutex_unlock(store->lock);
-    int result = disk_run(
+    int result = disk_perform(
         disk, &(struct disk_call){DISK_LIST, 0, folder, .wait = WAIT_UNTIL_TIMEOUT}, reply);
     mutex_lock(store->lock);
     return result;
@@ -101,8 +101,8 @@ static int list_folder(struct store *store, struct disk *disk, const char *folde
 static int remove_name(struct store *store, struct disk *disk, const char *name)
 {
     mutex_unlock(store->lock);
-    int result =
-        disk_run(disk, &(struct disk_call){DISK_REMOVE, 0, name, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
+    int result = disk_perform(
+        disk, &(struct disk_call){DISK_REMOVE, 0, name, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
     mutex_lock(store->lock);
     return result;
 }

@@ -5,7 +5,7 @@
  * 3. the whole stripe.
  *
  * A sector with a wrong checksum is written back here. One that the drive could not read is left to
- * the mender, which the disk has told of it. */
+ * the read_repair, which the disk has told of it. */
 #include "fs/store/recover.h"
 
 #include <errno.h>
@@ -29,11 +29,11 @@ static bool is_recovered(const struct recovery *recovery)
     return !memchr(recovery->bad, true, recovery->piece->fetch.rows);
 }
 
-static struct sector_place place_of(const struct recovery *recovery, unsigned index)
+static struct sector_address place_of(const struct recovery *recovery, unsigned index)
 {
     const struct piece *piece = recovery->piece;
-    return (struct sector_place){piece->segment->record.salt, piece->fetch.column,
-                                 piece->fetch.first_row + index, true};
+    return (struct sector_address){piece->segment->record.salt, piece->fetch.column,
+                                   piece->fetch.first_row + index, true};
 }
 
 /* A shard that cannot even be opened protects nothing. What was read ahead may predate a repair,
@@ -74,7 +74,8 @@ static void take_own_answer(struct recovery *recovery)
     if (!fetch->sectors)
         note_absent_shard(recovery);
     else
-        disk_count_bad_sectors(fetch->disk, (unsigned)excess(bad_count, fetch->unreadable_sectors));
+        disk_count_bad_sectors(fetch->disk,
+                               (unsigned)saturating_sub(bad_count, fetch->unreadable_sectors));
     *recovery->met_damage = true;
 }
 
@@ -227,7 +228,7 @@ static int recover_by_rows_with_late_disks(struct recovery *recovery)
 static bool are_too_few(const struct recovery *recovery, unsigned columns)
 {
     const struct run_layout *run = &recovery->piece->run;
-    return excess(run->data_columns, columns) * (run->rows / run->stripes) > SECTOR_PARITY;
+    return saturating_sub(run->data_columns, columns) * (run->rows / run->stripes) > SECTOR_PARITY;
 }
 
 static unsigned count_columns(const struct recovery *recovery, bool with_avoided)
@@ -240,32 +241,33 @@ static unsigned count_columns(const struct recovery *recovery, bool with_avoided
     return count;
 }
 
-/* Gives -EAGAIN as image_try_solve does. */
-static int take_from_image(struct recovery *recovery, struct image *image)
+/* Gives -EAGAIN as run_image_try_solve does. */
+static int take_from_image(struct recovery *recovery, struct run_image *image)
 {
     const struct piece *piece = recovery->piece;
     for (unsigned index = recovery->first; index < recovery->end; index++) {
         unsigned row = piece->fetch.first_row + index - piece->run.first_row;
         if (!recovery->bad[index])
             continue;
-        int result = image_try_solve(image, row % piece->run.stripes);
+        int result = run_image_try_solve(image, row % piece->run.stripes);
         bool known = !(image->unknown[row] >> piece->fetch.column & 1);
         if (result == -ENOMEM || !known)
             return result ? result : -EIO;
-        memcpy(buffer_sector(piece->own, index), image_sector(image, piece->fetch.column, row),
+        memcpy(buffer_sector(piece->own, index), run_image_sector(image, piece->fetch.column, row),
                SECTOR_BYTES);
         recovery->bad[index] = false;
     }
     return 0;
 }
 
-static void write_back_image(const struct image *image)
+static void write_back_image(const struct run_image *image)
 {
     const struct segment_view *view = image->view;
     for_each_bit (column, view->writable & ~view->incomplete & ~image->unread & ~image->late) {
         unsigned count;
         if (!image->unreadable[column]) /* a failure does no harm, as in write_back */
-            (void)disk_finish_by(image_start_mend(image, column, 0, &count), WAIT_UNTIL_LATE, NULL);
+            (void)disk_finish_by(run_image_start_repair(image, column, 0, &count), WAIT_UNTIL_LATE,
+                                 NULL);
     }
 }
 
@@ -279,19 +281,19 @@ static int recover_by_stripes(struct recovery *recovery)
 
     /* One at a time, as a run is large. But a reader that must wait holds up no other. */
     mutex_lock(lock);
-    struct image *image = image_start(view, &recovery->piece->run, DISK_PROBE);
-    int result = image ? image_finish(image, UINT32_MAX) : -ENOMEM;
+    struct run_image *image = run_image_start(view, &recovery->piece->run, DISK_PROBE);
+    int result = image ? run_image_finish(image, UINT32_MAX) : -ENOMEM;
     if (result == 0)
         result = take_from_image(recovery, image);
     mutex_unlock(lock);
     while (result == -EAGAIN) {
-        result = image_await(image);
+        result = run_image_await(image);
         if (result == 0)
             result = take_from_image(recovery, image);
     }
     if (result == 0)
         write_back_image(image);
-    image_free(image);
+    run_image_free(image);
     return result;
 }
 

@@ -19,15 +19,15 @@ static uint32_t rewritable_columns(const struct segment_view *view)
 static void rewrite_run(const struct segment_view *view, const struct run_layout *run,
                         unsigned column)
 {
-    struct image *image = image_start(view, run, DISK_SCRUB | DISK_BACKGROUND);
-    int result = image ? image_finish(image, ~(1U << column)) : -ENOMEM;
+    struct run_image *image = run_image_start(view, run, DISK_SCRUB | DISK_BACKGROUND);
+    int result = image ? run_image_finish(image, ~(1U << column)) : -ENOMEM;
     for (unsigned stripe = 0; stripe < run->stripes && result == 0; stripe++)
-        result = image_solve(image, stripe);
+        result = run_image_solve(image, stripe);
     for_each_bit (index, result ? 0 : rewritable_columns(view) & ~image->unread & ~image->late) {
         unsigned count;
-        (void)image_mend_durably(image, index, 0, &count);
+        (void)run_image_repair_durably(image, index, 0, &count);
     }
-    image_free(image);
+    run_image_free(image);
 }
 
 void store_rewrite_sectors(struct store *store, struct disk *disk, const struct disk_range *range)

@@ -5,7 +5,7 @@
 
 #include "fs/store/store_private.h"
 
-static struct disk_request *start_column(const struct image *image, struct disk *disk,
+static struct disk_request *start_column(const struct run_image *image, struct disk *disk,
                                          unsigned column, unsigned flags)
 {
     char name[DISK_NAME_BYTES];
@@ -16,17 +16,17 @@ static struct disk_request *start_column(const struct image *image, struct disk 
                                           .length = (uint64_t)image->run.rows * SECTOR_BYTES});
 }
 
-static void ask_for_column(struct image *image, unsigned column, unsigned flags)
+static void ask_for_column(struct run_image *image, unsigned column, unsigned flags)
 {
     image->flags[column] = flags;
     image->reads[column] = start_column(image, image->view->disks[column], column, flags);
     image->reading |= 1U << column;
 }
 
-struct image *image_start(const struct segment_view *view, const struct run_layout *run,
-                          unsigned flags)
+struct run_image *run_image_start(const struct segment_view *view, const struct run_layout *run,
+                                  unsigned flags)
 {
-    struct image *image = calloc(1, sizeof *image);
+    struct run_image *image = calloc(1, sizeof *image);
     if (!image)
         return NULL;
     image->view = view;
@@ -37,7 +37,7 @@ struct image *image_start(const struct segment_view *view, const struct run_layo
     return image;
 }
 
-void image_free(struct image *image)
+void run_image_free(struct run_image *image)
 {
     if (!image)
         return;
@@ -48,23 +48,23 @@ void image_free(struct image *image)
     free(image);
 }
 
-uint8_t *image_sector(const struct image *image, unsigned column, unsigned row)
+uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row)
 {
     return buffer_sector(image->columns[column], row);
 }
 
-static struct sector_place place_of(const struct image *image, unsigned column, unsigned row)
+static struct sector_address place_of(const struct run_image *image, unsigned column, unsigned row)
 {
-    return run_place(&image->run, image->view->segment->record.salt, column, row);
+    return run_sector_address(&image->run, image->view->segment->record.salt, column, row);
 }
 
-static struct buffer *new_sectors(const struct image *image, size_t count)
+static struct buffer *new_sectors(const struct run_image *image, size_t count)
 {
     return buffer_get(image->view->store->members->context.buffers, count * SECTOR_BYTES);
 }
 
 /* The caller releases the reply's buffer, which is NULL if the column gave nothing. */
-static int collect_column(struct image *image, unsigned column, struct disk_reply *reply)
+static int collect_column(struct run_image *image, unsigned column, struct disk_reply *reply)
 {
     uint32_t flag = 1U << column;
     bool is_first_answer = !image->columns[column] || image->late & flag;
@@ -80,7 +80,7 @@ static int collect_column(struct image *image, unsigned column, struct disk_repl
     return result == -ENOMEM ? result : 0;
 }
 
-static int finish_column(struct image *image, unsigned column, enum disk_wait wait)
+static int finish_column(struct run_image *image, unsigned column, enum disk_wait wait)
 {
     uint32_t flag = 1U << column;
     struct disk_reply reply = {0};
@@ -97,12 +97,12 @@ static int finish_column(struct image *image, unsigned column, enum disk_wait wa
         return -ENOMEM;
     for (unsigned row = 0; row < image->run.rows; row++)
         if (!reply.buffer ||
-            !sector_is_good(image_sector(image, column, row), place_of(image, column, row)))
+            !sector_is_good(run_image_sector(image, column, row), place_of(image, column, row)))
             image->unknown[row] = image->bad[row] |= flag;
     return 0;
 }
 
-int image_finish(struct image *image, uint32_t optional)
+int run_image_finish(struct run_image *image, uint32_t optional)
 {
     int result = 0;
     for (unsigned column = 0; column < image->run.width && result == 0; column++)
@@ -112,19 +112,20 @@ int image_finish(struct image *image, uint32_t optional)
 }
 
 /* Fills in what is unknown of a column from another reading of it. */
-static void take_good_sectors(struct image *image, unsigned column, const struct buffer *sectors)
+static void take_good_sectors(struct run_image *image, unsigned column,
+                              const struct buffer *sectors)
 {
     for (unsigned row = 0; row < image->run.rows; row++) {
         const uint8_t *sector = buffer_sector(sectors, row);
         if (image->unknown[row] >> column & 1 &&
             sector_is_good(sector, place_of(image, column, row))) {
-            memcpy(image_sector(image, column, row), sector, SECTOR_BYTES);
+            memcpy(run_image_sector(image, column, row), sector, SECTOR_BYTES);
             image->unknown[row] &= ~(1U << column);
         }
     }
 }
 
-static int take_later_answer(struct image *image, unsigned column)
+static int take_later_answer(struct run_image *image, unsigned column)
 {
     struct disk_reply reply;
     int result = collect_column(image, column, &reply);
@@ -133,7 +134,7 @@ static int take_later_answer(struct image *image, unsigned column)
     take_good_sectors(image, column, reply.buffer);
     for (unsigned row = 0; row < image->run.rows; row++)
         if (!(image->unknown[row] >> column & 1) &&
-            !memcmp(image_sector(image, column, row), buffer_sector(reply.buffer, row),
+            !memcmp(run_image_sector(image, column, row), buffer_sector(reply.buffer, row),
                     SECTOR_BYTES))
             image->bad[row] &= ~(1U << column);
     buffer_release(reply.buffer);
@@ -142,7 +143,7 @@ static int take_later_answer(struct image *image, unsigned column)
 
 /* Asks once more for the columns with unreadable sectors, at the next step of effort. Returns false
  * if there is none. */
-static bool try_harder(struct image *image)
+static bool try_harder(struct run_image *image)
 {
     static const unsigned efforts[] = {DISK_PROBE, DISK_INSIST};
     for (unsigned step = 0; step < 2; step++) {
@@ -162,7 +163,7 @@ static bool try_harder(struct image *image)
 }
 
 /* A disk that was replaced may still hold what nothing else can give. */
-static int ask_former_disks(struct image *image)
+static int ask_former_disks(struct run_image *image)
 {
     struct disk *disk;
     image->asked_former_disks = true;
@@ -182,7 +183,7 @@ static int ask_former_disks(struct image *image)
     return 0;
 }
 
-int image_await(struct image *image)
+int run_image_await(struct run_image *image)
 {
     struct disk_request *pending[MAX_WIDTH];
     size_t count = 0;
@@ -207,7 +208,7 @@ struct stripe {
     bool erased[MAX_STRIPE_SECTORS], lacks_data;
 };
 
-static void gather(const struct image *image, unsigned number, struct stripe *stripe)
+static void gather(const struct run_image *image, unsigned number, struct stripe *stripe)
 {
     const struct run_layout *run = &image->run;
     stripe->rows = run_stripe_rows(run, number);
@@ -217,14 +218,14 @@ static void gather(const struct image *image, unsigned number, struct stripe *st
         for (unsigned column = 0; column < run->width; column++, stripe->count++) {
             bool erased = image->unknown[row] >> column & 1;
             stripe->run_row[stripe->count] = row;
-            stripe->sectors[stripe->count] = image_sector(image, column, row);
+            stripe->sectors[stripe->count] = run_image_sector(image, column, row);
             stripe->erased[stripe->count] = erased;
             stripe->lacks_data |= erased && row < run_data_rows(run, column);
         }
     }
 }
 
-static void accept_decoded(struct image *image, const struct stripe *stripe,
+static void accept_decoded(struct run_image *image, const struct stripe *stripe,
                            const struct sd_plan *plan)
 {
     bool consistent = true;
@@ -233,7 +234,7 @@ static void accept_decoded(struct image *image, const struct stripe *stripe,
     for (unsigned pass = 0; pass < 2 && consistent; pass++) {
         for (unsigned i = 0; i < stripe->count; i++) {
             unsigned column = i % image->run.width, row = stripe->run_row[i];
-            struct sector_place place = place_of(image, column, row);
+            struct sector_address place = place_of(image, column, row);
             if (!stripe->erased[i] || place.is_data != (pass == 0) || !sd_plan_knows(plan, i))
                 continue;
             if (!place.is_data)
@@ -246,7 +247,7 @@ static void accept_decoded(struct image *image, const struct stripe *stripe,
     }
 }
 
-static int decode(struct image *image, unsigned number, struct stripe *stripe)
+static int decode(struct run_image *image, unsigned number, struct stripe *stripe)
 {
     struct sd_plan *plan;
     int result =
@@ -260,7 +261,7 @@ static int decode(struct image *image, unsigned number, struct stripe *stripe)
     return result;
 }
 
-static int check_parity(struct image *image, const struct stripe *stripe)
+static int check_parity(struct run_image *image, const struct stripe *stripe)
 {
     const struct run_layout *run = &image->run;
     struct buffer *scratch =
@@ -288,7 +289,7 @@ static int check_parity(struct image *image, const struct stripe *stripe)
 }
 
 /* Gives -EAGAIN if more sectors are on their way. */
-static int decode_all_that_came(struct image *image, unsigned number, struct stripe *stripe)
+static int decode_all_that_came(struct run_image *image, unsigned number, struct stripe *stripe)
 {
     gather(image, number, stripe);
     int result = stripe->lacks_data ? decode(image, number, stripe) : 0;
@@ -300,7 +301,7 @@ static int decode_all_that_came(struct image *image, unsigned number, struct str
     return !image->asked_former_disks && segment_view_last_resort(image->view, 0) ? -EAGAIN : 0;
 }
 
-int image_try_solve(struct image *image, unsigned number)
+int run_image_try_solve(struct run_image *image, unsigned number)
 {
     struct stripe stripe;
     if (image->solved >> number & 1)
@@ -319,13 +320,13 @@ int image_try_solve(struct image *image, unsigned number)
     return result;
 }
 
-int image_solve(struct image *image, unsigned number)
+int run_image_solve(struct run_image *image, unsigned number)
 {
-    int result = image_try_solve(image, number);
+    int result = run_image_try_solve(image, number);
     while (result == -EAGAIN) {
-        result = image_await(image);
+        result = run_image_await(image);
         if (result == 0)
-            result = image_try_solve(image, number);
+            result = run_image_try_solve(image, number);
     }
     return result;
 }
@@ -336,7 +337,7 @@ struct selection {
     bool only_bad;
 };
 
-static struct disk_request *start_writing(const struct image *image, unsigned column,
+static struct disk_request *start_writing(const struct run_image *image, unsigned column,
                                           struct disk *disk, unsigned flags, struct selection which,
                                           unsigned *count)
 {
@@ -361,26 +362,27 @@ static struct disk_request *start_writing(const struct image *image, unsigned co
     return *count ? disk_start(disk, &call) : NULL;
 }
 
-static struct selection sectors_to_mend(const struct image *image, unsigned column)
+static struct selection sectors_to_repair(const struct run_image *image, unsigned column)
 {
     /* Where there was nothing, every known row helps, in whatever stripe. */
     bool empty = (image->unread | image->view->incomplete) >> column & 1;
     return (struct selection){0, image->run.rows, empty ? ~0U : image->whole, true};
 }
 
-struct disk_request *image_start_mend(const struct image *image, unsigned column, unsigned flags,
-                                      unsigned *count)
+struct disk_request *run_image_start_repair(const struct run_image *image, unsigned column,
+                                            unsigned flags, unsigned *count)
 {
     return start_writing(image, column, image->view->disks[column], flags,
-                         sectors_to_mend(image, column), count);
+                         sectors_to_repair(image, column), count);
 }
 
 /* A power cut can spoil a sector that is being written, and one that was not tried may be good. So
  * those go to the disk one row of each stripe at a time. */
-int image_mend_durably(const struct image *image, unsigned column, unsigned flags, unsigned *count)
+int run_image_repair_durably(const struct run_image *image, unsigned column, unsigned flags,
+                             unsigned *count)
 {
     struct disk *disk = image->view->disks[column];
-    struct selection which = sectors_to_mend(image, column);
+    struct selection which = sectors_to_repair(image, column);
     unsigned step = image->untried[column] ? image->run.stripes : image->run.rows;
     *count = 0;
     for (; which.first_row < image->run.rows; which.first_row += step) {
@@ -392,7 +394,8 @@ int image_mend_durably(const struct image *image, unsigned column, unsigned flag
             continue;
         int result = disk_finish(write, NULL);
         if (result == 0)
-            result = disk_run(disk, &(struct disk_call){DISK_FLUSH, .flags = DISK_REWRITE}, NULL);
+            result =
+                disk_perform(disk, &(struct disk_call){DISK_FLUSH, .flags = DISK_REWRITE}, NULL);
         if (result)
             return result;
         *count += written;
@@ -400,8 +403,8 @@ int image_mend_durably(const struct image *image, unsigned column, unsigned flag
     return 0;
 }
 
-struct disk_request *image_start_copy(const struct image *image, unsigned column, struct disk *disk,
-                                      unsigned *count)
+struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
+                                          struct disk *disk, unsigned *count)
 {
     struct selection all = {0, image->run.rows, ~0U, false};
     return start_writing(image, column, disk, DISK_CREATE, all, count);

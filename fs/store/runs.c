@@ -73,8 +73,8 @@ static void sign_stripe(const struct run *run, unsigned stripe, uint8_t **sector
     const struct run_layout *layout = &run->layout;
     for (unsigned row = stripe; row < layout->rows; row += layout->stripes) {
         for (unsigned column = 0; column < layout->width; column++, sectors++) {
-            struct sector_place place =
-                run_place(layout, run->view.segment->record.salt, column, row);
+            struct sector_address place =
+                run_sector_address(layout, run->view.segment->record.salt, column, row);
             *sectors = sector_at(run, column, row);
             if (place.is_data == data)
                 sector_sign(*sectors, place);
@@ -243,7 +243,7 @@ bool store_land_runs(struct store *store)
     return any;
 }
 
-void store_drain(struct store *store)
+void store_start_writes(struct store *store)
 {
     for (struct run *run; (run = first_sealed(store, store->cut_runs));)
         code_and_start(store, run);
@@ -258,7 +258,7 @@ void store_drain(struct store *store)
     }
 }
 
-bool store_settle(struct store *store)
+bool store_finish_writes(struct store *store)
 {
     while (store->first_run && store->first_run->number <= store->cut_runs)
         advance(store);
@@ -276,7 +276,7 @@ bool store_wants_commit(const struct store *store)
     return store->shard_failed;
 }
 
-struct segment *store_next_hurt(struct store *store)
+struct segment *store_next_to_rescue(struct store *store)
 {
     streams_leave_failed(store);
     for (struct segment *segment = store->active_segments; segment;

@@ -8,13 +8,13 @@ enum {
     CODED_BYTES = 4088, /* the payload and its checksum, so that a rebuilt sector proves itself */
 };
 
-struct sector_place {
+struct sector_address {
     uint64_t salt; /* the segment's */
     unsigned column, row;
     bool is_data;
 };
 
-void sector_sign(uint8_t *sector, struct sector_place place);
-bool sector_is_good(const uint8_t *sector, struct sector_place place);
+void sector_sign(uint8_t *sector, struct sector_address place);
+bool sector_is_good(const uint8_t *sector, struct sector_address place);
 /* For a data sector whose coded bytes have just been decoded. */
-bool sector_prove(uint8_t *sector, struct sector_place place);
+bool sector_prove(uint8_t *sector, struct sector_address place);

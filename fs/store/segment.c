@@ -120,7 +120,7 @@ static int update_placement(struct store *store, struct segment *segment)
 static void set_live(struct store *store, struct segment *segment, uint64_t live_bytes)
 {
     uint64_t *total = &meta_counters(store->meta)[LIVE_BYTES];
-    *total = excess(*total + live_bytes, segment->record.live_bytes);
+    *total = saturating_sub(*total + live_bytes, segment->record.live_bytes);
     segment->record.live_bytes = live_bytes;
 }
 
@@ -301,7 +301,7 @@ int segment_next(struct store *store, uint64_t *cursor, struct segment **out)
 
 static void adjust(uint64_t *counter, uint64_t less, uint64_t more)
 {
-    *counter = excess(*counter + more, less);
+    *counter = saturating_sub(*counter + more, less);
 }
 
 void segment_account(struct store *store, struct segment *segment, unsigned old_rows,
@@ -335,8 +335,9 @@ static int change_live(struct store *store, uint64_t id, uint64_t less, uint64_t
     segment->record.shared |= shared;
     segment->needs_recount |= segment->record.shared;
     if (!shared)
-        set_live(store, segment,
-                 excess(segment->record.live_bytes + more, segment->record.shared ? 0 : less));
+        set_live(
+            store, segment,
+            saturating_sub(segment->record.live_bytes + more, segment->record.shared ? 0 : less));
     segment_changed(store, segment);
     segment_put(segment);
     return 0;

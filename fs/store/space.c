@@ -10,7 +10,7 @@
 #define LARGEST_SHARD_BYTES (64 * MIB)
 enum {
     MEASURE_EVERY_MS = 250,
-    MEASURE_PATIENCE_MS = 100,
+    MEASURE_TIMEOUT_MS = 100,
     FEWEST_ROWS = 8,
     SLACK_PERCENT = 2
 };
@@ -34,7 +34,7 @@ static struct disk_space reserves_for(uint64_t size_bytes, uint64_t free_bytes)
 
 static uint64_t room_for_users(const struct disk_space *disk)
 {
-    return excess(disk->free_bytes, disk->metadata_reserve + disk->cleaner_reserve);
+    return saturating_sub(disk->free_bytes, disk->metadata_reserve + disk->cleaner_reserve);
 }
 
 static uint64_t room_under(const struct survey *survey, unsigned slot, struct stream_rules rules)
@@ -42,8 +42,9 @@ static uint64_t room_under(const struct survey *survey, unsigned slot, struct st
     const struct disk_space *disk = &survey->disks[slot];
     if (!(survey->usable & bit(slot)) || rules.avoid & bit(slot))
         return 0;
-    return rules.reserve_on & bit(slot) ? excess(disk->free_bytes, disk->metadata_reserve / 2)
-                                        : room_for_users(disk);
+    return rules.reserve_on & bit(slot)
+               ? saturating_sub(disk->free_bytes, disk->metadata_reserve / 2)
+               : room_for_users(disk);
 }
 
 /* `promised` is what each member is about to be sent. */
@@ -70,8 +71,9 @@ static void survey_members(const struct members *members, uint64_t set, const ui
             latest = health[other].space_order > health[latest].space_order ? other : latest;
         }
         sharers = max64(sharers, 1);
-        out->disks[slot] = reserves_for(health[latest].space.size_bytes / sharers,
-                                        excess(health[latest].space.free_bytes, taken) / sharers);
+        out->disks[slot] =
+            reserves_for(health[latest].space.size_bytes / sharers,
+                         saturating_sub(health[latest].space.free_bytes, taken) / sharers);
     }
 }
 
@@ -87,9 +89,9 @@ static void survey_store(struct store *store, bool with_open_runs, struct survey
         promised[slot] =
             store->queued_disk_bytes[slot] + (with_open_runs ? store->filling_bytes[slot] : 0);
         for (unsigned copy = 0; copy < copies; copy++)
-            promised[slot] +=
-                excess(pages_bytes,
-                       copy < members->root.members[slot].complete_copies ? committed_bytes : 0);
+            promised[slot] += saturating_sub(
+                pages_bytes,
+                copy < members->root.members[slot].complete_copies ? committed_bytes : 0);
     }
     survey_members(members, set, promised, out);
     /* A quota refuses writes while the filesystem still shows room. */
@@ -106,7 +108,7 @@ static unsigned widest(const struct pool_shape *shape)
 /* With too few disks working for even one data column, missing ones stand in until a repair. */
 static unsigned stand_ins_needed(const struct pool_shape *shape, uint64_t usable)
 {
-    return (unsigned)excess(shape->parity + 1, count_bits(usable));
+    return (unsigned)saturating_sub(shape->parity + 1, count_bits(usable));
 }
 
 /* The most rows that `width` disks at a time can take, given each disk's `rows`. */
@@ -141,7 +143,7 @@ static uint64_t payload_for(const struct pool_shape *shape, uint64_t usable,
         struct stripe_shape stripe = shape_for_width(shape, width + stand_ins);
         payload += shape_payload_bytes(&stripe, level);
         for_each_bit (slot, usable)
-            rows[slot] = excess(rows[slot], level);
+            rows[slot] = saturating_sub(rows[slot], level);
     }
 }
 
@@ -166,14 +168,14 @@ struct space_totals space_totals(struct store *store)
     struct survey survey;
     survey_store(store, false, &survey);
     struct space_totals totals = {
-        .unwritten_bytes = payload_under(&survey, shape, (struct stream_rules){0}),
+        .clean_bytes = payload_under(&survey, shape, (struct stream_rules){0}),
         .segment_bytes = SEGMENT_BYTES,
         .usable = survey.usable,
     };
     totals.limit_bytes =
-        less_slack(totals.unwritten_bytes + meta_counters(store->meta)[CAPACITY_BYTES]);
+        less_slack(totals.clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES]);
     uint64_t data_columns =
-        max64(1, excess(min64(count_bits(survey.usable), widest(shape)), shape->parity));
+        max64(1, saturating_sub(min64(count_bits(survey.usable), widest(shape)), shape->parity));
     for_each_bit (slot, survey.usable) {
         const struct disk_space *disk = &survey.disks[slot];
         totals.segment_bytes = min64(totals.segment_bytes, disk->shard_bytes * data_columns);
@@ -185,9 +187,9 @@ struct space_totals space_totals(struct store *store)
                             meta_file_bytes(store->meta) < disk->size_bytes / 8;
         /* sdfs never takes a disk this low itself. */
         if (disk->free_bytes < disk->metadata_reserve / 4 || holds_little)
-            totals.overrun |= bit(slot);
+            totals.filled_from_outside |= bit(slot);
         else
-            totals.cramped |= bit(slot);
+            totals.metadata_low |= bit(slot);
     }
     return totals;
 }
@@ -228,9 +230,9 @@ uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape,
 uint64_t space_for_shards(struct store *store, struct disk *disk)
 {
     struct space_info space = disk_health(disk).space;
-    return excess(space.free_bytes,
-                  reserves_for(space.size_bytes, 0).metadata_reserve +
-                      meta_file_bytes(store->meta) * root_copies(&store->members->root));
+    return saturating_sub(space.free_bytes,
+                          reserves_for(space.size_bytes, 0).metadata_reserve +
+                              meta_file_bytes(store->meta) * root_copies(&store->members->root));
 }
 
 uint64_t space_of_new_pool(const struct members *members)
@@ -348,7 +350,7 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
     return (unsigned)(bytes / SECTOR_BYTES);
 }
 
-void space_settle(struct store *store)
+void space_measure_at_rest(struct store *store)
 {
     space_measure(store, true);
     struct survey survey;
@@ -374,7 +376,7 @@ bool space_measure(struct store *store, bool now)
         requests[slot] = slow ? NULL : disk_start(disks[slot], &call);
     }
     for_each_bit (slot, present) {
-        (void)disk_poll(requests[slot], MEASURE_PATIENCE_MS); /* a late answer still counts */
+        (void)disk_poll(requests[slot], MEASURE_TIMEOUT_MS); /* a late answer still counts */
         disk_abandon(requests[slot]);
         disk_release(disks[slot]);
     }

@@ -8,15 +8,15 @@
 bool space_measure(struct store *store, bool now);
 /* Call it after a commit, when nothing is in flight. A user's data leaves out a disk for lack of
  * room only once this has found it nearly full. Waits. */
-void space_settle(struct store *store);
+void space_measure_at_rest(struct store *store);
 
 struct space_totals {
-    uint64_t limit_bytes;     /* of live data */
-    uint64_t unwritten_bytes; /* what fits before anything is cleaned */
-    uint64_t segment_bytes;   /* the payload of a typical new segment */
-    uint64_t usable, full;    /* members that may take new data; those of them that have no room */
-    uint64_t cramped;         /* members whose metadata has run out of room to grow */
-    uint64_t overrun;         /* members that something else has filled */
+    uint64_t limit_bytes;   /* of live data */
+    uint64_t clean_bytes;   /* what fits before anything is cleaned */
+    uint64_t segment_bytes; /* the payload of a typical new segment */
+    uint64_t usable, full;  /* members that may take new data; those of them that have no room */
+    uint64_t metadata_low;  /* members whose metadata has run out of room to grow */
+    uint64_t filled_from_outside; /* members that something else has filled */
 };
 
 struct space_totals space_totals(struct store *store);

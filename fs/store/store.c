@@ -42,7 +42,7 @@ void store_close(struct store *store)
     free(store);
 }
 
-int store_cut(struct store *store)
+int store_checkpoint(struct store *store)
 {
     streams_seal(store);
     store->cut_runs = store->sealed_runs;

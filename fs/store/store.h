@@ -57,14 +57,14 @@ int store_remove_live(struct store *store, uint64_t segment, uint64_t length);
 
 /* Seals the open runs and saves the segments' records. Gives -ENODATA if some of their live data
  * reached too few disks to be read back. */
-int store_cut(struct store *store);
+int store_checkpoint(struct store *store);
 /* Starts the writes of the cut's runs. Waits. */
-void store_drain(struct store *store);
+void store_start_writes(struct store *store);
 /* After the flush, and members_drop. Returns true if a shard has failed since the cut was made, so
  * that its records are wrong and must not be published. Waits. */
-bool store_settle(struct store *store);
+bool store_finish_writes(struct store *store);
 /* Gives, once each and pinned, the segments whose writing failed on some disk. */
-struct segment *store_next_hurt(struct store *store);
+struct segment *store_next_to_rescue(struct store *store);
 /* Tells whether one has failed since the last cut. */
 bool store_wants_commit(const struct store *store);
 /* Once the root is durable: deletes the segments that it no longer needs. Waits. */

@@ -7,7 +7,7 @@
 enum {
     SEGMENT_BUCKETS = 1024,
     REAP_BATCH = 512,
-    AHEAD_ENTRIES = 48
+    READ_AHEAD_ENTRIES = 48
 };
 
 enum run_state {
@@ -72,7 +72,7 @@ struct store {
     bool may_have_dead;
 
     /* ahead.c, fetch.c, reader.c and recover.c */
-    struct ahead *ahead[AHEAD_ENTRIES];
+    struct read_ahead_entry *ahead[READ_AHEAD_ENTRIES];
     size_t ahead_count;
     uint64_t ahead_clock, last_read_segment, last_read_end, neighbourly_reads;
     atomic_bool cold;               /* the latest read had to wait for a disk */

@@ -26,7 +26,8 @@ void store_close_wasteful_streams(struct store *store, unsigned fill, uint64_t d
     for (struct stream *stream = store->streams; stream < store->streams + STREAMS; stream++) {
         const struct segment *segment = stream->segment;
         if (segment && segment->record.fill <= fill &&
-            excess(segment_capacity_bytes(segment), segment->record.live_bytes) >= dead_bytes)
+            saturating_sub(segment_capacity_bytes(segment), segment->record.live_bytes) >=
+                dead_bytes)
             close_stream(store, stream);
     }
 }
@@ -93,7 +94,7 @@ static unsigned rows_for_next_run(struct store *store, struct stream_rules rules
     uint64_t rows = min64(STRIPES_IN_FULL_RUN * shape->rows, segment->row_limit - segment->rows);
     rows = min64(rows, space_rows_left(store, rules, segment));
     /* One row into a new stripe holds less than none; step back to the last that gains. */
-    for (unsigned best = 0, lowest = (unsigned)excess(rows, SECTOR_PARITY);; rows--) {
+    for (unsigned best = 0, lowest = (unsigned)saturating_sub(rows, SECTOR_PARITY);; rows--) {
         struct run_layout run = run_layout(shape, (unsigned)rows);
         best = (unsigned)max64(best, run_capacity(&run));
         if (rows == lowest)

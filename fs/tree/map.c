@@ -116,7 +116,7 @@ static int describe_copy(struct pool *pool, unsigned slot, enum kind kind, unsig
     full_path(member, name, out->path);
     out->kind = kinds[kind];
     out->disk_id = pool->members->root.members[slot].id;
-    out->sector = kind == KIND_ROOT ? member->copies[copy].newest_slot : 0;
+    out->sector = kind == KIND_ROOT ? member->copies[copy].newest_place : 0;
     return kind == KIND_PAGE ? pages_locate(pool->pages, 0, &out->sector) : 0;
 }
 

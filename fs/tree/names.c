@@ -90,7 +90,8 @@ static int add_name(struct pool *pool, struct site *site, const struct inode *in
 static void drop_link(struct pool *pool, struct site *site, struct timespec now)
 {
     struct inode *inode = site->inode;
-    inode->record.links = is_directory(inode) ? 0 : (uint32_t)excess(inode->record.links, 1);
+    inode->record.links =
+        is_directory(inode) ? 0 : (uint32_t)saturating_sub(inode->record.links, 1);
     inode->awaits_forget = inode->record.links == 0;
     site->parent->record.links -= is_directory(inode);
     touch(pool, inode, false, now);
@@ -195,7 +196,7 @@ static int make(struct pool *pool, struct site *site, const struct tree_new *wha
     struct inode_record record = {
         .id = pool->counters[NEXT_INODE]++,
         /* A number that a crash has rolled back is used again only in a later epoch. */
-        .generation = (uint32_t)(pool->members->root.stamp.epoch >> 32),
+        .generation = (uint32_t)(pool->members->root.version.epoch >> 32),
         .mode = (what->mode & (S_IFMT | 07777)) | (directory && inherits_group ? S_ISGID : 0),
         .uid = what->uid,
         .gid = inherits_group ? parent->gid : what->gid,
@@ -305,7 +306,7 @@ static int check_no_loop(struct pool *pool, const struct inode *inode, struct in
     for (unsigned depth = 0; is_directory(inode) && result == 0; depth++) {
         if (directory == inode)
             return error;
-        if (directory->record.id == TREE_ROOT)
+        if (directory->record.id == TOP_DIRECTORY)
             break;
         result = depth < DEEPEST_TREE ? follow(pool, directory->record.parent, &directory) : -EIO;
     }

@@ -10,18 +10,18 @@ enum {
 };
 
 /* Adds as much of the range as the reading takes. */
-static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
+static int plan(struct pool *pool, struct read_request *reading, uint64_t id, uint64_t offset,
                 uint64_t end)
 {
-    struct extent extents[READING_PIECES];
-    int count = extents_in_file(pool->meta, id, offset, end, extents, READING_PIECES);
-    for (int i = 0; count >= 0 && offset < end && i < READING_PIECES;) {
+    struct extent extents[READ_REQUEST_PIECES];
+    int count = extents_in_file(pool->meta, id, offset, end, extents, READ_REQUEST_PIECES);
+    for (int i = 0; count >= 0 && offset < end && i < READ_REQUEST_PIECES;) {
         bool hole = i == count || offset < extents[i].start;
         uint64_t to =
             i == count ? end : min64(end, hole ? extents[i].start : extent_end(&extents[i]));
         ssize_t added =
-            hole ? reading_add(reading, &(struct extent){0}, 0, to - offset)
-                 : reading_add(reading, &extents[i], offset - extents[i].start, to - offset);
+            hole ? read_request_add(reading, &(struct extent){0}, 0, to - offset)
+                 : read_request_add(reading, &extents[i], offset - extents[i].start, to - offset);
         if (added < 0)
             return (int)added;
         if ((offset += (uint64_t)added) < to)
@@ -32,8 +32,8 @@ static int plan(struct pool *pool, struct reading *reading, uint64_t id, uint64_
 }
 
 /* Cuts `*end` to the end of the file. */
-static int plan_in_file(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
-                        uint64_t *end)
+static int plan_in_file(struct pool *pool, struct read_request *reading, uint64_t id,
+                        uint64_t offset, uint64_t *end)
 {
     struct inode *inode;
     int result = inode_get(pool->inodes, id, &inode);
@@ -49,25 +49,25 @@ static int plan_in_file(struct pool *pool, struct reading *reading, uint64_t id,
 }
 
 /* Plans and carries out one reading, and cuts `*end` to the end of the file. */
-static int read_some(struct pool *pool, struct reading *reading, uint64_t id, uint64_t offset,
+static int read_some(struct pool *pool, struct read_request *reading, uint64_t id, uint64_t offset,
                      uint64_t *end)
 {
     struct query_attempts attempts = {0};
     int result;
-    reading_begin(reading, pool->store);
+    read_request_begin(reading, pool->store);
     do {
-        reading_end(reading); /* of an attempt that was given up */
+        read_request_end(reading); /* of an attempt that was given up */
         pool_enter_query(pool, &attempts);
         result = plan_in_file(pool, reading, id, offset, end);
     } while (pool_leave_query(pool, &attempts, result));
     if (result)
         return result;
 
-    result = reading_run(reading);
+    result = read_request_execute(reading);
     if (reading->met_damage) {
         pool_enter(pool);
         if (pool->writable)
-            meta_touch(pool->meta); /* to flush what was mended, and record the errors */
+            meta_touch(pool->meta); /* to flush what was repaired, and record the errors */
         pool_leave(pool, 0);
     }
     return result;
@@ -76,8 +76,8 @@ static int read_some(struct pool *pool, struct reading *reading, uint64_t id, ui
 int tree_read_pieces(struct pool *pool, uint64_t id, uint64_t offset, size_t length,
                      tree_sink *sink, void *context)
 {
-    struct iovec vectors[READING_VECTORS];
-    struct reading reading;
+    struct iovec vectors[READ_REQUEST_VECTORS];
+    struct read_request reading;
     struct buffer *whole = NULL;
     if (length > TREE_IO_MAX || offset > INT64_MAX)
         return -EINVAL;
@@ -85,21 +85,21 @@ int tree_read_pieces(struct pool *pool, uint64_t id, uint64_t offset, size_t len
     uint64_t end = offset + length, at = offset;
     int result = read_some(pool, &reading, id, at, &end);
     if (result == 0 && at + reading.length == end) {
-        sink(context, vectors, reading_vectors(&reading, vectors));
-        reading_end(&reading);
+        sink(context, vectors, read_request_vectors(&reading, vectors));
+        read_request_end(&reading);
         return 0;
     }
     /* In too many pieces for one reading: gather them. */
     if (result == 0 && !(whole = buffer_get(pool->members->context.buffers, length)))
         result = -ENOMEM;
     while (result == 0) {
-        reading_copy(&reading, whole->bytes + (at - offset));
+        read_request_copy(&reading, whole->bytes + (at - offset));
         if ((at += reading.length) == end)
             break;
-        reading_end(&reading);
+        read_request_end(&reading);
         result = read_some(pool, &reading, id, at, &end);
     }
-    reading_end(&reading);
+    read_request_end(&reading);
     if (result == 0)
         sink(context, &(struct iovec){whole->bytes, at - offset}, 1);
     buffer_release(whole);

@@ -103,7 +103,7 @@ static int punch(struct pool *pool, uint64_t id, uint64_t start, uint64_t end)
         if (result || (result = contents_punch_some(pool, inode, start, end)) <= 0)
             return result;
         mark_modified(pool, inode);
-        if ((result = pool_breathe(pool)))
+        if ((result = pool_yield(pool)))
             return result;
     }
 }
@@ -125,7 +125,7 @@ int tree_fallocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, ui
     if (result == 0)
         result = get_file(pool, id, &inode);
     if (result == 0 && action != FALLOC_FL_PUNCH_HOLE &&
-        excess(length, inode->record.stored) > pool_free_bytes(pool))
+        saturating_sub(length, inode->record.stored) > pool_free_bytes(pool))
         result = -ENOSPC;
     if (result == 0 && action)
         result = punch(pool, id, offset, offset + length);
@@ -180,7 +180,7 @@ int64_t tree_clone(struct pool *pool, uint64_t from_id, uint64_t from_offset, ui
     if (result)
         return pool_leave(pool, result);
 
-    length = min64(min64(length, GIB), excess(from->record.size, from_offset));
+    length = min64(min64(length, GIB), saturating_sub(from->record.size, from_offset));
     if (too_large(to_offset, length))
         result = -EFBIG;
     else if (from == to && from_offset < to_offset + length && to_offset < from_offset + length)

@@ -34,14 +34,14 @@ static bool admit(struct pool *pool, struct round *round, const struct segment *
         uint64_t room = space_for_cleaner(pool->store, round->how.rules);
         if (live > room)
             return false;
-        round->budget_bytes = min64(excess(room, space.unwritten_bytes) / 10 * 9, ROUND_BYTES);
+        round->budget_bytes = min64(saturating_sub(room, space.clean_bytes) / 10 * 9, ROUND_BYTES);
     } else if (round->count == MOST_VICTIMS || round->live_bytes + live > round->budget_bytes) {
         return false;
     }
     round->how.rules.reserve_on |= segment_disks(segment);
     round->ids[round->count++] = segment->record.id;
     round->live_bytes += live;
-    round->dead_bytes += excess(segment_capacity_bytes(segment), live);
+    round->dead_bytes += saturating_sub(segment_capacity_bytes(segment), live);
     return true;
 }
 
@@ -143,15 +143,15 @@ static int evict_from(struct pool *pool, uint64_t disks)
 
 static uint64_t dead_bytes(const struct pool *pool)
 {
-    return excess(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
+    return saturating_sub(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
 }
 
 static bool has_room(struct pool *pool, uint64_t bytes)
 {
     pool->space_is_current = false;
     const struct space_totals *space = pool_space(pool);
-    return !space->cramped &&
-           (bytes == 0 || space->unwritten_bytes >= bytes + bytes / 8 + 64 * KIB);
+    return !space->metadata_low &&
+           (bytes == 0 || space->clean_bytes >= bytes + bytes / 8 + 64 * KIB);
 }
 
 static int reclaim(struct pool *pool, uint64_t bytes)
@@ -169,8 +169,8 @@ static int reclaim(struct pool *pool, uint64_t bytes)
             result = clean_best(pool, &any_gain);
         bool gained =
             result > 0 && (dead_bytes(pool) < dead || pool->user_bytes_written != written);
-        if (result >= 0 && !gained && pool_space(pool)->cramped)
-            gained = (result = evict_from(pool, pool_space(pool)->cramped)) > 0;
+        if (result >= 0 && !gained && pool_space(pool)->metadata_low)
+            gained = (result = evict_from(pool, pool_space(pool)->metadata_low)) > 0;
         if (result < 0 && result != -ENOSPC)
             return result;
         fruitless = gained ? 0 : fruitless + 1;
@@ -196,8 +196,7 @@ static int clean_unasked(struct upkeep *upkeep, bool users_are_active)
         return 0;
     pool->space_is_current = false;
     const struct space_totals *space = pool_space(pool);
-    bool pressed =
-        space->unwritten_bytes < min64(space->limit_bytes / 50, 8 * space->segment_bytes);
+    bool pressed = space->clean_bytes < min64(space->limit_bytes / 50, 8 * space->segment_bytes);
     if (count_bits(space->usable) <= pool->members->root.shape.parity ||
         (!pressed && pool->members->writing != root_members(&pool->members->root)))
         return 0;
@@ -291,7 +290,7 @@ static int rewrite_range(struct upkeep *upkeep, uint64_t cursor, uint64_t end,
     struct pool *pool = upkeep->pool;
     bool left_some = false;
     int result = 0;
-    while (result == 0 && cursor < end && (result = job_checkpoint(upkeep)) == 0) {
+    while (result == 0 && cursor < end && (result = job_yield(upkeep)) == 0) {
         struct round round = {0};
         turn_take(pool, &upkeep->cleaner_turns);
         /* Rewriting may take more room than it frees, and must not use up the reserve. */

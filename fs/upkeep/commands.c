@@ -1,5 +1,5 @@
-/* commands.c: add, remove, replace, reshape and compact, as policies over the roster, the scrubber
- * and the cleaner. Each checks all it can before it writes. */
+/* commands.c: add, remove, replace, reshape and compact, as policies over the membership, the
+ * scrubber and the cleaner. Each checks all it can before it writes. */
 #include <errno.h>
 #include <stdio.h>
 
@@ -32,9 +32,9 @@ static int find_member(struct pool *pool, const char *disk, unsigned *slot, stru
     int result = 0;
     *slot = id ? root_find(&pool->members->root, id) : find_by_path(pool->members, disk);
     if (*slot == NO_SLOT && !id &&
-        (result = roster_open_newcomer(pool, disk, &candidate, problem)) == 0) {
+        (result = membership_open_newcomer(pool, disk, &candidate, problem)) == 0) {
         disk = disk_info(candidate.member.disk)->path;
-        if ((*slot = roster_slot_of(pool, &candidate)) == NO_SLOT)
+        if ((*slot = membership_slot_of(pool, &candidate)) == NO_SLOT)
             *slot = find_by_path(pool->members, disk);
     }
     if (result == 0 && *slot == NO_SLOT && (result = meta_find_retired(pool->meta, id, disk)) == 0)
@@ -48,7 +48,7 @@ static int find_member(struct pool *pool, const char *disk, unsigned *slot, stru
 
 /* A disk that was passed over for being late, and yet stays in use, has not shown that it holds
  * what the command is about to rely on. */
-static int mend_metadata(struct upkeep *upkeep, struct findings *findings)
+static int repair_metadata(struct upkeep *upkeep, struct findings *findings)
 {
     const struct members *members = upkeep->pool->members;
     int result = verify_metadata(upkeep, true, findings);
@@ -60,7 +60,7 @@ static int mend_metadata(struct upkeep *upkeep, struct findings *findings)
 static int resync_metadata(struct upkeep *upkeep, struct findings *findings)
 {
     const struct members *members = upkeep->pool->members;
-    return members->writing & ~members_current(members) ? mend_metadata(upkeep, findings) : 0;
+    return members->writing & ~members_current(members) ? repair_metadata(upkeep, findings) : 0;
 }
 
 static int set_leaving(struct pool *pool, unsigned slot, bool leaving)
@@ -68,7 +68,7 @@ static int set_leaving(struct pool *pool, unsigned slot, bool leaving)
     turn_take(pool, &pool->commit_turns);
     pool->members->root.members[slot].leaving = leaving;
     store_close_streams(pool->store);
-    int result = pool_commit_in_turn(pool);
+    int result = pool_commit_locked(pool);
     turn_end(&pool->commit_turns);
     return result;
 }
@@ -79,18 +79,18 @@ static int add(struct upkeep *upkeep, struct candidate *candidate, struct proble
     const struct root *root = &pool->members->root;
     const char *path = disk_info(candidate->member.disk)->path;
     struct findings findings = {0};
-    unsigned slot = roster_slot_of(pool, candidate);
+    unsigned slot = membership_slot_of(pool, candidate);
     /* Adding a disk that is being removed calls the removal off. */
     bool resuming = slot != NO_SLOT && root->members[slot].successor == NO_SLOT &&
                     (root->members[slot].joining || root->members[slot].leaving);
 
-    int result = resuming ? 0 : roster_check_newcomer(pool, candidate, problem);
-    if (result || (result = roster_revive(pool, resuming ? path : NULL, problem)))
+    int result = resuming ? 0 : membership_check_newcomer(pool, candidate, problem);
+    if (result || (result = membership_revive(pool, resuming ? path : NULL, problem)))
         return result;
-    result =
-        resuming ? set_leaving(pool, slot, false) : roster_join(pool, candidate, NO_SLOT, problem);
+    result = resuming ? set_leaving(pool, slot, false)
+                      : membership_join(pool, candidate, NO_SLOT, problem);
     if (result || (result = resync_metadata(upkeep, &findings)) ||
-        (result = roster_conclude(pool, NULL)))
+        (result = membership_conclude(pool, NULL)))
         return result;
     if (!(members_current(pool->members) & bit(root_find(root, candidate->label.disk_id))))
         return problem_set(
@@ -107,7 +107,7 @@ int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem)
     int result = job_begin(upkeep, "add", problem);
     if (result)
         return result;
-    if ((result = roster_open_newcomer(upkeep->pool, path, &candidate, problem)) == 0)
+    if ((result = membership_open_newcomer(upkeep->pool, path, &candidate, problem)) == 0)
         result = add(upkeep, &candidate, problem);
     result = job_end(upkeep, result, problem);
     disk_release(candidate.member.disk);
@@ -177,12 +177,12 @@ static int remove_member(struct upkeep *upkeep, unsigned slot, struct problem *p
     uint64_t disks = bit(slot);
     pool->members->unwanted = disks;
     int result = check_removal(pool, slot, problem);
-    if (result || (result = roster_revive(pool, NULL, problem)) ||
-        (result = set_leaving(pool, slot, true)) || (result = mend_metadata(upkeep, &findings)))
+    if (result || (result = membership_revive(pool, NULL, problem)) ||
+        (result = set_leaving(pool, slot, true)) || (result = repair_metadata(upkeep, &findings)))
         return result;
     if ((result = cleaner_rewrite_all(upkeep, lies_on, &disks)))
         return explain_leftovers(pool, result, problem);
-    if ((result = roster_conclude(pool, NULL)) == 0 && pool->members->root.members[slot].id)
+    if ((result = membership_conclude(pool, NULL)) == 0 && pool->members->root.members[slot].id)
         return problem_set(problem, -EIO,
                            "the other disks cannot yet do without it; run `sdfs-scrub repair`, and "
                            "then this again");
@@ -206,7 +206,7 @@ static int check_successor(struct pool *pool, unsigned old_slot, const struct ca
                            struct problem *problem)
 {
     uint64_t needed = meta_disk_counters(pool->meta, old_slot)[USED_BYTES];
-    int result = roster_check_newcomer(pool, candidate, problem);
+    int result = membership_check_newcomer(pool, candidate, problem);
     if (result == 0 && space_for_shards(pool->store, candidate->member.disk) < needed)
         return problem_set(
             problem, -ENOSPC,
@@ -222,7 +222,7 @@ static int replace(struct upkeep *upkeep, unsigned old_slot, struct candidate *c
     struct pool *pool = upkeep->pool;
     const struct root *root = &pool->members->root;
     const char *path = disk_info(candidate->member.disk)->path;
-    unsigned slot = roster_slot_of(pool, candidate);
+    unsigned slot = membership_slot_of(pool, candidate);
     bool resuming = slot != NO_SLOT && root->members[old_slot].successor == slot;
     uint64_t old_disks = 0;
 
@@ -231,15 +231,15 @@ static int replace(struct upkeep *upkeep, unsigned old_slot, struct candidate *c
         return result;
     pool->members->needs_no_majority = true;
     pool->members->unwanted = bit(old_slot);
-    if ((result = roster_revive(pool, resuming ? path : NULL, problem)) ||
-        (!resuming && (result = roster_join(pool, candidate, old_slot, problem))))
+    if ((result = membership_revive(pool, resuming ? path : NULL, problem)) ||
+        (!resuming && (result = membership_join(pool, candidate, old_slot, problem))))
         return result;
     slot = root_find(root, candidate->label.disk_id);
     for_each_bit (other, root_members(root))
         old_disks |= root->members[other].successor == slot ? bit(other) : 0;
-    if ((result = mend_metadata(upkeep, findings)) ||
+    if ((result = repair_metadata(upkeep, findings)) ||
         (result = scrub_segments_on(upkeep, old_disks, findings)) ||
-        (result = roster_conclude(pool, findings->successor_lacks ? NULL : replaced)))
+        (result = membership_conclude(pool, findings->successor_lacks ? NULL : replaced)))
         return result;
     if (root_members(root) & old_disks)
         return problem_set(
@@ -261,12 +261,12 @@ int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
     int result = job_begin(upkeep, "replace", problem);
     if (result)
         return result;
-    if ((result = roster_open_newcomer(pool, path, &candidate, problem)) == 0 &&
-        (result = roster_let_go_of_emptied(pool)) == 0 &&
+    if ((result = membership_open_newcomer(pool, path, &candidate, problem)) == 0 &&
+        (result = membership_let_go_of_emptied(pool)) == 0 &&
         (result = find_member(pool, disk, &old_slot, problem)) == 0)
         result = replace(upkeep, old_slot, &candidate, &findings, &report->rebuilt_disks, problem);
     if (result == ALREADY_RETIRED &&
-        (result = roster_slot_of(pool, &candidate) == NO_SLOT ? -ENOENT : 0) == 0)
+        (result = membership_slot_of(pool, &candidate) == NO_SLOT ? -ENOENT : 0) == 0)
         host_report(pool->host, EVENT_WARNING, NULL, "%s has already been replaced", disk);
     result = scrub_conclude(upkeep, result, &(struct scrub_options){0}, &findings, report);
     result = job_end(upkeep, result, problem);
@@ -306,11 +306,11 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
         shape.width == root->shape.width && shape.width > count_bits(all) ? 0 : shape.width;
     int result = check_shape(&asked, count_bits(all), problem);
     if (result || (result = check_data_fits(pool, &shape, 0, "in that shape", problem)) ||
-        (result = roster_revive(pool, NULL, problem)) ||
-        (result = mend_metadata(upkeep, &findings)))
+        (result = membership_revive(pool, NULL, problem)) ||
+        (result = repair_metadata(upkeep, &findings)))
         return result;
     /* Less parity deletes copies of the metadata, so every disk must have its own first. One that
-     * could not be mended stays current, but drops out of the resync. */
+     * could not be repaired stays current, but drops out of the resync. */
     if ((members_current(pool->members) & pool->members->resyncing) != all)
         return problem_set(problem, -EIO,
                            "a disk could not take the pool's metadata; see `sdfs status`, and put "
@@ -319,7 +319,7 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
     turn_take(pool, &pool->commit_turns);
     root->shape = shape;
     store_close_streams(pool->store);
-    result = pool_commit_in_turn(pool);
+    result = pool_commit_locked(pool);
     turn_end(&pool->commit_turns);
     if (result || (result = resync_metadata(upkeep, &findings)))
         return result;
@@ -346,7 +346,7 @@ int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct prob
     *reclaimed_bytes = 0;
     if (result)
         return result;
-    uint64_t dead = excess(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
+    uint64_t dead = saturating_sub(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
     if ((result = job_begin_writing(upkeep, problem)) == 0 &&
         count_bits(space_totals(pool->store).usable) <= pool->members->root.shape.parity)
         result = problem_set(problem, -EROFS,
@@ -354,6 +354,7 @@ int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct prob
                              "`sdfs-scrub repair` first");
     if (result == 0)
         result = explain_leftovers(pool, cleaner_rewrite_all(upkeep, is_wasteful, NULL), problem);
-    *reclaimed_bytes = excess(dead + pool->counters[LIVE_BYTES], pool->counters[CAPACITY_BYTES]);
+    *reclaimed_bytes =
+        saturating_sub(dead + pool->counters[LIVE_BYTES], pool->counters[CAPACITY_BYTES]);
     return job_end(upkeep, result, problem);
 }

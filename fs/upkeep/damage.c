@@ -112,7 +112,7 @@ static int build_path(struct pool *pool, struct entry entry, char *buffer, const
         *path = start -= length + 1;
         start[0] = '/';
         memcpy(start + 1, entry.name, length);
-        if (parent == TREE_ROOT)
+        if (parent == TOP_DIRECTORY)
             return 0;
         entry = (struct entry){0};
         int result = next_name(pool, parent, &entry);

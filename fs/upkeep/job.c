@@ -171,11 +171,11 @@ int job_pace(struct upkeep *upkeep)
     }
 }
 
-int job_checkpoint(struct upkeep *upkeep)
+int job_yield(struct upkeep *upkeep)
 {
     struct pool *pool = upkeep->pool;
     const struct host *host = pool->host;
-    int result = pool_breathe(pool);
+    int result = pool_yield(pool);
     bool users_are_active = pool->operations != upkeep->operations_seen;
     mutex_unlock(&pool->lock);
 

@@ -38,6 +38,6 @@ void job_advance(struct upkeep *upkeep, uint64_t bytes);
 int job_pace(struct upkeep *upkeep);
 
 /* Between steps, with no turn held: paces the job, and gives way to the pool's users. Waits. */
-int job_checkpoint(struct upkeep *upkeep);
+int job_yield(struct upkeep *upkeep);
 /* Makes the pool writable if it is not yet. Waits. */
 int job_begin_writing(struct upkeep *upkeep, struct problem *problem);

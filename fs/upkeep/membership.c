@@ -24,10 +24,10 @@ static void release_disk(struct pool *pool, struct disk *disk)
     mutex_lock(&pool->lock);
 }
 
-unsigned roster_slot_of(const struct pool *pool, const struct candidate *candidate)
+unsigned membership_slot_of(const struct pool *pool, const struct candidate *candidate)
 {
     const struct root *root = &pool->members->root;
-    if (candidate->label_result || candidate->label.version != FORMAT_VERSION ||
+    if (candidate->label_result || candidate->label.format_version != FORMAT_VERSION ||
         memcmp(candidate->label.pool_id, root->pool_id, POOL_ID_BYTES) != 0)
         return NO_SLOT;
     return root_find(root, candidate->label.disk_id);
@@ -90,9 +90,9 @@ static int may_rebuild_in_place(struct pool *pool, unsigned slot)
     struct candidate candidate;
     struct problem why;
     int result = open_candidate(pool, member->path, &candidate);
-    if (result == 0 && roster_slot_of(pool, &candidate) == NO_SLOT) {
+    if (result == 0 && membership_slot_of(pool, &candidate) == NO_SLOT) {
         const char *mount_point = disk_info(candidate.member.disk)->mount_point;
-        result = roster_check_newcomer(pool, &candidate, &why);
+        result = membership_check_newcomer(pool, &candidate, &why);
         if (result == 0 && strcmp(mount_point, member->mount_point) != 0)
             result = problem_set(&why, -ENODEV,
                                  "its drive is not mounted (it was under %.500s, and is now under "
@@ -108,7 +108,7 @@ static int may_rebuild_in_place(struct pool *pool, unsigned slot)
     return result;
 }
 
-int roster_let_go_of_emptied(struct pool *pool)
+int membership_let_go_of_emptied(struct pool *pool)
 {
     int result = 0;
     turn_take(pool, &pool->commit_turns);
@@ -119,7 +119,7 @@ int roster_let_go_of_emptied(struct pool *pool)
     return result < 0 ? result : 0;
 }
 
-int roster_find_blank(struct pool *pool, uint64_t *blank)
+int membership_find_blank(struct pool *pool, uint64_t *blank)
 {
     const struct members *members = pool->members;
     int result = 0;
@@ -145,7 +145,7 @@ static int check_returning(struct pool *pool, struct candidate *candidate, struc
     return result;
 }
 
-static int seat(struct pool *pool, unsigned slot, const struct candidate *candidate)
+static int attach(struct pool *pool, unsigned slot, const struct candidate *candidate)
 {
     struct member *member = &pool->members->slots[slot];
     const uint64_t *stored = meta_disk_counters(pool->meta, slot);
@@ -179,14 +179,14 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
     turn_end(&pool->commit_turns);
     int result = open_candidate(pool, path, &candidate);
     turn_take(pool, &pool->commit_turns);
-    unsigned slot = result ? NO_SLOT : roster_slot_of(pool, &candidate);
+    unsigned slot = result ? NO_SLOT : membership_slot_of(pool, &candidate);
     if (slot != NO_SLOT && !members->slots[slot].disk &&
         (result = check_returning(pool, &candidate, problem)) == 0 &&
-        (result = seat(pool, slot, &candidate)) == 0) {
+        (result = attach(pool, slot, &candidate)) == 0) {
         host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
         members->root.claim = (uint32_t)max64(members->root.claim, candidate.claim);
-        root_doubt_if_rolled_back(&members->root, slot, candidate.stamp.generation);
-        members->root.members[slot].doubted |= candidate.doubted;
+        root_suspect_if_rolled_back(&members->root, slot, candidate.version.generation);
+        members->root.members[slot].suspect |= candidate.suspect;
         result = 1;
     }
     if (result != -ENOMEM)
@@ -217,8 +217,8 @@ static int retry(struct pool *pool, unsigned slot)
     if (result)
         return result < 0 ? result : 0;
     mutex_unlock(&pool->lock);
-    result =
-        disk_run(member->disk, &(struct disk_call){DISK_REVIVE, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
+    result = disk_perform(member->disk,
+                          &(struct disk_call){DISK_REVIVE, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
     memset(member->copies, 0, sizeof member->copies);
     struct root root;
     if (result == 0)
@@ -227,13 +227,13 @@ static int retry(struct pool *pool, unsigned slot)
         disk_leave_out(member->disk); /* no root may be sent to it before its own are known */
     mutex_lock(&pool->lock);
     pool->members->root.members[slot].complete_copies = 0;
-    pool->members->root.members[slot].doubted |= error == -ESTALE || error == -ENOENT;
+    pool->members->root.members[slot].suspect |= error == -ESTALE || error == -ENOENT;
     if (result == -ENOENT)
-        root_doubt_if_rolled_back(&pool->members->root, slot, 0);
+        root_suspect_if_rolled_back(&pool->members->root, slot, 0);
     return result == -ENOMEM ? result : result == 0 || result == -ENOENT;
 }
 
-int roster_revive(struct pool *pool, const char *also_at, struct problem *problem)
+int membership_revive(struct pool *pool, const char *also_at, struct problem *problem)
 {
     struct members *members = pool->members;
     int changed = !pool->writable;
@@ -243,7 +243,7 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
     int result = 0;
     for (uint64_t writing = 0; result == 0 && pool->writable && writing != members->writing;) {
         writing = members->writing;
-        result = pool_commit_in_turn(pool);
+        result = pool_commit_locked(pool);
     }
     for_each_bit (slot, pool->writable ? members_present(members) & ~members->writing : 0)
         if (result >= 0)
@@ -263,8 +263,8 @@ int roster_revive(struct pool *pool, const char *also_at, struct problem *proble
     return result;
 }
 
-int roster_open_newcomer(struct pool *pool, const char *path, struct candidate *out,
-                         struct problem *problem)
+int membership_open_newcomer(struct pool *pool, const char *path, struct candidate *out,
+                             struct problem *problem)
 {
     int result = open_candidate(pool, path, out);
     return result ? problem_set(problem, result, "%.1000s: %s", path, strerror(-result)) : 0;
@@ -287,8 +287,8 @@ static int check_not_needed(struct pool *pool, const struct candidate *candidate
                        path);
 }
 
-int roster_check_newcomer(struct pool *pool, const struct candidate *candidate,
-                          struct problem *problem)
+int membership_check_newcomer(struct pool *pool, const struct candidate *candidate,
+                              struct problem *problem)
 {
     const struct members *members = pool->members;
     struct disk *disk = candidate->member.disk;
@@ -327,8 +327,8 @@ static void name_successor(struct root *root, unsigned old_slot, unsigned new_sl
     }
 }
 
-int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slot,
-                struct problem *problem)
+int membership_join(struct pool *pool, struct candidate *candidate, unsigned old_slot,
+                    struct problem *problem)
 {
     struct members *members = pool->members;
     mutex_unlock(&pool->lock);
@@ -342,7 +342,7 @@ int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slo
     warn_of_weak_disk(members, candidate->member.disk,
                       members_present(members) & (old_slot == NO_SLOT ? ~0ULL : ~bit(old_slot)));
     memset(meta_disk_counters(pool->meta, slot), 0, DISK_COUNTERS * sizeof(uint64_t));
-    if ((result = pool->writable ? seat(pool, slot, candidate) : -EROFS) == 0) {
+    if ((result = pool->writable ? attach(pool, slot, candidate) : -EROFS) == 0) {
         members->root.members[slot] =
             (struct root_member){candidate->label.disk_id, .successor = NO_SLOT, .joining = true};
         members->writing |= bit(slot);
@@ -351,7 +351,7 @@ int roster_join(struct pool *pool, struct candidate *candidate, unsigned old_slo
             name_successor(&members->root, old_slot, slot);
         store_close_streams(pool->store);
         (void)pool_fail(pool, meta_save_location(pool->meta, slot, &members->slots[slot]));
-        result = pool_commit_in_turn(pool);
+        result = pool_commit_locked(pool);
         store_close_streams(pool->store);
         pool_remember_status(pool);
     }
@@ -401,7 +401,7 @@ static int retire(struct pool *pool, unsigned slot)
     if (last)
         members->root.members[record.successor].joining = false;
 
-    result = pool_commit_in_turn(pool);
+    result = pool_commit_locked(pool);
     store_drop_read_ahead(pool->store);
     pool_remember_status(pool);
     if (result == 0 && disk && record.successor == NO_SLOT)
@@ -424,13 +424,13 @@ static bool may_retire(struct pool *pool, unsigned slot, uint64_t holding_shards
            (members->needs_no_majority || 2 * count_bits(staying) >= total);
 }
 
-int roster_conclude(struct pool *pool, unsigned *replaced)
+int membership_conclude(struct pool *pool, unsigned *replaced)
 {
     struct root *root = &pool->members->root;
     struct protection protection;
     uint64_t awaited = 0;
     turn_take(pool, &pool->commit_turns);
-    int result = pool_commit_in_turn(pool);
+    int result = pool_commit_locked(pool);
     for_each_bit (slot, root_members(root)) {
         unsigned successor = root->members[slot].successor;
         if (result || !root->members[slot].leaving || (result = pool_protection(pool, &protection)))
@@ -446,7 +446,7 @@ int roster_conclude(struct pool *pool, unsigned *replaced)
     for_each_bit (slot, result ? 0 : members_current(pool->members) & ~awaited) {
         if (root->members[slot].joining && !root->members[slot].leaving && result == 0) {
             root->members[slot].joining = false;
-            result = pool_commit_in_turn(pool);
+            result = pool_commit_locked(pool);
         }
     }
     turn_end(&pool->commit_turns);

@@ -6,7 +6,7 @@
 #include "fs/upkeep/membership.h"
 
 struct selection {
-    bool mend;
+    bool repair;
     uint64_t disks;         /* only segments with a shard on one of these, or with damage */
     uint64_t resumed_pass;  /* sound segments verified in or after it are passed over, unless 0 */
     int64_t verified_since; /* so are those verified after this */
@@ -19,12 +19,12 @@ static unsigned urgency_rank(const struct segment *segment, uint64_t sound_disks
     unsigned lacking = count_bits(segment_lacking(segment, sound_disks));
     if (lacking == 0 && record->health == SEGMENT_SOUND)
         return MAX_PARITY;
-    return (unsigned)min64(excess(record->shape.parity, lacking), MAX_PARITY - 1);
+    return (unsigned)min64(saturating_sub(record->shape.parity, lacking), MAX_PARITY - 1);
 }
 
 static uint64_t sound_disks(struct pool *pool)
 {
-    uint64_t disks = pool_working_members(pool) & ~root_doubted(&pool->members->root);
+    uint64_t disks = pool_working_members(pool) & ~root_suspects(&pool->members->root);
     for_each_bit (slot, disks)
         disks &= pool->members->root.members[slot].leaving ? ~bit(slot) : ~0ULL;
     return disks;
@@ -61,16 +61,16 @@ static int scrub_rank(struct upkeep *upkeep, const struct selection *selection, 
             segment_disks(segment) & selection->disks || segment->record.health != SEGMENT_SOUND;
         bool due =
             cursor <= end && own_rank <= rank && chosen &&
-            !(selection->mend && segment->record.verified_pass == pool->counters[SCRUB_PASS]);
+            !(selection->repair && segment->record.verified_pass == pool->counters[SCRUB_PASS]);
         if (due && !(own_rank == MAX_PARITY && is_fresh(segment, selection))) {
-            result = verify_segment(upkeep, segment, selection->mend, findings);
+            result = verify_segment(upkeep, segment, selection->repair, findings);
             continue;
         }
         if (due)
             job_advance(upkeep,
                         (uint64_t)segment->rows * segment->record.shape.width * SECTOR_BYTES);
         segment_put(segment);
-        result = cursor > end ? -ENOENT : seen % 1024 ? 0 : job_checkpoint(upkeep);
+        result = cursor > end ? -ENOENT : seen % 1024 ? 0 : job_yield(upkeep);
     }
     return result == -ENOENT ? 0 : result;
 }
@@ -81,15 +81,15 @@ static int scrub_segments(struct upkeep *upkeep, const struct selection *selecti
     struct pool *pool = upkeep->pool;
     uint64_t end = pool->counters[NEXT_SEGMENT];
     /* Only a segment that takes no more writes can be declared complete. */
-    if (selection->mend)
+    if (selection->repair)
         store_close_streams(pool->store);
     int result = pool->writable ? pool_commit(pool) : 0;
-    for (unsigned rank = selection->mend ? 0 : MAX_PARITY; rank <= MAX_PARITY && result == 0;
+    for (unsigned rank = selection->repair ? 0 : MAX_PARITY; rank <= MAX_PARITY && result == 0;
          rank++)
         result = scrub_rank(upkeep, selection, rank, end, findings);
     if (result == 0 && findings->inconclusive)
         return -ETIMEDOUT;
-    return result == 0 && selection->mend && !pool->writable ? -EIO : result;
+    return result == 0 && selection->repair && !pool->writable ? -EIO : result;
 }
 
 static uint64_t shard_bytes(struct pool *pool)
@@ -124,9 +124,9 @@ static int rebuild_in_place(struct pool *pool, uint64_t blank)
         struct candidate candidate = {0};
         struct problem why;
         const char *path = pool->members->slots[slot].path;
-        if (result == 0 && (result = roster_open_newcomer(pool, path, &candidate, &why)) == 0 &&
-            (result = roster_check_newcomer(pool, &candidate, &why)) == 0)
-            result = roster_join(pool, &candidate, slot, &why);
+        if (result == 0 && (result = membership_open_newcomer(pool, path, &candidate, &why)) == 0 &&
+            (result = membership_check_newcomer(pool, &candidate, &why)) == 0)
+            result = membership_join(pool, &candidate, slot, &why);
         disk_release(candidate.member.disk);
         if (result && result != -ENOMEM && pool->writable) {
             host_report(pool->host, EVENT_WARNING, path, "%s is not rebuilt: %s", path, why.text);
@@ -141,23 +141,23 @@ static int prepare_repair(struct upkeep *upkeep, struct findings *findings, stru
 {
     struct pool *pool = upkeep->pool;
     struct members *members = pool->members;
-    uint64_t blank, mended = members->sectors_mended_at_opening;
+    uint64_t blank, repaired = members->sectors_repaired_at_opening;
     if (pool->options.access == POOL_READ || pool->stopped)
         return job_begin_writing(upkeep, problem);
 
-    int result = roster_let_go_of_emptied(pool);
-    if (result || (result = roster_find_blank(pool, &blank)))
+    int result = membership_let_go_of_emptied(pool);
+    if (result || (result = membership_find_blank(pool, &blank)))
         return result;
     for_each_bit (slot, root_members(&members->root))
         members->needs_no_majority |= blank || members->root.members[slot].successor != NO_SLOT;
-    result = roster_revive(pool, NULL, problem);
+    result = membership_revive(pool, NULL, problem);
     if (result == -EROFS && !pool->stopped) {
         host_report(pool->host, EVENT_WARNING, NULL, "nothing can be repaired: %s", problem->text);
         problem->text[0] = '\0';
         return 1;
     }
-    findings->counts.bad += members->sectors_mended_at_opening - mended;
-    findings->counts.repaired += members->sectors_mended_at_opening - mended;
+    findings->counts.bad += members->sectors_repaired_at_opening - repaired;
+    findings->counts.repaired += members->sectors_repaired_at_opening - repaired;
     return result ? result : rebuild_in_place(pool, blank);
 }
 
@@ -172,24 +172,24 @@ static int sweep_disks(struct pool *pool)
 }
 
 /* Every shard on them has been read, and what it still lacks is recorded with its segment. */
-static void end_doubts(struct pool *pool, uint64_t disks)
+static void clear_suspicions(struct pool *pool, uint64_t disks)
 {
     turn_take(pool, &pool->commit_turns);
     for_each_bit (slot, pool->members->writing & disks)
-        pool->members->root.members[slot].doubted = false;
+        pool->members->root.members[slot].suspect = false;
     turn_end(&pool->commit_turns);
 }
 
-static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options, bool mend,
+static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options, bool repair,
                      struct findings *findings, struct scrub_report *report)
 {
     struct pool *pool = upkeep->pool;
     uint64_t *counters = pool->counters;
     uint64_t now = (uint64_t)host_seconds(pool->host);
     struct selection selection = {
-        mend, UINT64_MAX, mend ? counters[REPAIR_STARTED] : 0,
-        options->older_than_s ? (int64_t)excess(now, options->older_than_s) : INT64_MAX};
-    if (mend) {
+        repair, UINT64_MAX, repair ? counters[REPAIR_STARTED] : 0,
+        options->older_than_s ? (int64_t)saturating_sub(now, options->older_than_s) : INT64_MAX};
+    if (repair) {
         begin_pass(pool);
         counters[REPAIR_STARTED] =
             selection.resumed_pass ? selection.resumed_pass : counters[SCRUB_PASS];
@@ -200,20 +200,20 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
                     "run it once more to read everything");
     job_expect(upkeep, shard_bytes(pool));
     int result = pool->writable ? pool_commit(pool) : 0;
-    if (result || (result = verify_metadata(upkeep, mend, findings)))
+    if (result || (result = verify_metadata(upkeep, repair, findings)))
         return result;
     struct sector_counts metadata = findings->counts;
     if ((result = scrub_segments(upkeep, &selection, findings)) ||
         (result = verify_records(upkeep, findings)))
         return result;
-    if (mend && !findings->faults) /* a fault may have hidden a segment */
-        end_doubts(pool, ~findings->counts.late_disks);
+    if (repair && !findings->faults) /* a fault may have hidden a segment */
+        clear_suspicions(pool, ~findings->counts.late_disks);
     unsigned *replaced = findings->successor_lacks ? NULL : &report->rebuilt_disks;
-    if (mend && ((result = roster_conclude(pool, replaced)) || (result = sweep_disks(pool))))
+    if (repair && ((result = membership_conclude(pool, replaced)) || (result = sweep_disks(pool))))
         return result;
     if (pool->writable) {
         counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);
-        counters[REPAIR_STARTED] = mend ? 0 : counters[REPAIR_STARTED];
+        counters[REPAIR_STARTED] = repair ? 0 : counters[REPAIR_STARTED];
         counters[METADATA_FAULTS] = findings->faults + metadata.lost;
         /* What an earlier scrub found may lie on a disk that was late for this one. */
         counters[METADATA_TO_REPAIR] =
@@ -244,7 +244,7 @@ int scrub_conclude(struct upkeep *upkeep, int result, const struct scrub_options
     report->repaired |= counts->repaired || report->rebuilt_disks;
     report->damage_remains = counts->bad > counts->repaired || counts->lost || findings->faults ||
                              (members_current(members) & pool_working_members(pool)) != all ||
-                             root_doubted(&members->root) || pool_protection(pool, &protection) ||
+                             root_suspects(&members->root) || pool_protection(pool, &protection) ||
                              protection.incomplete_segments || counts->late_disks & all;
 
     for_each_bit (slot, counts->late_disks & all) {

@@ -4,16 +4,16 @@
 #include "fs/meta/audit.h"
 #include "fs/upkeep/verify.h"
 
-static int verify_headers(struct pool *pool, bool mend, struct sector_counts *counts)
+static int verify_headers(struct pool *pool, bool repair, struct sector_counts *counts)
 {
     int result = 0;
     for_each_bit (slot, members_present(pool->members))
         if (result == 0)
-            result = pool_verify_headers(pool, slot, mend, counts);
+            result = pool_verify_headers(pool, slot, repair, counts);
     return result;
 }
 
-static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *counts)
+static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts *counts)
 {
     struct pool *pool = upkeep->pool;
     uint64_t chunk_bytes = (uint64_t)PAGES_CHUNK_BYTES * root_copies(&pool->members->root) *
@@ -23,42 +23,42 @@ static int verify_pages(struct upkeep *upkeep, bool mend, struct sector_counts *
     int result = 0;
     job_expect(upkeep, chunks * chunk_bytes);
     for (uint64_t chunk = 0; chunk < chunks && result == 0; chunk++) {
-        result = pool_verify_pages(pool, chunk, mend, counts);
+        result = pool_verify_pages(pool, chunk, repair, counts);
         job_advance(upkeep, chunk_bytes);
         upkeep->paced_bytes += chunk_bytes;
         if (result == 0)
-            result = job_checkpoint(upkeep);
+            result = job_yield(upkeep);
     }
     return result;
 }
 
-/* The commit flushes the mended pages before its root calls them complete. */
+/* The commit flushes the repaired pages before its root calls them complete. */
 static int declare_current(struct pool *pool)
 {
     struct members *members = pool->members;
     turn_take(pool, &pool->commit_turns);
     for_each_bit (slot, members->resyncing)
         members->root.members[slot].complete_copies = (uint8_t)root_copies(&members->root);
-    int result = pool_commit_in_turn(pool);
+    int result = pool_commit_locked(pool);
     turn_end(&pool->commit_turns);
     return result;
 }
 
-int verify_metadata(struct upkeep *upkeep, bool mend, struct findings *findings)
+int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
     uint64_t lost = findings->counts.lost, *faults = &pool->counters[METADATA_FAULTS];
     turn_take(pool, &pool->commit_turns);
-    pool->members->resyncing = mend ? pool->members->writing : 0;
+    pool->members->resyncing = repair ? pool->members->writing : 0;
     turn_end(&pool->commit_turns);
 
-    int result = verify_headers(pool, mend, &findings->counts);
+    int result = verify_headers(pool, repair, &findings->counts);
     if (result == 0)
-        result = verify_pages(upkeep, mend, &findings->counts);
+        result = verify_pages(upkeep, repair, &findings->counts);
     /* The disks are about to be called complete, so the pool must remember that they are not. */
-    if (mend)
+    if (repair)
         *faults = max64(*faults, findings->counts.lost - lost);
-    return result == 0 && mend ? declare_current(pool) : result;
+    return result == 0 && repair ? declare_current(pool) : result;
 }
 
 int verify_records(struct upkeep *upkeep, struct findings *findings)
@@ -73,7 +73,7 @@ int verify_records(struct upkeep *upkeep, struct findings *findings)
         if (result == 0)
             result = audit_inodes(pool->meta, &next, &findings->faults);
         findings->faults += result == -EIO;
-        if (result <= 0 || (result = job_checkpoint(upkeep)))
+        if (result <= 0 || (result = job_yield(upkeep)))
             return result == -EIO ? 0 : result;
     }
 }

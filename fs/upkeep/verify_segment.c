@@ -19,7 +19,7 @@ struct column {
 struct check {
     struct upkeep *upkeep;
     struct segment_view view;
-    bool mend;
+    bool repair;
     bool inconclusive; /* some stripe could not be decoded without a disk that is late */
     bool flush_all; /* the columns, as any may read well from a cache that never reached the disk */
     struct sector_counts *counts;
@@ -36,29 +36,29 @@ static void finish_write(struct column *column)
     column->writing = 0;
 }
 
-static void start_write(struct check *check, const struct image *image, unsigned index,
+static void start_write(struct check *check, const struct run_image *image, unsigned index,
                         unsigned bad)
 {
     struct column *column = &check->columns[index];
     finish_write(column);
     if (column->successor) {
-        column->write = image_start_copy(image, index, column->successor, &column->writing);
-        column->written_bad += excess(bad, image->run.rows - column->writing);
+        column->write = run_image_start_copy(image, index, column->successor, &column->writing);
+        column->written_bad += saturating_sub(bad, image->run.rows - column->writing);
     } else if (bad && check->view.writable >> index & 1 && image->untried[index]) {
         unsigned count;
-        column->failed |= image_mend_durably(image, index, 0, &count) != 0;
+        column->failed |= run_image_repair_durably(image, index, 0, &count) != 0;
         column->written_bad += count;
     } else if (bad && check->view.writable >> index & 1) {
         /* The shard may have been deleted under a descriptor that is still open. */
         unsigned flags = DISK_CREATE | DISK_REWRITE | (column->reopened ? 0 : DISK_FRESH);
-        column->write = image_start_mend(image, index, flags, &column->writing);
+        column->write = run_image_start_repair(image, index, flags, &column->writing);
         column->reopened |= column->writing > 0;
         column->written_bad += column->writing;
     }
     column->written |= column->writing > 0;
 }
 
-static void take_column(struct check *check, const struct image *image, unsigned index)
+static void take_column(struct check *check, const struct run_image *image, unsigned index)
 {
     const struct run_layout *run = &image->run;
     struct column *column = &check->columns[index];
@@ -82,8 +82,8 @@ static void take_column(struct check *check, const struct image *image, unsigned
     }
     column->unread |= disk && image->unread >> index & 1;
     if (disk && !(check->view.incomplete >> index & 1))
-        disk_count_bad_sectors(disk, (unsigned)excess(bad, image->unreadable[index]));
-    if (check->mend)
+        disk_count_bad_sectors(disk, (unsigned)saturating_sub(bad, image->unreadable[index]));
+    if (check->repair)
         start_write(check, image, index, bad);
 }
 
@@ -96,11 +96,11 @@ static uint32_t moving_columns(const struct check *check, unsigned width)
     return moving;
 }
 
-static int take_run(struct check *check, struct image *image)
+static int take_run(struct check *check, struct run_image *image)
 {
-    int result = image_finish(image, moving_columns(check, image->run.width));
+    int result = run_image_finish(image, moving_columns(check, image->run.width));
     for (unsigned stripe = 0; stripe < image->run.stripes && result == 0; stripe++)
-        result = image_solve(image, stripe);
+        result = run_image_solve(image, stripe);
     for (unsigned index = 0; index < image->run.width && result == 0; index++)
         take_column(check, image, index);
     if (result == -ETIMEDOUT) {
@@ -115,29 +115,30 @@ static int take_run(struct check *check, struct image *image)
     return result;
 }
 
-static struct image *start_run(struct check *check, unsigned index, struct run_layout *run)
+static struct run_image *start_run(struct check *check, unsigned index, struct run_layout *run)
 {
     run_step(&check->view.segment->record, index, run);
-    return image_start(&check->view, run, DISK_FRESH | DISK_BACKGROUND | DISK_SCRUB | DISK_PROBE);
+    return run_image_start(&check->view, run,
+                           DISK_FRESH | DISK_BACKGROUND | DISK_SCRUB | DISK_PROBE);
 }
 
 static int take_runs(struct check *check, unsigned run_count)
 {
     struct pool *pool = check->upkeep->pool;
     struct run_layout run = {0};
-    struct image *image = run_count ? start_run(check, 0, &run) : NULL;
+    struct run_image *image = run_count ? start_run(check, 0, &run) : NULL;
     int result = 0;
     for (unsigned index = 1; index <= run_count && result == 0; index++) {
         mutex_unlock(&pool->lock);
-        struct image *next = index < run_count ? start_run(check, index, &run) : NULL;
+        struct run_image *next = index < run_count ? start_run(check, index, &run) : NULL;
         result = image ? take_run(check, image) : -ENOMEM;
-        image_free(image);
+        run_image_free(image);
         image = next;
         mutex_lock(&pool->lock);
         if (result == 0)
-            result = job_checkpoint(check->upkeep);
+            result = job_yield(check->upkeep);
     }
-    image_free(image);
+    run_image_free(image);
     return result;
 }
 
@@ -149,7 +150,7 @@ static void include_in_flush(struct check *check, unsigned index)
         disk_include_in_flush(check->view.disks[index], name, WAIT_UNTIL_LIMIT) != 0;
 }
 
-/* Nothing counts as mended, or moved, until it is flushed. */
+/* Nothing counts as repaired, or moved, until it is flushed. */
 static void flush_columns(struct check *check, unsigned width)
 {
     struct disk_request *flushes[MAX_WIDTH];
@@ -179,20 +180,20 @@ static uint64_t record_columns(struct check *check, struct segment *segment)
     uint64_t left = 0;
     for (unsigned index = 0; index < record->shape.width; index++) {
         const struct column *column = &check->columns[index];
-        uint64_t mended = column->failed ? 0 : column->written_bad;
+        uint64_t repaired = column->failed ? 0 : column->written_bad;
         bool moved = column->successor && !column->failed;
         bool rewritten =
-            check->mend && !column->failed && !column->late && check->view.writable >> index & 1;
+            check->repair && !column->failed && !column->late && check->view.writable >> index & 1;
         check->counts->bad += column->bad;
-        check->counts->repaired += mended;
-        left += column->bad - mended;
+        check->counts->repaired += repaired;
+        left += column->bad - repaired;
         if (!pool->writable || segment->active)
             continue;
         if (moved)
             segment_move_column(pool->store, segment, index, column->successor_slot);
         if (moved || (rewritten && !column->successor))
             record->incomplete &= ~(1U << index);
-        else if (column->unread || excess(column->bad, column->untried) > segment->rows / 2)
+        else if (column->unread || saturating_sub(column->bad, column->untried) > segment->rows / 2)
             record->incomplete |= 1U << index;
     }
     return left;
@@ -246,7 +247,7 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
                                            : SEGMENT_SOUND;
         segment->record.verified_at = saw_all ? host_seconds(pool->host) : 0;
         segment->record.verified_pass =
-            check->mend ? pool->counters[SCRUB_PASS] : segment->record.verified_pass;
+            check->repair ? pool->counters[SCRUB_PASS] : segment->record.verified_pass;
         segment_changed(pool->store, segment);
     }
     return check->lost_count && !affected;
@@ -276,11 +277,11 @@ static int check_extents_fit(struct pool *pool, const struct segment *segment, u
     return result == -EIO ? 0 : result;
 }
 
-int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
+int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
                    struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
-    struct check check = {upkeep, .mend = mend, .counts = &findings->counts,
+    struct check check = {upkeep, .repair = repair, .counts = &findings->counts,
                           .sectors = segment->sectors};
     struct sector_counts before = findings->counts;
     uint64_t id = segment->record.id;
@@ -288,8 +289,8 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
 
     segment_view_open(pool->store, segment, &check.view);
     /* A check too may clear a record of damage. */
-    check.flush_all = mend || segment->record.health != SEGMENT_SOUND;
-    if (mend)
+    check.flush_all = repair || segment->record.health != SEGMENT_SOUND;
+    if (repair)
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);
     int result = check.lost ? take_runs(&check, segment->written_runs) : -ENOMEM;
@@ -307,7 +308,7 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool mend,
     segment_put(segment);
     free(check.lost);
 
-    if (result == 1 && mend && (result = cleaner_rewrite_one(upkeep, id)) == 0)
+    if (result == 1 && repair && (result = cleaner_rewrite_one(upkeep, id)) == 0)
         findings->counts.repaired = before.repaired + (findings->counts.bad - before.bad);
     return result == 1 || result == -ENOSPC ? 0 : result;
 }

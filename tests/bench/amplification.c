@@ -59,7 +59,7 @@ int main(int argc, char **argv)
     uint64_t mib = space.f_bavail * space.f_frsize / MIB * percent / 100;
     if (!mib)
         errx(1, "the disks are too small");
-    uint64_t inode = bench_make(pool, TREE_ROOT, "file", S_IFREG);
+    uint64_t inode = bench_make(pool, TOP_DIRECTORY, "file", S_IFREG);
     bench_fill(pool, inode, mib);
 
     /* The first round uses up the free space, which flatters the cleaner, so it is not counted. */

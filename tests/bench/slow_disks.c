@@ -22,7 +22,7 @@ static void print_share(const char *what, double start, int data_disks)
 
 static void write_large(struct pool *pool, int data_disks)
 {
-    uint64_t inode = bench_make(pool, TREE_ROOT, "large", S_IFREG);
+    uint64_t inode = bench_make(pool, TOP_DIRECTORY, "large", S_IFREG);
     slow_host_take_totals();
     double start = now_seconds();
     bench_fill(pool, inode, LARGE_MIB);
@@ -39,7 +39,7 @@ static void read_checked(struct pool *pool, uint64_t inode, uint64_t offset, siz
 
 static void read_large(struct pool *pool, int data_disks)
 {
-    uint64_t inode = bench_find(pool, TREE_ROOT, "large");
+    uint64_t inode = bench_find(pool, TOP_DIRECTORY, "large");
     slow_host_take_totals();
     double start = now_seconds();
     for (uint64_t i = 0; i < LARGE_MIB; i++)
@@ -50,7 +50,7 @@ static void read_large(struct pool *pool, int data_disks)
 /* If the disks are waited for in parallel, an fsync takes as long as the busiest of them. */
 static void append_and_sync(struct pool *pool)
 {
-    uint64_t inode = bench_make(pool, TREE_ROOT, "log", S_IFREG);
+    uint64_t inode = bench_make(pool, TOP_DIRECTORY, "log", S_IFREG);
     must(pool_sync(pool), "sync");
     slow_host_take_totals();
     double start = now_seconds();
@@ -67,7 +67,7 @@ static void append_and_sync(struct pool *pool)
 
 static void read_small(struct pool *pool)
 {
-    uint64_t inode = bench_find(pool, TREE_ROOT, "large");
+    uint64_t inode = bench_find(pool, TOP_DIRECTORY, "large");
     unsigned disks_read = 0;
     double seconds = 0;
     slow_host_take_totals();
@@ -89,8 +89,8 @@ static void visit_tree(struct pool *pool, bool writing)
         char name[16];
         sprintf(name, "%u", i);
         if (i % FILES_PER_FOLDER == 0)
-            folder = writing ? bench_make(pool, TREE_ROOT, name, S_IFDIR)
-                             : bench_find(pool, TREE_ROOT, name);
+            folder = writing ? bench_make(pool, TOP_DIRECTORY, name, S_IFDIR)
+                             : bench_find(pool, TOP_DIRECTORY, name);
         size_t length = small_file_bytes(i);
         if (writing)
             must(tree_write(pool, bench_make(pool, folder, name, S_IFREG), 0, noise(), length),

@@ -16,7 +16,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
         bay_set bays = (bay_set)input_take(&input, 1);
         unsigned copies = (unsigned)input_take(&input, 1);
         struct label label = {
-            .version = FORMAT_VERSION,
+            .format_version = FORMAT_VERSION,
             .disk_id = specimen->root.members[input_take(&input, 1) % SPECIMEN_DISKS].id};
         uint8_t sector[SECTOR_BYTES];
         memcpy(label.pool_id, specimen->root.pool_id, POOL_ID_BYTES);

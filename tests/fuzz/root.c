@@ -17,7 +17,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
         unsigned choice = (unsigned)input_take(&input, 1);
         input_patch(&input, sector, choice & 0x80 ? SECTOR_BYTES : HEAD_BYTES);
         specimen_seal(sector);
-        for (unsigned slot = 0; slot < ROOT_SLOTS; slot++)
+        for (unsigned slot = 0; slot < ROOT_PLACES; slot++)
             if (!(choice & 0x10U << slot))
                 specimen_put(specimen, ~choice, "roots", ~0U, slot, sector);
     }

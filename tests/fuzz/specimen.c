@@ -43,7 +43,7 @@ static void load(struct specimen *original)
 {
     struct world *world = original->world;
     uint8_t sector[SECTOR_BYTES];
-    for (unsigned slot = 0; slot < ROOT_SLOTS; slot++) {
+    for (unsigned slot = 0; slot < ROOT_PLACES; slot++) {
         struct root root;
         get(world, "roots.0", slot, sector);
         require(root_decode(sector, &root) == 0, "the specimen has a bad root");
@@ -123,7 +123,7 @@ void specimen_put_pages(struct specimen *specimen, struct input node_patches)
     patch_node(node_patches, UPPER_NODE, upper);
     specimen->root.tree.top[0] = put_block(specimen, UPPER_NODE, upper);
     root_encode(&specimen->root, root);
-    for (unsigned slot = 0; slot < ROOT_SLOTS; slot++)
+    for (unsigned slot = 0; slot < ROOT_PLACES; slot++)
         specimen_put(specimen, ~0U, "roots", ALL_COPIES, slot, root);
 }
 
@@ -177,7 +177,7 @@ static void change_file(struct pool *pool, const struct model_name *name, unsign
         tree_setattr(pool, name->inode, &(struct stat){.st_size = 50}, TREE_SET_SIZE, &entry);
         break;
     case 2:
-        tree_rename(pool, name->parent, name->text, TREE_ROOT, "moved", 0);
+        tree_rename(pool, name->parent, name->text, TOP_DIRECTORY, "moved", 0);
         break;
     case 3:
         tree_make(pool, name->parent, "new", &(struct tree_new){.mode = S_IFDIR | 0700}, &entry);

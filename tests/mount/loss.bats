@@ -66,7 +66,7 @@ do_damage() {
     spoil "${AIM[1]#* }" "${AIM[1]%% *}"
 }
 
-# Starts and ends with the pool mounted read-only, which mends nothing and moves nothing.
+# Starts and ends with the pool mounted read-only, which repairs nothing and moves nothing.
 lose_then_repair() {
     echo "aiming at: $1"
     aim_at "$1"
@@ -230,7 +230,7 @@ loses_only_what_it_must() {
     assert_clean
 }
 
-@test "a read writes the mended sector back" {
+@test "a read writes the repaired sector back" {
     new_pool 4 1
     fill_pool
     locate "$MNT/big"

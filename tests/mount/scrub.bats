@@ -78,7 +78,7 @@ has_scrubbed() {
     assert_equal "$(shard_sums)" "$sound"
 }
 
-@test "repair leaves a stripe that it cannot recover untouched, and mends the others" {
+@test "repair leaves a stripe that it cannot recover untouched, and repairs the others" {
     local shard ruined
     new_pool 6 1
     fill_pool

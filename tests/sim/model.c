@@ -30,7 +30,7 @@ struct model *model_new(const struct stat *top)
 {
     struct model *model = sim_zeroed(sizeof *model);
     model->references = 1;
-    model_add_file(model, TREE_ROOT, top->st_mode)->mtime = top->st_mtim;
+    model_add_file(model, TOP_DIRECTORY, top->st_mode)->mtime = top->st_mtim;
     return model;
 }
 

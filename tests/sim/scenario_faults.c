@@ -19,7 +19,7 @@ static struct fault random_error_or_lie(struct dice *dice)
     return fault;
 }
 
-static void mend_drives(struct world *world)
+static void repair_drives(struct world *world)
 {
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].fault = (struct fault){0};
@@ -49,7 +49,7 @@ void failing_disks_cost_no_error(uint64_t seed)
     }
     world_sync(world);
     world_verify(world);
-    mend_drives(world);
+    repair_drives(world);
     if (dice_one_in(dice, 2)) {
         world_crash(world);
         world_start(world);
@@ -107,7 +107,7 @@ void synced_data_survives_any_errors(uint64_t seed)
             world_stop(world);
         strike_some_drives(world);
         if (while_opening && world_try_open(world, POOL_WRITE, false)) {
-            mend_drives(world);
+            repair_drives(world);
             continue;
         }
         for (unsigned step = 0, errors = 0; step < 25 && errors < 3; step++) {
@@ -116,7 +116,7 @@ void synced_data_survives_any_errors(uint64_t seed)
                 require_honest_failure(world);
             }
         }
-        mend_drives(world);
+        repair_drives(world);
         restart_and_repair(world);
     }
     require_survives_loss(world);
@@ -174,7 +174,7 @@ void commands_finish_after_errors(uint64_t seed)
         job_try(world);
         heap_recover();
         require_honest_failure(world);
-        mend_drives(world);
+        repair_drives(world);
         restart_and_repair(world);
     }
     world_free(world);

@@ -321,7 +321,7 @@ static void meet_bad_sectors(struct world *world, enum finder finder)
     if (finder == FOUND_BY_READER) {
         world_verify(world);
         world_verify(world);
-        pool_mend(world->pool);
+        pool_repair_unreadable(world->pool);
         cuts_check(world);
         return;
     }

@@ -124,7 +124,7 @@ static struct world *play_round(struct world *world, unsigned disks)
                             .changes_left = 1 + dice_below(dice, 1 + dice_below(dice, 80 * disks))};
     world->machine->before_change = interrupt_when_due;
     world->machine->before_change_context = &mishap;
-    /* A read mends what it can. */
+    /* A read repairs what it can. */
     if (dice_one_in(dice, 4))
         compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
     run_any_command(world);

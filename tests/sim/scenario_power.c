@@ -67,7 +67,7 @@ static uint64_t fill(struct world *world)
         char name[16];
         uint64_t inode;
         snprintf(name, sizeof name, "f%u", number);
-        if (model_name(world_model(world), TREE_ROOT, name))
+        if (model_name(world_model(world), TOP_DIRECTORY, name))
             continue;
         error = workload_create(world, name, &inode);
         for (size_t at = 0; !error && at < FILL_FILE_BYTES; at += FILL_PIECE_BYTES)
@@ -85,11 +85,11 @@ static uint64_t delete_every_other_file(struct world *world)
     for (unsigned number = 0; number < MODEL_FILES; number += 2) {
         char name[16];
         snprintf(name, sizeof name, "f%u", number);
-        const struct model_name *found = model_name(world_model(world), TREE_ROOT, name);
+        const struct model_name *found = model_name(world_model(world), TOP_DIRECTORY, name);
         if (!found)
             continue;
         uint64_t inode = found->inode;
-        require(workload_unlink(world, TREE_ROOT, name) == 0, "a full pool cannot delete");
+        require(workload_unlink(world, TOP_DIRECTORY, name) == 0, "a full pool cannot delete");
         tree_forget(world->pool, inode);
     }
     world_sync(world);

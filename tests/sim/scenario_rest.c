@@ -52,8 +52,8 @@ static struct heap_use peak_while_growing(struct world *world, unsigned first, u
         char name[64];
         struct tree_entry entry;
         snprintf(name, sizeof name, "a name of about the usual length %u", number);
-        require(!tree_make(world->pool, TREE_ROOT, name, &(struct tree_new){.mode = S_IFREG | 0600},
-                           &entry) &&
+        require(!tree_make(world->pool, TOP_DIRECTORY, name,
+                           &(struct tree_new){.mode = S_IFREG | 0600}, &entry) &&
                     !tree_write(world->pool, entry.stat.st_ino, 0, bytes, sizeof bytes),
                 "cannot make file %u", number);
         if (number % 500 == 0)

@@ -89,7 +89,7 @@ struct named_losses {
 
 static const struct model_file *file_at(struct model *model, const char *path)
 {
-    uint64_t inode = TREE_ROOT;
+    uint64_t inode = TOP_DIRECTORY;
     for (size_t length; *(path += *path == '/'); path += length) {
         char text[16];
         length = strcspn(path, "/");
@@ -149,7 +149,7 @@ enum {
 };
 
 /* Requires each sector's worth of file data that is marked `readable` to read, and marks those that
- * do. A repair may gain some: a mended neighbour lets a row decode through a sector whose only
+ * do. A repair may gain some: a repaired neighbour lets a row decode through a sector whose only
  * damage is in its checksum. */
 static void require_no_new_loss(struct world *world, bool readable[MOST_BLOCKS], const char *cause)
 {

@@ -122,7 +122,7 @@ static uint64_t make_file(const char *name)
 {
     struct tree_entry entry;
     struct tree_new what = {.mode = S_IFREG | 0600, .open = true};
-    require(tree_make(pool, TREE_ROOT, name, &what, &entry) == 0, "cannot make %s", name);
+    require(tree_make(pool, TOP_DIRECTORY, name, &what, &entry) == 0, "cannot make %s", name);
     return entry.stat.st_ino;
 }
 
@@ -132,8 +132,8 @@ static void churner(struct actor *actor)
     size_t size = pick_count(&actor->dice) * BLOCK_BYTES;
     require(tree_write(pool, inode, 0, actor->bytes, size) == 0 &&
                 tree_clone(pool, files[0].inode, 0, inode, size, 4 * BLOCK_BYTES) > 0 &&
-                tree_rename(pool, TREE_ROOT, "draft", TREE_ROOT, "final", 0) == 0 &&
-                (actor->rounds % 2 || tree_unlink(pool, TREE_ROOT, "final") == 0) &&
+                tree_rename(pool, TOP_DIRECTORY, "draft", TOP_DIRECTORY, "final", 0) == 0 &&
+                (actor->rounds % 2 || tree_unlink(pool, TOP_DIRECTORY, "final") == 0) &&
                 tree_read(pool, inode, 0, actor->bytes, size) == (ssize_t)size,
             "a short-lived file misbehaves");
     tree_release(pool, inode);

@@ -229,7 +229,7 @@ static int random_rename(const struct change *change)
     struct model_name to = pick_place(change);
     struct model_name *victim = model_name(model, to.parent, to.text);
     if (S_ISDIR(model_file(model, from.inode)->mode)
-            ? victim || to.parent != TREE_ROOT
+            ? victim || to.parent != TOP_DIRECTORY
             : victim &&
                   (victim->inode == from.inode || S_ISDIR(model_file(model, victim->inode)->mode)))
         return NOTHING_TO_DO;
@@ -260,7 +260,7 @@ static int random_xattr(const struct change *change)
 int workload_create(struct world *world, const char *name, uint64_t *inode)
 {
     struct change change = change_begin(world);
-    return change_end(&change, make(&change, TREE_ROOT, name, S_IFREG, inode));
+    return change_end(&change, make(&change, TOP_DIRECTORY, name, S_IFREG, inode));
 }
 
 int workload_write(struct world *world, uint64_t inode, uint64_t offset, size_t length)
@@ -328,7 +328,7 @@ uint64_t workload_store(struct world *world, size_t size)
     uint64_t inode = 0;
     do
         snprintf(name, sizeof name, "s%u", dice_below(&world->dice, 1000) % 1000);
-    while (model_name(world_model(world), TREE_ROOT, name));
+    while (model_name(world_model(world), TOP_DIRECTORY, name));
     int error = workload_create(world, name, &inode);
     for (size_t at = 0; !error && at < size; at += TREE_IO_MAX)
         error = workload_write(world, inode, at, size - at < TREE_IO_MAX ? size - at : TREE_IO_MAX);

@@ -45,7 +45,7 @@ static void create_pool(struct world *world)
 
     struct tree_entry top;
     world_open(world, POOL_READ, false);
-    require(tree_getattr(world->pool, TREE_ROOT, &top) == 0, "a new pool has no top directory");
+    require(tree_getattr(world->pool, TOP_DIRECTORY, &top) == 0, "a new pool has no top directory");
     world_record(world, model_new(&top.stat));
     world_stop(world);
 }

@@ -45,7 +45,8 @@ static void assert_free_space_fits(struct world *world, size_t write_bytes)
     struct tree_entry file;
     world_start(world);
     assert_int_equal(
-        tree_make(world->pool, TREE_ROOT, "fill", &(struct tree_new){.mode = S_IFREG}, &file), 0);
+        tree_make(world->pool, TOP_DIRECTORY, "fill", &(struct tree_new){.mode = S_IFREG}, &file),
+        0);
     assert_int_equal(tree_statfs(world->pool, &space), 0);
     uint64_t promised = (uint64_t)space.f_bavail * space.f_frsize, written = 0;
     int error;

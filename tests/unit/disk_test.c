@@ -51,7 +51,7 @@ static void rig_open(struct rig *rig)
     rig->context = (struct disk_context){&rig->host, buffer_cache_new(),
                                          disk_deadlines_for(30 * SECOND_MS), .open_file_limit = 2};
     assert_int_equal(disk_new(&rig->context, "/etc", &rig->disk), 0);
-    assert_int_equal(disk_run(rig->disk, &(struct disk_call){.operation = DISK_OPEN}, NULL), 0);
+    assert_int_equal(disk_perform(rig->disk, &(struct disk_call){.operation = DISK_OPEN}, NULL), 0);
 }
 
 static void rig_close(struct rig *rig)
@@ -71,7 +71,7 @@ static int64_t read_dying_drive(unsigned flags)
 
     rig_open(&rig);
     clock_ms = 0;
-    assert_int_equal(disk_run(rig.disk, &call, &reply), 0);
+    assert_int_equal(disk_perform(rig.disk, &call, &reply), 0);
     assert_int_equal(reply.unreadable_sectors, SECTORS);
     buffer_release(reply.buffer);
     rig_close(&rig);
@@ -111,7 +111,7 @@ TEST(read_keeps_to_its_part_of_a_shared_buffer)
     struct disk_call call = {DISK_READ,        0,
                              "passwd",         .length = 3 * SECTOR_BYTES,
                              .buffer = buffer, .buffer_offset = SECTOR_BYTES};
-    assert_int_equal(disk_run(rig.disk, &call, NULL), 0);
+    assert_int_equal(disk_perform(rig.disk, &call, NULL), 0);
     for (size_t i = 0; i < sizeof expected * SECTOR_BYTES; i++)
         assert_int_equal(buffer->bytes[i], expected[i / SECTOR_BYTES]);
     buffer_release(buffer);
@@ -202,7 +202,7 @@ static int write_and_flush(struct rig *rig, unsigned mib)
         assert_int_equal(
             disk_finish(disk_start_write(rig->disk, "shard", 0, i * sectors, bytes, sectors), NULL),
             0);
-    return disk_run(rig->disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
+    return disk_perform(rig->disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
 }
 
 TEST(flush_never_has_much_to_send)

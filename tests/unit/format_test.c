@@ -19,9 +19,9 @@ enum {
 
 static uint8_t sector[SECTOR_BYTES];
 
-static struct sector_place sign_ramp(bool is_data)
+static struct sector_address sign_ramp(bool is_data)
 {
-    struct sector_place place = {0x1122334455667788, 3, 70000, is_data};
+    struct sector_address place = {0x1122334455667788, 3, 70000, is_data};
     for (unsigned i = 0; i < SECTOR_BYTES; i++)
         sector[i] = (uint8_t)(i % 251);
     sector_sign(sector, place);
@@ -46,7 +46,7 @@ TEST(sectors_have_known_checksums)
 TEST(any_flipped_bit_spoils_a_sector)
 {
     for (unsigned is_data = 0; is_data < 2; is_data++) {
-        struct sector_place place = sign_ramp(is_data);
+        struct sector_address place = sign_ramp(is_data);
         for (unsigned i = 0; i < 8 * SECTOR_BYTES; i++) {
             flip(i);
             assert_false(sector_is_good(sector, place));
@@ -58,8 +58,8 @@ TEST(any_flipped_bit_spoils_a_sector)
 
 TEST(sector_is_good_only_in_its_own_place)
 {
-    struct sector_place own = sign_ramp(true);
-    const struct sector_place others[] = {
+    struct sector_address own = sign_ramp(true);
+    const struct sector_address others[] = {
         {own.salt + 1, own.column, own.row, true}, {own.salt, own.column + 1, own.row, true},
         {own.salt, own.column, own.row + 1, true}, {own.salt, own.row, own.column, true},
         {own.salt, own.column, own.row, false},
@@ -88,7 +88,8 @@ static struct root sample_root(void)
     struct root root = {
         POOL_ID, {5ULL << 32 | 9, 77}, 5, {1, 3, 16, CODE_RING}, .tree = {1000, {0xabcdef}}};
     for (unsigned slot = 0; slot < 3; slot++)
-        root.members[slot] = (struct root_member){100 + slot, root.stamp, 2, .successor = NO_SLOT};
+        root.members[slot] =
+            (struct root_member){100 + slot, root.version, 2, .successor = NO_SLOT};
     return root;
 }
 
@@ -128,9 +129,9 @@ TEST(root_that_makes_no_sense_is_refused)
 /* The next root of a line, sent to the members in `recipients`. */
 static struct root descend(struct root root, uint64_t epoch, uint64_t recipients)
 {
-    root.stamp = (struct stamp){epoch << 32, root.stamp.generation + 1};
+    root.version = (struct version){epoch << 32, root.version.generation + 1};
     for_each_bit (slot, recipients)
-        root.members[slot].last = root.stamp;
+        root.members[slot].last = root.version;
     return root;
 }
 

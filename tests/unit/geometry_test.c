@@ -48,7 +48,7 @@ static void check_stripe(const struct run_layout *run, unsigned stripe, unsigned
         for (unsigned column = 0; column < run->width; column++) {
             bool is_data =
                 column < run->data_columns && index++ + SECTOR_PARITY < rows * run->data_columns;
-            assert_int_equal(run_place(run, 0, column, row).is_data, is_data);
+            assert_int_equal(run_sector_address(run, 0, column, row).is_data, is_data);
         }
     }
     assert_int_equal(index, rows * run->data_columns);

@@ -178,7 +178,7 @@ static struct world *new_world_with_old_disk(void)
     return world;
 }
 
-TEST(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next)
+TEST(shard_from_a_killed_repair_of_a_suspect_disk_is_durable_after_the_next)
 {
     struct kills in_repair;
     struct world *world = new_world_with_old_disk();
@@ -224,7 +224,7 @@ TEST(deleted_shard_from_a_killed_repair_is_durable_after_the_next)
     ledger_clear();
 }
 
-static void assert_doubt_outlasts_a_killed_opening(bool returns_while_open)
+static void assert_suspicion_outlasts_a_killed_opening(bool returns_while_open)
 {
     struct kills in_opening;
     kill_during(open_for_writing, new_world_with_old_disk(), "roots", &in_opening);
@@ -246,14 +246,14 @@ static void assert_doubt_outlasts_a_killed_opening(bool returns_while_open)
     ledger_clear();
 }
 
-TEST(doubt_outlasts_a_killed_opening)
+TEST(suspicion_outlasts_a_killed_opening)
 {
-    assert_doubt_outlasts_a_killed_opening(false);
+    assert_suspicion_outlasts_a_killed_opening(false);
 }
 
-TEST(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back)
+TEST(suspicion_outlasts_a_killed_opening_for_a_disk_that_is_taken_back)
 {
-    assert_doubt_outlasts_a_killed_opening(true);
+    assert_suspicion_outlasts_a_killed_opening(true);
 }
 
 static void replace_first_disk(struct world *world)
@@ -269,8 +269,8 @@ static void spoil_files(void *prefix, const char *path, struct node *file)
         node_spoil(file, 0, NULL, true);
 }
 
-/* The second disk has a bad sector, which the replace mends on its way. */
-static void assert_mend_outlasts_a_killed_replace(bool old_disk_has_a_column)
+/* The second disk has a bad sector, which the replace repairs on its way. */
+static void assert_repair_outlasts_a_killed_replace(bool old_disk_has_a_column)
 {
     struct kills in_replace;
     struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
@@ -294,14 +294,14 @@ static void assert_mend_outlasts_a_killed_replace(bool old_disk_has_a_column)
     ledger_clear();
 }
 
-TEST(sector_that_a_killed_replace_mended_is_durable_after_the_next)
+TEST(sector_that_a_killed_replace_repaired_is_durable_after_the_next)
 {
-    assert_mend_outlasts_a_killed_replace(true);
+    assert_repair_outlasts_a_killed_replace(true);
 }
 
-TEST(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves)
+TEST(sector_that_a_killed_replace_repaired_is_durable_though_no_column_moves)
 {
-    assert_mend_outlasts_a_killed_replace(false);
+    assert_repair_outlasts_a_killed_replace(false);
 }
 
 static void read_everything(struct world *world)
@@ -310,10 +310,11 @@ static void read_everything(struct world *world)
     world_stop(world);
 }
 
-/* Nothing on the disks records the damage, or that `mend` had begun on it. */
-static void assert_repair_adopts_what_was_mended(void (*mend)(struct world *world), char *prefix)
+/* Nothing on the disks records the damage, or that `repair` had begun on it. */
+static void assert_repair_adopts_what_was_repaired(void (*repair)(struct world *world),
+                                                   char *prefix)
 {
-    struct kills in_mend;
+    struct kills in_repair;
     struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
     world_start(world);
     workload_store(world, FILE_BYTES);
@@ -321,27 +322,27 @@ static void assert_repair_adopts_what_was_mended(void (*mend)(struct world *worl
     open_for_writing(world);
     EACH_BAY (bay, is_shard(prefix) ? BAY(0) | BAY(1) : BAY(0))
         drive_visit_files(&world->machine->bays[bay].drive, spoil_files, prefix);
-    kill_during(mend, world, prefix, &in_mend);
+    kill_during(repair, world, prefix, &in_repair);
 
-    for (size_t i = 0; i < in_mend.count; i++) {
-        open_for_writing(in_mend.copies[i]);
-        repair(in_mend.copies[i]);
-        assert_whole_after_power_cut(in_mend.copies[i]);
+    for (size_t i = 0; i < in_repair.count; i++) {
+        open_for_writing(in_repair.copies[i]);
+        repair(in_repair.copies[i]);
+        assert_whole_after_power_cut(in_repair.copies[i]);
     }
     ledger_clear();
 }
 
-TEST(sector_that_a_killed_read_mended_is_durable_after_a_repair)
+TEST(sector_that_a_killed_read_repaired_is_durable_after_a_repair)
 {
-    assert_repair_adopts_what_was_mended(read_everything, "data/");
+    assert_repair_adopts_what_was_repaired(read_everything, "data/");
 }
 
-TEST(label_that_a_killed_repair_mended_is_durable_after_the_next)
+TEST(label_that_a_killed_repair_repaired_is_durable_after_the_next)
 {
-    assert_repair_adopts_what_was_mended(repair, "label.1");
+    assert_repair_adopts_what_was_repaired(repair, "label.1");
 }
 
-TEST(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound)
+TEST(sector_that_a_killed_read_repaired_is_durable_once_a_check_calls_it_sound)
 {
     struct kills in_read;
     struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
@@ -386,15 +387,15 @@ int main(void)
         cmocka_unit_test(power_cut_in_the_opening_after_a_kill_leaves_a_root),
         cmocka_unit_test(shard_from_a_killed_repair_is_durable_once_the_next_has_finished),
         cmocka_unit_test(pages_from_a_killed_add_are_durable_once_the_next_has_finished),
-        cmocka_unit_test(shard_from_a_killed_repair_of_a_doubted_disk_is_durable_after_the_next),
-        cmocka_unit_test(doubt_outlasts_a_killed_opening),
-        cmocka_unit_test(doubt_outlasts_a_killed_opening_for_a_disk_that_is_taken_back),
+        cmocka_unit_test(shard_from_a_killed_repair_of_a_suspect_disk_is_durable_after_the_next),
+        cmocka_unit_test(suspicion_outlasts_a_killed_opening),
+        cmocka_unit_test(suspicion_outlasts_a_killed_opening_for_a_disk_that_is_taken_back),
         cmocka_unit_test(deleted_shard_from_a_killed_repair_is_durable_after_the_next),
-        cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_after_the_next),
-        cmocka_unit_test(sector_that_a_killed_replace_mended_is_durable_though_no_column_moves),
-        cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_after_a_repair),
-        cmocka_unit_test(label_that_a_killed_repair_mended_is_durable_after_the_next),
-        cmocka_unit_test(sector_that_a_killed_read_mended_is_durable_once_a_check_calls_it_sound),
+        cmocka_unit_test(sector_that_a_killed_replace_repaired_is_durable_after_the_next),
+        cmocka_unit_test(sector_that_a_killed_replace_repaired_is_durable_though_no_column_moves),
+        cmocka_unit_test(sector_that_a_killed_read_repaired_is_durable_after_a_repair),
+        cmocka_unit_test(label_that_a_killed_repair_repaired_is_durable_after_the_next),
+        cmocka_unit_test(sector_that_a_killed_read_repaired_is_durable_once_a_check_calls_it_sound),
         cmocka_unit_test(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -168,7 +168,7 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
 {
     struct scrub_report report;
     begin(4, 1, "pages.0", BAY(3));
-    assert_int_equal(workload_write(world, TREE_ROOT + 1, 0, 20000), 0);
+    assert_int_equal(workload_write(world, TOP_DIRECTORY + 1, 0, 20000), 0);
     world_insert(world, 4);
     world->machine->host.open = refuse_then_cancel;
     assert_int_equal(
@@ -200,7 +200,7 @@ static ssize_t no_room_for_the_name(void *context, int handle, const void *bytes
     return plain_host.write(context, handle, bytes, length, offset);
 }
 
-TEST(less_parity_is_refused_while_a_page_cannot_be_mended)
+TEST(less_parity_is_refused_while_a_page_cannot_be_repaired)
 {
     struct pool_shape shape = {.parity = 1};
     begin_with_bad_first_copies();
@@ -226,7 +226,7 @@ int main(void)
         cmocka_unit_test(remove_copies_a_page_that_a_check_found_only_on_that_disk),
         cmocka_unit_test(replace_goes_back_to_a_page_that_it_could_not_read),
         cmocka_unit_test(disk_that_may_have_the_last_copy_is_not_erased_to_join_again),
-        cmocka_unit_test(less_parity_is_refused_while_a_page_cannot_be_mended),
+        cmocka_unit_test(less_parity_is_refused_while_a_page_cannot_be_repaired),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -153,7 +153,7 @@ static uint64_t store_attribute(struct world *world, const char *name)
     return inode;
 }
 
-TEST(mending_ends_even_if_a_node_is_unreadable_everywhere)
+TEST(repairing_ends_even_if_a_node_is_unreadable_everywhere)
 {
     struct world *world = begin(3, 1);
     uint64_t inodes[90], node = 1 + LOWER_SPAN;
@@ -171,9 +171,9 @@ TEST(mending_ends_even_if_a_node_is_unreadable_everywhere)
     static char value[TREE_XATTR_VALUE_MAX];
     assert_int_equal(tree_getxattr(world->pool, inodes[50], "user.large", value, sizeof value),
                      -EIO);
-    pool_mend(world->pool);
+    pool_repair_unreadable(world->pool);
     uint64_t calls = world->machine->calls;
-    pool_mend(world->pool);
+    pool_repair_unreadable(world->pool);
     assert_int_equal(world->machine->calls, calls);
     end(world);
 }
@@ -187,7 +187,7 @@ int main(void)
         cmocka_unit_test(replace_waits_for_a_bystander_that_meets_a_slow_sector),
         cmocka_unit_test(call_that_fails_after_the_pool_has_closed_touches_none_of_it),
         cmocka_unit_test(status_does_not_call_a_pool_damaged_whose_pages_are_late),
-        cmocka_unit_test(mending_ends_even_if_a_node_is_unreadable_everywhere),
+        cmocka_unit_test(repairing_ends_even_if_a_node_is_unreadable_everywhere),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -87,7 +87,7 @@ static void expect_all(uint8_t fill)
 static void cut_and_flush(void)
 {
     uint64_t failed = 0;
-    assert_int_equal(pages_cut(pages), 0);
+    assert_int_equal(pages_checkpoint(pages), 0);
     assert_int_equal(pages_send(pages, &failed), 0);
     assert_int_equal(failed | members_flush(members), 0);
 }

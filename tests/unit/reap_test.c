@@ -39,8 +39,8 @@ static int begin(void **state)
     world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
     world_start(world);
     assert_int_equal(workload_create(world, "file", &inode), 0);
-    assert_int_equal(workload_write(world, inode, 0, READING_MAX_BYTES), 0);
-    assert_int_equal(workload_write(world, inode, READING_MAX_BYTES, 200 * KIB), 0);
+    assert_int_equal(workload_write(world, inode, 0, READ_REQUEST_MAX_BYTES), 0);
+    assert_int_equal(workload_write(world, inode, READ_REQUEST_MAX_BYTES, 200 * KIB), 0);
     world_stop(world);
     world_open(world, POOL_WRITE, false); /* world_start would leave the file read ahead */
     host = &world->machine->host;
@@ -86,7 +86,7 @@ static void delete_all_but_the_record(void)
 {
     world->pool->waiting_callers--;
     host->remove = hold_while_removing;
-    assert_int_equal(workload_unlink(world, TREE_ROOT, "file"), 0);
+    assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "file"), 0);
     world_sync(world);
     assert_int_equal(count_shards(), 0);
 }
@@ -108,7 +108,7 @@ TEST(relocation_passes_over_a_segment_that_is_being_deleted)
 
 static void delete_and_idle(void)
 {
-    assert_int_equal(workload_unlink(world, TREE_ROOT, "file"), 0);
+    assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "file"), 0);
     for (unsigned i = 0; i < COMMITS_TO_SETTLE; i++)
         world_sync(world);
     uint64_t changes = world->machine->changes;

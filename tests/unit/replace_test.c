@@ -121,7 +121,7 @@ TEST(scrub_without_the_new_disk_does_not_forget_what_it_lacks)
 TEST(add_does_not_retire_the_old_disk)
 {
     fail_a_replace_of_the_last_copy();
-    assert_int_equal(workload_unlink(world, TREE_ROOT, "second"), 0);
+    assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "second"), 0);
     world_sync(world);
     world_insert(world, NEW + 1);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
@@ -136,7 +136,7 @@ TEST(remove_does_not_retire_the_old_disk)
     assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
     world_stop(world);
     fail_a_replace_of_the_last_copy();
-    assert_int_equal(workload_unlink(world, TREE_ROOT, "second"), 0);
+    assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "second"), 0);
     world_sync(world);
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
     world_verify(world);

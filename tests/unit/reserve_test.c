@@ -72,8 +72,8 @@ static void assert_moves_at_full_width(bay_set nearly_full)
 
     struct pool *pool = world->pool;
     pool_enter(pool);
-    int result = store_cut(pool->store);
-    store_drain(pool->store);
+    int result = store_checkpoint(pool->store);
+    store_start_writes(pool->store);
     nearly_fill(nearly_full);
     if (result == 0)
         result = relocate(pool, &victim, 1, &(struct relocation){.rules.reserve_on = UINT64_MAX});

@@ -116,19 +116,19 @@ TEST(resumed_repair_says_that_it_passed_over_data)
     ledger_clear();
 }
 
-TEST(disk_stays_doubted_if_a_segment_could_not_be_looked_up)
+TEST(disk_stays_suspect_if_a_segment_could_not_be_looked_up)
 {
     begin();
     world_open(world, POOL_WRITE, false);
     struct pool *pool = world->pool;
     pool_enter(pool);
-    pool->members->root.members[0].doubted = true;
+    pool->members->root.members[0].suspect = true;
     int result = EXECUTE(pool->meta, "UPDATE segments SET parity = 99 WHERE id = ?1", 1);
     assert_int_equal(pool_leave(pool, result), 0);
     world_stop(world);
     world_open(world, POOL_WRITE, false);
     assert_true(scrub(world, true).metadata_faults > 0);
-    assert_true(world->pool->members->root.members[0].doubted);
+    assert_true(world->pool->members->root.members[0].suspect);
     world_free(world);
     ledger_clear();
 }
@@ -139,7 +139,7 @@ int main(void)
         cmocka_unit_test(shard_that_was_away_is_not_taken_for_recently_verified),
         cmocka_unit_test(shard_that_was_away_is_read_when_the_repair_resumes),
         cmocka_unit_test(resumed_repair_says_that_it_passed_over_data),
-        cmocka_unit_test(disk_stays_doubted_if_a_segment_could_not_be_looked_up),
+        cmocka_unit_test(disk_stays_suspect_if_a_segment_could_not_be_looked_up),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

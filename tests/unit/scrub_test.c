@@ -43,7 +43,7 @@ static int begin(void **state)
     for (unsigned i = 0; i < FILES; i++) {
         struct tree_entry entry;
         world_open(world, POOL_WRITE, false);
-        assert_int_equal(tree_make(world->pool, TREE_ROOT, (char[]){(char)('a' + i), 0},
+        assert_int_equal(tree_make(world->pool, TOP_DIRECTORY, (char[]){(char)('a' + i), 0},
                                    &(struct tree_new){.mode = S_IFREG | 0600}, &entry),
                          0);
         inodes[i] = entry.stat.st_ino;

@@ -45,7 +45,7 @@ static bool take_message(struct call *call, json_t *message, int *error)
     json_t *item = json_object_get(message, "item");
     char *notice = text_get(message, "notice");
     if (notice)
-        cli_note(text_flag(message, "warning"), "%s", notice);
+        cli_note(json_get_bool(message, "warning"), "%s", notice);
     free(notice);
     meter_show(json_object_get(message, "progress"));
     if (item && !call->on_item(call->context, item)) {
@@ -55,7 +55,7 @@ static bool take_message(struct call *call, json_t *message, int *error)
     if (!json_object_get(message, "status"))
         return true;
     call->result = json_incref(json_object_get(message, "result"));
-    *error = reach_outcome(message, &call->problem);
+    *error = connect_outcome(message, &call->problem);
     return false;
 }
 
@@ -70,7 +70,7 @@ int client_listen(int socket, struct call *call)
             stopping = true;
         }
         json_t *message;
-        error = reach_receive(&reader, TICK_MS, &message);
+        error = connect_receive(&reader, TICK_MS, &message);
         if (!error) {
             more = take_message(call, message, &error);
             json_decref(message);
@@ -144,7 +144,7 @@ static int call_server(const struct server *server, struct call *call)
                            "%s is inside the pool itself. A new disk is an empty directory on "
                            "another drive, and comes before the pool on the command line",
                            call->request.directory);
-    int socket = reach_send(server, &call->request);
+    int socket = connect_send(server, &call->request);
     if (socket < 0)
         return problem_set(&call->problem, -ESHUTDOWN, "the pool's daemon has just ended");
     memcpy(call->mount_point, server->mount_point, sizeof call->mount_point);
@@ -174,8 +174,8 @@ static int call_once(const struct target *target, struct call *call)
     struct pool *pool;
     struct server server;
     call->mount_point[0] = '\0';
-    int error = reach_pool(target, reach_host(!command_is_job(command)), &options, &pool, &server,
-                           &call->problem);
+    int error = connect_to_pool(target, connect_host(!command_is_job(command)), &options, &pool,
+                                &server, &call->problem);
     if (error == -ENOENT && target->count == 1)
         return explain_lone_path(target->directories[0], &call->problem);
     return error ? error : pool ? call_self(pool, call) : call_server(&server, call);
@@ -199,8 +199,8 @@ int client_read_pool(const struct target *target, const char *advice,
     struct pool *pool;
     struct control *control;
     int error =
-        reach_unused_pool(target, reach_host(false), &(struct pool_options){.access = POOL_READ},
-                          advice, &pool, problem);
+        connect_to_unused_pool(target, connect_host(false),
+                               &(struct pool_options){.access = POOL_READ}, advice, &pool, problem);
     if (!error)
         error = start_serving(pool, true, &control, problem);
     if (error)

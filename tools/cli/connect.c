@@ -13,10 +13,10 @@
 #include "tools/cli/cli.h"
 
 enum {
-    LABEL_PATIENCE_MS = 1200,
-    HELLO_PATIENCE_MS = 3000,
+    LABEL_TIMEOUT_MS = 1200,
+    HELLO_TIMEOUT_MS = 3000,
     HELLO_MAX_BYTES = 64 << 10,
-    BUSY_PATIENCE_MS = 6000, /* outlasts a status, which holds the pool but does not listen */
+    BUSY_TIMEOUT_MS = 6000, /* outlasts a status, which holds the pool but does not listen */
     QUIET_WAIT_MS = 2000,
     RETRY_MS = 20,
 };
@@ -30,7 +30,7 @@ static void print_event(void *only_plain_warnings, enum event kind, const char *
 }
 
 /* Hosts are static here: a thread that is stuck on a disk may use one until the exit. */
-const struct host *reach_host(bool only_plain_warnings)
+const struct host *connect_host(bool only_plain_warnings)
 {
     static struct host host;
     if (!host.report) {
@@ -57,13 +57,13 @@ static int identify(const char *const *paths, size_t count, char id[2 * POOL_ID_
     }
     uint8_t bytes[POOL_ID_BYTES];
     struct problem unused;
-    int error = pool_identify(&host, paths, count, LABEL_PATIENCE_MS, bytes, &unused);
+    int error = pool_identify(&host, paths, count, LABEL_TIMEOUT_MS, bytes, &unused);
     if (!error)
         text_hex(id, bytes, sizeof bytes);
     return error;
 }
 
-bool reach_is_disk(const char *path)
+bool connect_is_disk(const char *path)
 {
     char id[2 * POOL_ID_BYTES + 1];
     int error = identify(&path, 1, id);
@@ -86,13 +86,13 @@ static int connect_and_send(const struct channel_name *name, const struct ucred 
     return socket;
 }
 
-int reach_send(const struct server *server, const struct request *request)
+int connect_send(const struct server *server, const struct request *request)
 {
     struct ucred peer;
     return connect_and_send(&server->name, &server->peer, &peer, request);
 }
 
-int reach_receive(struct channel_reader *reader, int timeout_ms, json_t **message)
+int connect_receive(struct channel_reader *reader, int timeout_ms, json_t **message)
 {
     const char *line;
     ssize_t length = channel_read(reader, timeout_ms, &line);
@@ -100,12 +100,12 @@ int reach_receive(struct channel_reader *reader, int timeout_ms, json_t **messag
     return length < 0 ? (int)length : *message ? 0 : -EPROTO;
 }
 
-int reach_outcome(const json_t *message, struct problem *problem)
+int connect_outcome(const json_t *message, struct problem *problem)
 {
     char *text = text_get(message, "problem");
     problem_describe(problem, "%s", text ? text : "");
     free(text);
-    return -(int)text_number(message, "status");
+    return -(int)json_get_number(message, "status");
 }
 
 static bool is_trusted(const struct server *server, uid_t owner)
@@ -124,7 +124,7 @@ static int greet(const struct mount_info *mount, struct server *server, struct p
     if (reader.socket < 0)
         return -ENOENT;
     json_t *reply;
-    int error = reach_receive(&reader, HELLO_PATIENCE_MS, &reply);
+    int error = connect_receive(&reader, HELLO_TIMEOUT_MS, &reply);
     close(reader.socket);
     free(reader.bytes);
 
@@ -137,11 +137,11 @@ static int greet(const struct mount_info *mount, struct server *server, struct p
         problem_describe(problem,
                          "process %d has the pool open but does not answer; is it stopped?",
                          server->peer.pid);
-    } else if ((error = reach_outcome(reply, problem)) == 0) {
+    } else if ((error = connect_outcome(reply, problem)) == 0) {
         char *point = text_get(hello, "mount_point");
         snprintf(server->mount_point, sizeof server->mount_point, "%s", point ? point : "");
         free(point);
-        error = text_flag(hello, "closing") ? -ESHUTDOWN : 0;
+        error = json_get_bool(hello, "closing") ? -ESHUTDOWN : 0;
     }
     json_decref(reply);
     return error;
@@ -172,7 +172,8 @@ static int find_server(const struct target *target, const struct mount_info *mou
     return best;
 }
 
-int reach_daemon(const struct mount_info *mount, struct server *server, struct problem *problem)
+int connect_to_daemon(const struct mount_info *mount, struct server *server,
+                      struct problem *problem)
 {
     int error = find_server(NULL, mount, server, problem);
     if (error != -ENOENT)
@@ -192,13 +193,13 @@ int reach_daemon(const struct mount_info *mount, struct server *server, struct p
     return error;
 }
 
-int reach_pool(const struct target *target, const struct host *host,
-               const struct pool_options *options, struct pool **pool, struct server *server,
-               struct problem *problem)
+int connect_to_pool(const struct target *target, const struct host *host,
+                    const struct pool_options *options, struct pool **pool, struct server *server,
+                    struct problem *problem)
 {
     *pool = NULL;
     if (target->is_mount)
-        return reach_daemon(&target->mount, server, problem);
+        return connect_to_daemon(&target->mount, server, problem);
 
     int64_t start_ms = clock_now_ms(), busy_since_ms = start_ms;
     for (bool told = false;; clock_sleep_ms(RETRY_MS)) {
@@ -220,17 +221,17 @@ int reach_pool(const struct target *target, const struct host *host,
             *problem = server_problem;
             return found;
         }
-        if (error != -EBUSY || clock_now_ms() - busy_since_ms > BUSY_PATIENCE_MS)
+        if (error != -EBUSY || clock_now_ms() - busy_since_ms > BUSY_TIMEOUT_MS)
             return error;
     }
 }
 
-int reach_unused_pool(const struct target *target, const struct host *host,
-                      const struct pool_options *options, const char *advice, struct pool **pool,
-                      struct problem *problem)
+int connect_to_unused_pool(const struct target *target, const struct host *host,
+                           const struct pool_options *options, const char *advice,
+                           struct pool **pool, struct problem *problem)
 {
     struct server server = {0};
-    int error = reach_pool(target, host, options, pool, &server, problem);
+    int error = connect_to_pool(target, host, options, pool, &server, problem);
     if (error || *pool)
         return error;
     struct mount_info mount;

@@ -17,29 +17,30 @@ struct server {
 
 /* Sets `*pool` if nobody else has it open; otherwise that is NULL and `server` says who does.
  * Waits for a daemon that is ending. */
-int reach_pool(const struct target *target, const struct host *host,
-               const struct pool_options *options, struct pool **pool, struct server *server,
-               struct problem *problem);
+int connect_to_pool(const struct target *target, const struct host *host,
+                    const struct pool_options *options, struct pool **pool, struct server *server,
+                    struct problem *problem);
 
 /* The same for a command that must open the pool itself. `advice` follows "it is mounted on X". */
-int reach_unused_pool(const struct target *target, const struct host *host,
-                      const struct pool_options *options, const char *advice, struct pool **pool,
-                      struct problem *problem);
+int connect_to_unused_pool(const struct target *target, const struct host *host,
+                           const struct pool_options *options, const char *advice,
+                           struct pool **pool, struct problem *problem);
 
 /* Returns -ENOENT if the mount has no daemon that can be reached from here. */
-int reach_daemon(const struct mount_info *mount, struct server *server, struct problem *problem);
+int connect_to_daemon(const struct mount_info *mount, struct server *server,
+                      struct problem *problem);
 
 /* Whether the directory has the label of any pool. */
-bool reach_is_disk(const char *path);
+bool connect_is_disk(const char *path);
 
 /* Connects and sends the request. Returns the socket. */
-int reach_send(const struct server *server, const struct request *request);
+int connect_send(const struct server *server, const struct request *request);
 
 /* Gives the next message, or returns as channel_read does. */
-int reach_receive(struct channel_reader *reader, int timeout_ms, json_t **message);
+int connect_receive(struct channel_reader *reader, int timeout_ms, json_t **message);
 
 /* Returns the error in a server's last message, and explains it. */
-int reach_outcome(const json_t *message, struct problem *problem);
+int connect_outcome(const json_t *message, struct problem *problem);
 
 /* A host that prints its events, and notes its directories for control.h. */
-const struct host *reach_host(bool only_plain_warnings);
+const struct host *connect_host(bool only_plain_warnings);

@@ -40,8 +40,8 @@ void damage_print_file(const json_t *file)
 
 static void print_if_any(const json_t *report, const char *key, const char *noun, const char *fate)
 {
-    if (text_number(report, key) > 0)
-        printf("%s %s.\n", meter_count(text_number(report, key), noun).text, fate);
+    if (json_get_number(report, key) > 0)
+        printf("%s %s.\n", meter_count(json_get_number(report, key), noun).text, fate);
 }
 
 void damage_print_report(const json_t *report)
@@ -49,15 +49,15 @@ void damage_print_report(const json_t *report)
     const json_t *files = json_object_get(report, "damaged_files");
     for (size_t i = 0; i < json_array_size(files); i++)
         damage_print_file(json_array_get(files, i));
-    if (text_flag(report, "damaged_files_truncated"))
+    if (json_get_bool(report, "damaged_files_truncated"))
         puts("More files are damaged than can be listed at once.");
 
-    uint64_t checked = text_number(report, "sectors_checked");
+    uint64_t checked = json_get_number(report, "sectors_checked");
     printf("Checked %s (%s): %llu bad, %llu repaired, %llu lost.\n",
            meter_count(checked, "sector").text, meter_size(checked * SECTOR_BYTES).text,
-           (unsigned long long)text_number(report, "bad_sectors"),
-           (unsigned long long)text_number(report, "repaired_sectors"),
-           (unsigned long long)text_number(report, "lost_sectors"));
+           (unsigned long long)json_get_number(report, "bad_sectors"),
+           (unsigned long long)json_get_number(report, "repaired_sectors"),
+           (unsigned long long)json_get_number(report, "lost_sectors"));
     print_if_any(report, "rebuilt_disks", "disk", "rebuilt");
     print_if_any(report, "missing_disks", "disk", "missing");
     print_if_any(report, "metadata_faults", "contradiction", "in the metadata");

@@ -45,7 +45,7 @@ static void take_shape_option(int option, struct pool_shape *shape)
     }
 }
 
-int run_create(int argc, char **argv)
+int subcommand_create(int argc, char **argv)
 {
     struct pool_shape shape = {.parity = 1, .code = CODE_GF8};
     bool dry_run = false;
@@ -62,7 +62,7 @@ int run_create(int argc, char **argv)
     struct pool_summary summary;
     struct problem problem;
     size_t count = target.count;
-    int error = pool_create(reach_host(false), target_paths(&target), count, &shape, dry_run,
+    int error = pool_create(connect_host(false), target_paths(&target), count, &shape, dry_run,
                             &summary, &problem);
     target_free(&target);
     if (error)
@@ -127,9 +127,9 @@ static int report_pool(struct call *call)
     const json_t *status = call->result;
     printf("The pool has %s and %s free of %s, and can lose %s.\n",
            meter_count(json_array_size(json_object_get(status, "disks")), "disk").text,
-           meter_size(text_number(status, "free_bytes")).text,
-           meter_size(text_number(status, "size_bytes")).text,
-           meter_count(text_number(status, "can_lose_disks"), "disk").text);
+           meter_size(json_get_number(status, "free_bytes")).text,
+           meter_size(json_get_number(status, "size_bytes")).text,
+           meter_count(json_get_number(status, "can_lose_disks"), "disk").text);
     return EXIT_SUCCESS;
 }
 
@@ -140,7 +140,7 @@ static int report_add(struct call *call)
     return report_pool(call);
 }
 
-int run_add(int argc, char **argv)
+int subcommand_add(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_ADD};
     take_no_options(argc, argv, 2, "an empty directory, and then the pool");
@@ -155,7 +155,7 @@ static int report_remove(struct call *call)
     return report_pool(call);
 }
 
-int run_remove(int argc, char **argv)
+int subcommand_remove(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_REMOVE};
     take_no_options(argc, argv, 2, "a disk, and then the pool");
@@ -168,7 +168,7 @@ static int report_replace(struct call *call)
     json_t *report = call->result;
     cli_need_memory(json_object_set(report, "damaged_files", call->context) == 0 ? report : NULL);
     bool files_lost = json_array_size(call->context) > 0;
-    bool lost = files_lost || text_number(report, "lost_sectors") > 0;
+    bool lost = files_lost || json_get_number(report, "lost_sectors") > 0;
     if (lost)
         damage_print_report(report);
     print_path("Replaced ", call->request.disk, " with ");
@@ -181,7 +181,7 @@ static int report_replace(struct call *call)
                 : EXIT_SUCCESS;
 }
 
-int run_replace(int argc, char **argv)
+int subcommand_replace(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_REPLACE, .on_item = damage_gather};
     take_no_options(argc, argv, 3, "the old disk, an empty directory, and then the pool");
@@ -193,7 +193,7 @@ int run_replace(int argc, char **argv)
     return status;
 }
 
-int run_reshape(int argc, char **argv)
+int subcommand_reshape(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_RESHAPE};
     for (int option; (option = cli_option(argc, argv, "", SHAPE_OPTIONS)) >= 0;) {
@@ -206,11 +206,11 @@ int run_reshape(int argc, char **argv)
 
 static int report_compact(struct call *call)
 {
-    printf("Reclaimed %s.\n", meter_size(text_number(call->result, "reclaimed_bytes")).text);
+    printf("Reclaimed %s.\n", meter_size(json_get_number(call->result, "reclaimed_bytes")).text);
     return EXIT_SUCCESS;
 }
 
-int run_compact(int argc, char **argv)
+int subcommand_compact(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_COMPACT};
     take_no_options(argc, argv, 1, "a mount point, or the pool's directories");

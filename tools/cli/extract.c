@@ -314,7 +314,7 @@ static int check_only(struct extraction *job)
 {
     const char *rest = job->only;
     char name[TREE_NAME_MAX + 1];
-    uint64_t inode = TREE_ROOT;
+    uint64_t inode = TOP_DIRECTORY;
     int result;
     while ((result = step(job->pool, &rest, &inode, name)) == 1)
         continue;
@@ -357,7 +357,7 @@ static int extract(struct pool *pool, void *context)
         (struct salvage){.pool = pool, .buffer = job->buffer, .on_copied = show_progress};
     struct tree_entry root;
     struct statvfs space;
-    int error = tree_getattr(pool, TREE_ROOT, &root);
+    int error = tree_getattr(pool, TOP_DIRECTORY, &root);
     if (error || (error = tree_statfs(pool, &space)))
         return problem_set(&job->problem, error, "cannot read the pool: %s", strerror(-error));
     if ((error = check_only(job)) || (error = open_destination(job)))
@@ -365,7 +365,7 @@ static int extract(struct pool *pool, void *context)
 
     progress.total_bytes = (space.f_blocks - space.f_bfree) * space.f_frsize;
     progress.start_ms = progress.shown_ms = clock_now_ms();
-    copy_contents(job, TREE_ROOT, job->top, job->only);
+    copy_contents(job, TOP_DIRECTORY, job->top, job->only);
     copy_attributes(job, &root.stat, job->top, ".");
     if (syncfs(job->top) != 0)
         note_failure(job, "flush the copy", -errno);
@@ -387,7 +387,7 @@ static int check_outside_disks(struct extraction *job, const struct target *targ
                            strerror(-error));
     const char *disk = target_overlap(target, path, false);
     for (char *folder = path; !disk && strcmp(folder, "/") != 0;)
-        if (reach_is_disk(folder))
+        if (connect_is_disk(folder))
             disk = folder;
         else
             folder = dirname(folder);
@@ -415,7 +415,7 @@ static int report(const struct extraction *job)
     return job->damaged || job->failed ? EXIT_FAILURE : EXIT_SUCCESS;
 }
 
-int run_extract(int argc, char **argv)
+int subcommand_extract(int argc, char **argv)
 {
     static const struct option options[] = {{"to", required_argument, NULL, 't'},
                                             {"only", required_argument, NULL, 'o'},

@@ -44,13 +44,13 @@ static void end_with_path(const json_t *object)
 static void print_piece(const json_t *piece)
 {
     const json_t *shard =
-        json_array_get(json_object_get(piece, "shards"), (size_t)text_number(piece, "column"));
-    uint64_t first = text_number(piece, "first_row");
+        json_array_get(json_object_get(piece, "shards"), (size_t)json_get_number(piece, "column"));
+    uint64_t first = json_get_number(piece, "first_row");
     char sectors[48];
     snprintf(sectors, sizeof sectors, "%" PRIu64 "-%" PRIu64, first,
-             first + text_number(piece, "rows") - 1);
-    printf("%12" PRIu64 "  %9" PRIu64 "  %-16s  %13s  ", text_number(piece, "offset"),
-           text_number(piece, "length"), text_word(shard, "disk"), sectors);
+             first + json_get_number(piece, "rows") - 1);
+    printf("%12" PRIu64 "  %9" PRIu64 "  %-16s  %13s  ", json_get_number(piece, "offset"),
+           json_get_number(piece, "length"), json_get_string(shard, "disk"), sectors);
     end_with_path(shard);
 }
 
@@ -64,8 +64,8 @@ static bool print_item(void *context, json_t *item)
         fputs(first ? "\n  " : ",\n  ", stdout);
         json_dumpf(item, stdout, 0);
     } else if (listing->metadata) {
-        printf("%-5s  %-16s  %8" PRIu64 "  ", text_word(item, "kind"), text_word(item, "disk"),
-               text_number(item, "sector"));
+        printf("%-5s  %-16s  %8" PRIu64 "  ", json_get_string(item, "kind"),
+               json_get_string(item, "disk"), json_get_number(item, "sector"));
         end_with_path(item);
     } else {
         print_piece(item);
@@ -87,7 +87,7 @@ static int find_file(const char *given, char path[PATH_MAX], struct target *targ
     return 0;
 }
 
-int run_map(int argc, char **argv)
+int subcommand_map(int argc, char **argv)
 {
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"metadata", no_argument, NULL, 'm'}, CLI_OPTIONS_END};

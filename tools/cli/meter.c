@@ -57,18 +57,18 @@ struct phrase meter_count(uint64_t count, const char *noun)
 
 static unsigned percent_done(const json_t *progress)
 {
-    uint64_t done = text_number(progress, "done_bytes");
-    uint64_t total = text_number(progress, "total_bytes");
+    uint64_t done = json_get_number(progress, "done_bytes");
+    uint64_t total = json_get_number(progress, "total_bytes");
     return total == 0 ? 0 : done >= total ? 100 : (unsigned)(100 * (double)done / (double)total);
 }
 
 struct phrase meter_describe(const json_t *progress)
 {
-    uint64_t done = text_number(progress, "done_bytes");
-    uint64_t total = text_number(progress, "total_bytes");
-    uint64_t elapsed_ms = text_number(progress, "elapsed_ms");
+    uint64_t done = json_get_number(progress, "done_bytes");
+    uint64_t total = json_get_number(progress, "total_bytes");
+    uint64_t elapsed_ms = json_get_number(progress, "elapsed_ms");
     char pace[64] = "";
-    if (text_flag(progress, "paused")) {
+    if (json_get_bool(progress, "paused")) {
         strcpy(pace, ", paused");
     } else if (elapsed_ms > 0 && done > 0 && done <= total) {
         double rate = 1000 * (double)done / (double)elapsed_ms;
@@ -76,7 +76,7 @@ struct phrase meter_describe(const json_t *progress)
                  meter_duration((uint64_t)((double)(total - done) / rate)).text);
     }
     struct phrase out;
-    snprintf(out.text, sizeof out.text, "%.16s: %u%% of %.16s%s", text_word(progress, "job"),
+    snprintf(out.text, sizeof out.text, "%.16s: %u%% of %.16s%s", json_get_string(progress, "job"),
              percent_done(progress), meter_size(total).text, pace);
     return out;
 }
@@ -86,10 +86,10 @@ static void show_line(const json_t *progress)
     static unsigned shown_percent;
     static uint64_t shown_ms;
     unsigned percent = percent_done(progress);
-    uint64_t elapsed_ms = text_number(progress, "elapsed_ms");
+    uint64_t elapsed_ms = json_get_number(progress, "elapsed_ms");
     if (percent < shown_percent + LINE_STEP_PERCENT || elapsed_ms < shown_ms + LINE_GAP_MS)
         return;
-    fprintf(stderr, "%s: %u%%\n", text_word(progress, "job"), percent);
+    fprintf(stderr, "%s: %u%%\n", json_get_string(progress, "job"), percent);
     shown_percent = percent;
     shown_ms = elapsed_ms;
 }

@@ -223,15 +223,15 @@ static int open_pool(void *context, const struct host *host, struct pool **out,
                      struct problem *problem)
 {
     const struct mount_command *command = context;
-    if (reach_is_disk(command->point))
+    if (connect_is_disk(command->point))
         return problem_set(problem, -EINVAL,
                            "%s is a disk of a pool. Did you forget the mount point? It comes last",
                            command->point);
-    return reach_unused_pool(&command->target, host, &command->pool,
-                             "Use it there, or unmount it first", out, problem);
+    return connect_to_unused_pool(&command->target, host, &command->pool,
+                                  "Use it there, or unmount it first", out, problem);
 }
 
-int run_mount(int argc, char **argv)
+int subcommand_mount(int argc, char **argv)
 {
     static const struct option options[] = {{"foreground", no_argument, NULL, 'f'},
                                             {"options", required_argument, NULL, 'o'},
@@ -254,14 +254,14 @@ int run_mount(int argc, char **argv)
         check_mount_point(&command, argv[argc - 1], &problem))
         status = cli_fail("%s", problem.text);
     else
-        status = daemon_run(&(struct daemon_options){.source = source,
-                                                     .mount_point = command.point,
-                                                     .fuse_options = command.fuse_options,
-                                                     .on_event = command.on_event,
-                                                     .log_path = command.log_path,
-                                                     .foreground = foreground,
-                                                     .open_pool = open_pool,
-                                                     .context = &command});
+        status = daemon_main(&(struct daemon_options){.source = source,
+                                                      .mount_point = command.point,
+                                                      .fuse_options = command.fuse_options,
+                                                      .on_event = command.on_event,
+                                                      .log_path = command.log_path,
+                                                      .foreground = foreground,
+                                                      .open_pool = open_pool,
+                                                      .context = &command});
     free(source);
     free(command.fuse_options);
     free(command.on_event);

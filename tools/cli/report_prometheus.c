@@ -52,11 +52,11 @@ static void print_heading(const struct metric *metric)
 /* Leaves the braces open. */
 static void print_labels(const struct metric *metric, const json_t *pool, const json_t *disk)
 {
-    printf("sdfs_%s{pool=\"%s\"", metric->name, text_word(pool, "id"));
+    printf("sdfs_%s{pool=\"%s\"", metric->name, json_get_string(pool, "id"));
     if (!disk)
         return;
-    printf(",disk=\"%s\",path=\"", text_word(disk, "id"));
-    for (const char *letter = text_word(disk, "path"); *letter; letter++) {
+    printf(",disk=\"%s\",path=\"", json_get_string(disk, "id"));
+    for (const char *letter = json_get_string(disk, "path"); *letter; letter++) {
         if (strchr("\\\"\n", *letter))
             putchar('\\');
         putchar(*letter == '\n' ? 'n' : *letter);
@@ -70,12 +70,14 @@ static void print_samples(const struct metric *metric, const json_t *pool, const
     if (!metric->states) {
         const json_t *value = json_object_get(object, metric->key);
         print_labels(metric, pool, disk);
-        printf("} %" PRIu64 "\n",
-               json_is_true(value) || json_is_object(value) ? 1 : text_number(object, metric->key));
+        printf("} %" PRIu64 "\n", json_is_true(value) || json_is_object(value)
+                                      ? 1
+                                      : json_get_number(object, metric->key));
     }
     for (const char *const *state = metric->states; state && *state; state++) {
         print_labels(metric, pool, disk);
-        printf(",state=\"%s\"} %d\n", *state, strcmp(*state, text_word(object, metric->key)) == 0);
+        printf(",state=\"%s\"} %d\n", *state,
+               strcmp(*state, json_get_string(object, metric->key)) == 0);
     }
 }
 

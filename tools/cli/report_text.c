@@ -22,15 +22,15 @@ struct page {
 
 static bool is(const json_t *object, const char *key, const char *word)
 {
-    return strcmp(text_word(object, key), word) == 0;
+    return strcmp(json_get_string(object, key), word) == 0;
 }
 
 static void print_state(const struct page *page, const json_t *object, int width)
 {
     bool good = is(object, "state", "healthy") || is(object, "state", "ok");
-    bool mendable = is(object, "state", "degraded") || is(object, "state", "stale");
-    const char *colour = good ? "\033[32m" : mendable ? "\033[1;33m" : "\033[1;31m";
-    printf("%s%-*s%s", page->colour ? colour : "", width, text_word(object, "state"),
+    bool repairable = is(object, "state", "degraded") || is(object, "state", "stale");
+    const char *colour = good ? "\033[32m" : repairable ? "\033[1;33m" : "\033[1;31m";
+    printf("%s%-*s%s", page->colour ? colour : "", width, json_get_string(object, "state"),
            page->colour ? "\033[0m" : "");
 }
 
@@ -58,7 +58,7 @@ static const json_t *find_disk(const struct page *page, const char *key, const c
 /* A disk that is late is called that, whatever state it is in because of it. */
 static const char *trouble_of(const json_t *disk)
 {
-    return text_flag(disk, "late") ? "late" : text_word(disk, "state");
+    return json_get_bool(disk, "late") ? "late" : json_get_string(disk, "state");
 }
 
 static const json_t *find_trouble(const struct page *page, const char *trouble)
@@ -94,7 +94,7 @@ static void print_health(const struct page *page)
     putchar('\n');
     print_field("Read-only: ", page->status, "read_only_reason", "\n");
 
-    uint64_t spare = text_number(page->status, "can_lose_disks");
+    uint64_t spare = json_get_number(page->status, "can_lose_disks");
     if (spare > 0)
         printf("Survives:  the loss of any %s, and 2 more sectors in each stripe\n",
                meter_count(spare, "disk").text);
@@ -104,23 +104,23 @@ static void print_health(const struct page *page)
 
 static int64_t scrub_age_s(const json_t *status)
 {
-    int64_t age_s = time(NULL) - (int64_t)text_number(status, "last_scrub");
+    int64_t age_s = time(NULL) - (int64_t)json_get_number(status, "last_scrub");
     return age_s > 0 ? age_s : 0;
 }
 
 static void print_summary(const json_t *status)
 {
-    printf("Space:     %s free of %s\n", meter_size(text_number(status, "free_bytes")).text,
-           meter_size(text_number(status, "size_bytes")).text);
-    printf("Shape:     parity %" PRIu64 ", code %s", text_number(status, "parity"),
-           text_word(status, "code"));
-    if (text_number(status, "width"))
-        printf(", width %" PRIu64, text_number(status, "width"));
-    if (text_number(status, "rows"))
-        printf(", rows %" PRIu64, text_number(status, "rows"));
+    printf("Space:     %s free of %s\n", meter_size(json_get_number(status, "free_bytes")).text,
+           meter_size(json_get_number(status, "size_bytes")).text);
+    printf("Shape:     parity %" PRIu64 ", code %s", json_get_number(status, "parity"),
+           json_get_string(status, "code"));
+    if (json_get_number(status, "width"))
+        printf(", width %" PRIu64, json_get_number(status, "width"));
+    if (json_get_number(status, "rows"))
+        printf(", rows %" PRIu64, json_get_number(status, "rows"));
     putchar('\n');
     print_field("Mounted:   ", status, "mount_point", "\n");
-    if (text_number(status, "last_scrub"))
+    if (json_get_number(status, "last_scrub"))
         printf("Scrubbed:  %s ago\n", meter_duration((uint64_t)scrub_age_s(status)).text);
     else
         puts("Scrubbed:  never");
@@ -137,18 +137,18 @@ static void print_disks(const struct page *page)
         const json_t *disk = json_array_get(page->disks, i);
         char errors[64];
         snprintf(errors, sizeof errors, "%" PRIu64 "/%" PRIu64 "/%" PRIu64,
-                 text_number(disk, "read_errors"), text_number(disk, "write_errors"),
-                 text_number(disk, "checksum_errors"));
-        uint64_t size = text_number(disk, "size_bytes");
-        printf("%-16s  ", text_word(disk, "id"));
+                 json_get_number(disk, "read_errors"), json_get_number(disk, "write_errors"),
+                 json_get_number(disk, "checksum_errors"));
+        uint64_t size = json_get_number(disk, "size_bytes");
+        printf("%-16s  ", json_get_string(disk, "id"));
         print_state(page, disk, 7);
         printf("  %9s  %9s  %-12s", size ? meter_size(size).text : "-",
-               meter_size(text_number(disk, "used_bytes")).text, errors);
+               meter_size(json_get_number(disk, "used_bytes")).text, errors);
         print_field("  ", disk, "path", "");
-        if (*text_word(disk, "note"))
+        if (*json_get_string(disk, "note"))
             print_field(" (", disk, "note", ")");
-        else if (text_flag(disk, "leaving") || text_flag(disk, "full"))
-            fputs(text_flag(disk, "leaving") ? " (leaving)" : " (full)", stdout);
+        else if (json_get_bool(disk, "leaving") || json_get_bool(disk, "full"))
+            fputs(json_get_bool(disk, "leaving") ? " (leaving)" : " (full)", stdout);
         putchar('\n');
     }
 }
@@ -180,7 +180,7 @@ static void advise(const struct page *page, const char *why, const char *command
 {
     printf("%s\n  %s", why, command);
     if (disk)
-        print_argument(text_word(disk, "id"));
+        print_argument(json_get_string(disk, "id"));
     if (directory)
         print_argument(directory);
     for (int i = 0; i < page->pool_count; i++)
@@ -192,9 +192,10 @@ static bool advise_unfinished(const struct page *page)
 {
     for (size_t i = 0; i < json_array_size(page->disks); i++) {
         const json_t *disk = json_array_get(page->disks, i);
-        if (!text_flag(disk, "leaving"))
+        if (!json_get_bool(disk, "leaving"))
             continue;
-        char *successor = text_get(find_disk(page, "id", text_word(disk, "successor")), "path");
+        char *successor =
+            text_get(find_disk(page, "id", json_get_string(disk, "successor")), "path");
         advise(page,
                "\nNext, finish what was interrupted:", successor ? "sdfs replace" : "sdfs remove",
                disk, successor);
@@ -227,17 +228,19 @@ static void print_advice(const struct page *page)
         advise(page, "If it never does, rebuild it in an empty directory on another drive:",
                "sdfs replace", late, "NEW_DIRECTORY");
     } else if (is(status, "state", "damaged")) {
-        advise(page, "\nNext, mend what can be mended and list the files to restore from a backup:",
+        advise(page,
+               "\nNext, repair what can be repaired and list the files to restore from a backup:",
                "sdfs-scrub repair", NULL, NULL);
-    } else if (text_number(status, "can_lose_disks") < text_number(status, "parity") &&
-               !text_number(status, "segments_to_repair") && !find_disk(page, "state", "stale")) {
+    } else if (json_get_number(status, "can_lose_disks") < json_get_number(status, "parity") &&
+               !json_get_number(status, "segments_to_repair") &&
+               !find_disk(page, "state", "stale")) {
         advise(page, "\nNext, bring the older data up to the pool's parity:", "sdfs reshape", NULL,
                NULL);
     } else if (!is(status, "state", "healthy")) {
         advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
                NULL);
-    } else if (text_number(status, "free_bytes") <
-               text_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
+    } else if (json_get_number(status, "free_bytes") <
+               json_get_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
         advise(page, "\nThe pool is nearly full. Next, delete files or add a disk:", "sdfs add",
                NULL, "NEW_DIRECTORY");
     } else if (!late && scrub_age_s(status) > SCRUB_OVERDUE_S) {

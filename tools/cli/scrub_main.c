@@ -35,12 +35,12 @@ static void print_verdict(const json_t *report, bool repair, bool cancelled)
 {
     if (cancelled)
         puts(repair ? "Cancelled. The next repair goes on from here." : "Cancelled.");
-    else if (!text_flag(report, "damage_remains"))
-        puts(text_flag(report, "repaired") ? "All damage is repaired." : "No damage found.");
+    else if (!json_get_bool(report, "damage_remains"))
+        puts(json_get_bool(report, "repaired") ? "All damage is repaired." : "No damage found.");
     else if (repair)
         puts("Damage remains. `sdfs status` says what to do next.");
     else
-        puts("Damage found. `sdfs-scrub repair` mends all that can be mended.");
+        puts("Damage found. `sdfs-scrub repair` repairs all that can be repaired.");
 }
 
 static int scrub(int argc, char **argv, enum command command)
@@ -75,8 +75,8 @@ static int scrub(int argc, char **argv, enum command command)
             damage_print_report(report);
             print_verdict(report, repair, cancelled);
         }
-        status = (text_flag(report, "repaired") ? EXIT_REPAIRED : 0) +
-                 (text_flag(report, "damage_remains") ? EXIT_DAMAGE_REMAINS : 0) +
+        status = (json_get_bool(report, "repaired") ? EXIT_REPAIRED : 0) +
+                 (json_get_bool(report, "damage_remains") ? EXIT_DAMAGE_REMAINS : 0) +
                  (cancelled ? EXIT_CANCELLED : 0);
     }
     json_decref(files);
@@ -97,7 +97,7 @@ static int steer(int argc, char **argv, enum command command, const char *done)
     if (error)
         cli_fail("%s", call.problem.text);
     else if (done)
-        printf("%s: %s\n", text_word(call.result, "job"), done);
+        printf("%s: %s\n", json_get_string(call.result, "job"), done);
     else if (as_json)
         cli_print_json(call.result);
     else

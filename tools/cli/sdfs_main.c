@@ -17,11 +17,12 @@
     "               Fewer rows survive more bad sectors and take more space\n"
 
 static const struct subcommand SUBCOMMANDS[] = {
-    {"create", run_create, "[OPTION...] DIR...", "Make a pool of empty directories, one a disk",
+    {"create", subcommand_create, "[OPTION...] DIR...",
+     "Make a pool of empty directories, one a disk",
      "The pool survives the loss of any M disks and 2 more sectors in each stripe.\n\n" SHAPE_HELP
      "  --dry-run    say what would be made, and change nothing\n",
      "--parity 1 /mnt/disk1 /mnt/disk2 /mnt/disk3"},
-    {"mount", run_mount, "[-f] [-o OPTIONS] DIR... MNT", "Mount a pool",
+    {"mount", subcommand_mount, "[-f] [-o OPTIONS] DIR... MNT", "Mount a pool",
      "Returns once the mount works. List the disks in any order, lost ones or not.\n\n"
      "  -f  stay in the foreground, and log to standard error\n"
      "  -o  options, joined by commas; the usual ones of mount(8), and:\n"
@@ -34,42 +35,44 @@ static const struct subcommand SUBCOMMANDS[] = {
      "      on_event=PROGRAM      run PROGRAM when the pool needs attention\n"
      "      log=FILE              log to FILE in place of syslog\n",
      "-o allow_other /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool"},
-    {"unmount", run_unmount, "MNT", "Unmount a pool",
+    {"unmount", subcommand_unmount, "MNT", "Unmount a pool",
      "Returns once everything is saved and the disks are free. Also clears away a\n"
      "mount whose daemon has died.\n",
      "/mnt/pool"},
-    {"status", run_status, "[--json | --prometheus] POOL",
+    {"status", subcommand_status, "[--json | --prometheus] POOL",
      "Show a pool's health, its disks and what to do next",
      POOL_HELP "Exits with 0 only if the pool is healthy.\n\n"
                "  --json        print it as JSON\n"
                "  --prometheus  print it as Prometheus metrics\n",
      "/mnt/pool"},
-    {"add", run_add, "DIR POOL", "Add a disk",
+    {"add", subcommand_add, "DIR POOL", "Add a disk",
      "DIR must be empty. Its space can be used at once; `sdfs reshape` spreads the\n"
      "older data over it too.\n" POOL_HELP,
      "/mnt/disk4 /mnt/pool"},
-    {"remove", run_remove, "DISK POOL", "Move all data off a disk, and retire it",
+    {"remove", subcommand_remove, "DISK POOL", "Move all data off a disk, and retire it",
      "The disk may be lost. The others must be able to hold the data and its parity.\n" AGAIN_HELP
          DISK_HELP POOL_HELP,
      "/mnt/disk2 /mnt/pool"},
-    {"replace", run_replace, "DISK DIR POOL", "Rebuild a disk in an empty directory, and retire it",
+    {"replace", subcommand_replace, "DISK DIR POOL",
+     "Rebuild a disk in an empty directory, and retire it",
      "The disk may be lost; what can still be read from it is used.\n" AGAIN_HELP DISK_HELP
          POOL_HELP,
      "/mnt/disk2 /mnt/disk5 /mnt/pool"},
-    {"reshape", run_reshape, "[OPTION...] POOL", "Rewrite the data with another parity or width",
+    {"reshape", subcommand_reshape, "[OPTION...] POOL",
+     "Rewrite the data with another parity or width",
      "With no option, it brings older data to the present shape and evens out the\n"
      "disks. " AGAIN_HELP POOL_HELP "\n" SHAPE_HELP,
      "--parity 2 /mnt/pool"},
-    {"compact", run_compact, "POOL", "Reclaim the space of deleted data now",
+    {"compact", subcommand_compact, "POOL", "Reclaim the space of deleted data now",
      "A mounted pool also does this by itself, a little at a time.\n" POOL_HELP, "/mnt/pool"},
-    {"extract", run_extract, "--to DEST [--only PATH] DIR...",
+    {"extract", subcommand_extract, "--to DEST [--only PATH] DIR...",
      "Copy the files out of a pool without mounting it",
      "Writes nothing to the disks. A damaged file is saved with zeros in place of its\n"
      "lost ranges, which are listed; the exit status is then 1.\n\n"
      "  --to DEST    a new or empty directory\n"
      "  --only PATH  just this file or directory, from the top of the pool\n",
      "--to /mnt/rescue --only /photos /mnt/disk1 /mnt/disk3"},
-    {"map", run_map, "[--json] FILE | --metadata [--json] POOL",
+    {"map", subcommand_map, "[--json] FILE | --metadata [--json] POOL",
      "Show where on the disks a file lies",
      "FILE is in a mounted pool. Sectors are 4096 bytes, counted within a shard file.\n\n"
      "  --json      print it as JSON, with every shard of each stripe\n"
@@ -94,7 +97,8 @@ static const struct program PROGRAM = {
 /* umount(8) runs this program under another name, and passes its exit status on. The one command
  * is named so that the usage reads as the helper is called: "umount.fuse.sdfs MNT [-f]...". */
 static const struct subcommand UMOUNT_COMMAND[] = {
-    {"MNT", run_umount_helper, "[-flrv] [-N NAMESPACE]", "Unmount a pool on behalf of umount(8)",
+    {"MNT", subcommand_umount_helper, "[-flrv] [-N NAMESPACE]",
+     "Unmount a pool on behalf of umount(8)",
      "Returns once everything is saved and the disks are free.\n\n"
      "  -f  unmount even if it is busy or the daemon is silent; open files then fail\n"
      "  -l  detach it even if it is busy; open files go on working\n"

@@ -24,7 +24,7 @@ enum form {
 };
 enum {
     VERDICT_FD = 3,
-    EXIT_PATIENCE_MS = 200
+    EXIT_TIMEOUT_MS = 200
 };
 
 static int show_status(char *const *pool, int pool_count, enum form form, bool colour)
@@ -46,7 +46,7 @@ static int show_status(char *const *pool, int pool_count, enum form form, bool c
         report_prometheus(status);
     else
         report_text(status, pool, pool_count, colour);
-    bool healthy = strcmp(text_word(status, "state"), "healthy") == 0;
+    bool healthy = strcmp(json_get_string(status, "state"), "healthy") == 0;
     json_decref(status);
     return healthy ? EXIT_SUCCESS : EXIT_FAILURE;
 }
@@ -68,13 +68,13 @@ static int await_child(pid_t child, int verdict)
         return waitpid(child, &how, 0) == child && WIFEXITED(how)
                    ? WEXITSTATUS(how)
                    : cli_fail("the process that was reading the pool died");
-    for (int64_t end_ms = clock_now_ms() + EXIT_PATIENCE_MS;
+    for (int64_t end_ms = clock_now_ms() + EXIT_TIMEOUT_MS;
          waitpid(child, NULL, WNOHANG) == 0 && clock_now_ms() < end_ms;)
         clock_sleep_ms(1);
     return status;
 }
 
-int run_status(int argc, char **argv)
+int subcommand_status(int argc, char **argv)
 {
     static const struct option options[] = {{"json", no_argument, NULL, FORM_JSON},
                                             {"prometheus", no_argument, NULL, FORM_PROMETHEUS},

@@ -12,8 +12,8 @@
 #include "tools/cli/cli.h"
 
 enum {
-    PATIENCE_MS = 10000,
-    HURRIED_PATIENCE_MS = 500
+    TIMEOUT_MS = 10000,
+    HURRIED_TIMEOUT_MS = 500
 };
 
 char *target_absolute(const char *path)
@@ -63,7 +63,7 @@ int target_resolve(const char *path, bool hurried, char out[PATH_MAX])
     struct resolution *resolution = cli_need_memory(calloc(1, sizeof *resolution));
     resolution->path = target_absolute(path);
     resolution->owners = 2;
-    struct timespec deadline = clock_deadline(hurried ? HURRIED_PATIENCE_MS : PATIENCE_MS);
+    struct timespec deadline = clock_deadline(hurried ? HURRIED_TIMEOUT_MS : TIMEOUT_MS);
     pthread_t thread;
     int error = -pthread_create(&thread, NULL, resolve_thread, resolution);
     if (error) {

@@ -35,7 +35,7 @@ static int report(const char *point, enum unmount_outcome outcome, const struct 
     return EXIT_SUCCESS;
 }
 
-int run_umount_helper(int argc, char **argv)
+int subcommand_umount_helper(int argc, char **argv)
 {
     bool forced = false, lazy = false, read_only = false, verbose = false;
     const char *namespace = NULL;

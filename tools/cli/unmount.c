@@ -89,7 +89,7 @@ static enum unmount_outcome unmount_with_daemon(struct unmounting *unmounting,
     struct call *call = &unmounting->call;
     *call = (struct call){
         .request.command = COMMAND_UNMOUNT, .on_item = on_promise, .context = unmounting};
-    unmounting->socket = reach_send(server, &call->request);
+    unmounting->socket = connect_send(server, &call->request);
     if (unmounting->socket < 0) {
         problem_describe(&call->problem, "the daemon of %s has just ended; try again",
                          unmounting->mount.point);
@@ -124,7 +124,7 @@ static enum unmount_outcome unmount_without_daemon(struct unmounting *unmounting
 static enum unmount_outcome unmount_and_wait(struct unmounting *unmounting)
 {
     struct server server;
-    int error = reach_daemon(&unmounting->mount, &server, &unmounting->call.problem);
+    int error = connect_to_daemon(&unmounting->mount, &server, &unmounting->call.problem);
     if (error == -ENOENT)
         return unmount_without_daemon(unmounting, mounts_is_dead(&unmounting->mount));
     enum unmount_outcome outcome =
@@ -194,7 +194,7 @@ enum unmount_outcome unmount_pool(const char *path, enum unmount_mode mode, stru
     return unmounting.outcome;
 }
 
-int run_unmount(int argc, char **argv)
+int subcommand_unmount(int argc, char **argv)
 {
     cli_option(argc, argv, "", NULL);
     if (argc - optind != 1)
