@@ -1,8 +1,9 @@
 # The core: everything below FUSE.
 fs_sources = files(
-  'base/buffer.c', 'base/checksum.c', 'base/problem.c', 'base/thread.c',
+  'base/assertion.c', 'base/buffer.c', 'base/checksum.c', 'base/clock.c', 'base/hash_table.c',
+  'base/lock.c', 'base/problem.c', 'base/thread.c',
   'disk/backing.c', 'disk/bad_sectors.c', 'disk/disk.c', 'disk/files.c', 'disk/health.c',
-  'disk/host_posix.c', 'disk/lateness.c', 'disk/reads.c', 'disk/writeback.c',
+  'disk/host.c', 'disk/host_posix.c', 'disk/lateness.c', 'disk/reads.c', 'disk/writeback.c',
   'members/assemble.c', 'members/label.c', 'members/late.c', 'members/members.c', 'members/root.c',
   'meta/audit.c', 'meta/entries.c', 'meta/extents.c', 'meta/inodes.c', 'meta/locations.c',
   'meta/meta.c', 'meta/mirrors.c', 'meta/pages.c', 'meta/pages_verify.c', 'meta/schema.c',

@@ -6,6 +6,7 @@
 #include <sys/mman.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 
 #define IDLE_LIMIT_BYTES (56 * MIB)
@@ -16,7 +17,7 @@ enum {
 };
 
 struct buffer_cache {
-    pthread_mutex_t lock;
+    struct mutex lock;
     size_t references; /* one for each holder, and for each buffer in use */
     size_t idle_bytes;
     struct buffer *idle[SIZE_CLASSES];

@@ -5,6 +5,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "fs/base/bits.h"
+
 static inline uint64_t le64_get(const uint8_t *at)
 {
     uint64_t value;
@@ -52,7 +54,12 @@ static inline uint64_t max64(uint64_t a, uint64_t b)
     return a > b ? a : b;
 }
 
-/* a - b, or 0 if that would be negative. */
+static inline int64_t min_signed(int64_t a, int64_t b)
+{
+    return a < b ? a : b;
+}
+
+/* Returns a - b, or 0 if that would be negative. */
 static inline uint64_t saturating_sub(uint64_t a, uint64_t b)
 {
     return a > b ? a - b : 0;
@@ -66,27 +73,6 @@ static inline uint64_t divide_up(uint64_t a, uint64_t b)
 static inline int compare64(uint64_t a, uint64_t b)
 {
     return (a > b) - (a < b);
-}
-
-static inline uint64_t bit(unsigned index)
-{
-    return 1ULL << index;
-}
-
-static inline unsigned count_bits(uint64_t mask)
-{
-    return (unsigned)__builtin_popcountll(mask);
-}
-
-/* Runs its body with `index` set to each bit that `mask` had at the start, lowest first. `break`
- * does not leave it. */
-#define for_each_bit(index, mask)                                                                  \
-    for (uint64_t index##_left = (mask); index##_left; index##_left &= index##_left - 1)           \
-        for (unsigned(index) = lowest_bit(index##_left), index##_once = 1; index##_once--;)
-
-static inline unsigned lowest_bit(uint64_t mask)
-{
-    return (unsigned)__builtin_ctzll(mask);
 }
 
 /* Seeded 64-bit XXH3. */

@@ -5,8 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "fs/disk/host.h"
-
 void problem_describe(struct problem *problem, const char *format, ...)
 {
     va_list arguments;
@@ -20,15 +18,4 @@ void problem_list_item(char *list, size_t size, const char *item)
     size_t used = strlen(list);
     if ((size_t)snprintf(list + used, size - used, "%s%s", used ? ", " : "", item) >= size - used)
         memset(list + size - 4, '.', 3);
-}
-
-void host_report(const struct host *host, enum event event, const char *disk_path,
-                 const char *format, ...)
-{
-    struct problem message;
-    va_list arguments;
-    va_start(arguments, format);
-    vsnprintf(message.text, sizeof message.text, format, arguments);
-    va_end(arguments);
-    host->report(host->context, event, disk_path, message.text);
 }

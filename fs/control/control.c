@@ -147,7 +147,7 @@ static int watch_job(struct client *client)
     if (error)
         return problem_set(&client->call.problem, error, "cannot start: %s", strerror(-error));
     for (;;) {
-        struct timespec deadline = clock_deadline(TICK_MS);
+        struct timespec deadline = clock_deadline(CLOCK_REALTIME, TICK_MS);
         bool ended = pthread_timedjoin_np(thread, NULL, &deadline) == 0;
         pass_on_events(client, &cursor);
         if (ended)

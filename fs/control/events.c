@@ -47,7 +47,7 @@ uint64_t events_cursor(void)
 
 int events_next(uint64_t *cursor, int64_t timeout_ms, struct event_record *out)
 {
-    struct timespec deadline = clock_deadline(timeout_ms > 0 ? timeout_ms : 0);
+    struct timespec deadline = clock_deadline(CLOCK_REALTIME, timeout_ms > 0 ? timeout_ms : 0);
     bool late = timeout_ms == 0;
     int result = 0;
     pthread_mutex_lock(&lock);

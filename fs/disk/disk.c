@@ -8,6 +8,7 @@
  *    and does not make the drive fail the sector again.
  * 3. The disk's descriptors, its lock among them, stay open while any call that uses them runs. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
@@ -424,7 +425,7 @@ struct disk_request *disk_start(struct disk *disk, const struct disk_call *call)
     bool waiting = lane->first;
     mutex_unlock(&disk->lock);
     if (waiting)
-        must(pthread_cond_signal(&lane->work));
+        condition_wake_one(&lane->work);
     return request;
 }
 

@@ -9,14 +9,10 @@
 #pragma once
 #include "fs/base/buffer.h"
 #include "fs/disk/host.h"
+#include "fs/disk/names.h"
 
 struct disk;
 struct disk_request;
-
-#define DATA_FOLDER "data"
-enum {
-    DISK_NAME_BYTES = 80
-};
 
 /* The last two are measured from the drive's last answer, so a slow drive that keeps answering
  * meets neither. */

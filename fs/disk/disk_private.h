@@ -2,6 +2,7 @@
 #pragma once
 #include <errno.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/disk/bad_sectors.h"
 #include "fs/disk/disk.h"
@@ -88,7 +89,7 @@ struct disk {
     struct disk_context context;
     struct directory_info info;
 
-    pthread_mutex_t lock; /* no I/O is done under it */
+    struct mutex lock; /* no I/O is done under it */
     pthread_cond_t done;
     atomic_uint holders;
     unsigned references;       /* one for all the holders, and one for each worker that may run */

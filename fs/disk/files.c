@@ -4,7 +4,6 @@
 
 #include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
-#include "fs/members/label.h"
 
 #define UNMEASURED_LIMIT_BYTES (64 * KIB)
 

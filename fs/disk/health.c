@@ -3,7 +3,6 @@
 
 #include "fs/base/bytes.h"
 #include "fs/disk/disk_private.h"
-#include "fs/members/label.h"
 
 enum {
     UNREADABLE_AFTER_SECTORS = 64

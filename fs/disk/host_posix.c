@@ -15,6 +15,7 @@
 #include <unistd.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/clock.h"
 #include "fs/base/format.h"
 #include "fs/disk/backing.h"
 #include "fs/disk/host.h"
@@ -34,25 +35,17 @@ static int close_keeping(int handle, int result)
 
 static int64_t posix_monotonic_ms(void *context UNUSED)
 {
-    struct timespec now;
-    if (clock_gettime(CLOCK_MONOTONIC, &now) != 0)
-        abort();
-    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
+    return clock_now_ms();
 }
 
 static struct timespec posix_wall_clock(void *context UNUSED)
 {
-    struct timespec now;
-    if (clock_gettime(CLOCK_REALTIME, &now) != 0)
-        abort();
-    return now;
+    return clock_read(CLOCK_REALTIME);
 }
 
 static void posix_sleep_ms(void *context UNUSED, int64_t ms)
 {
-    struct timespec left = {.tv_sec = ms / 1000, .tv_nsec = ms % 1000 * 1000000};
-    while (nanosleep(&left, &left) != 0 && errno == EINTR)
-        continue;
+    clock_sleep_ms(ms);
 }
 
 static int posix_random(void *context UNUSED, void *bytes, size_t length)

@@ -31,11 +31,6 @@ static int64_t larger(int64_t a, int64_t b)
     return a > b ? a : b;
 }
 
-static int64_t smaller(int64_t a, int64_t b)
-{
-    return a < b ? a : b;
-}
-
 static int64_t call_age_ms(const struct worker *worker)
 {
     return worker->request ? disk_now_ms(worker->disk) - worker->call_started_ms : 0;
@@ -48,7 +43,7 @@ static int64_t call_silence_ms(const struct worker *worker)
     int64_t age_ms = call_age_ms(worker);
     if (age_ms == 0 || age_ms >= disk->context.deadlines.limit_ms)
         return age_ms;
-    return smaller(age_ms, disk_now_ms(disk) - disk->drive.answered_ms);
+    return min_signed(age_ms, disk_now_ms(disk) - disk->drive.answered_ms);
 }
 
 /* Only while a call is slow, so that it costs a sound disk nothing. */
@@ -139,7 +134,7 @@ void lateness_wait(struct disk *disk, int64_t ms)
 {
     const struct host *host = disk->context.host;
     int64_t began_ms = disk_now_ms(disk);
-    ms = smaller(ms, TICK_MS);
+    ms = min_signed(ms, TICK_MS);
     if (!host->threads) {
         mutex_unlock(&disk->lock);
         host->sleep_ms(host->context, ms);
@@ -152,7 +147,7 @@ void lateness_wait(struct disk *disk, int64_t ms)
     int64_t now_ms = disk_now_ms(disk), slept_ms = now_ms - began_ms;
     for (unsigned i = 0; i < WORKERS && slept_ms > OVERSLEPT_MS; i++) {
         struct worker *worker = &disk->workers[i];
-        worker->call_started_ms = smaller(now_ms, worker->call_started_ms + slept_ms);
+        worker->call_started_ms = min_signed(now_ms, worker->call_started_ms + slept_ms);
         worker->lane->progress_ms = now_ms;
     }
 }
@@ -176,7 +171,7 @@ static struct outlook assess(const struct disk_request *request, enum disk_wait 
     const struct worker *blocker = blocker_of(request);
     int64_t age_ms =
         blocker ? call_age_ms(blocker) : disk_now_ms(disk) - request->lane->progress_ms;
-    int64_t silent_ms = blocker ? call_silence_ms(blocker) : smaller(age_ms, lateness.silent_ms);
+    int64_t silent_ms = blocker ? call_silence_ms(blocker) : min_signed(age_ms, lateness.silent_ms);
     struct outlook outlook = {.late = age_ms >= deadlines->late_ms};
 
     /* A drive serves nothing else while it struggles with a sector. */
@@ -227,7 +222,7 @@ bool disk_await_any(struct disk_request *const *requests, size_t count, enum dis
         }
         if (left_ms == 0 || (all_late && thread_is_interrupted()))
             return false;
-        if (wait_once(requests[0], count == 1 ? left_ms : smaller(left_ms, SHARED_TICK_MS)))
+        if (wait_once(requests[0], count == 1 ? left_ms : min_signed(left_ms, SHARED_TICK_MS)))
             return true;
     }
 }

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/control/control.h"
 #include "fs/control/events.h"
@@ -266,7 +267,7 @@ static int stop(void)
 /* Returns whether they all ended in time. */
 static bool join_threads(void)
 {
-    struct timespec deadline = clock_deadline(LAST_WORDS_MS);
+    struct timespec deadline = clock_deadline(CLOCK_REALTIME, LAST_WORDS_MS);
     bool joined = true;
     for (size_t i = 0; i < self.thread_count; i++)
         if (pthread_timedjoin_np(self.threads[i], NULL, &deadline) != 0)

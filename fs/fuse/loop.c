@@ -12,9 +12,11 @@
 #include <poll.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/fuse/operations.h"
 
@@ -33,7 +35,7 @@ struct loop {
     atomic_uint handling, ticks_since_wait;
     unsigned back_off, lookouts_to_skip; /* the listener's own */
 
-    pthread_mutex_t lock;
+    struct mutex lock;
     pthread_cond_t listener_wanted;
     bool listening, called, watched, stopping;
     uint64_t received;
@@ -109,9 +111,9 @@ static bool needs_another_listener(struct loop *loop, const struct fuse_buf *buf
 static void handle(struct loop *loop, const struct fuse_buf *buffer)
 {
     loop->handling++;
-    thread_announce_waits(notice_wait, loop);
+    thread_set_wait_observer(notice_wait, loop);
     fuse_session_process_buf(loop->session, buffer);
-    thread_announce_waits(NULL, NULL);
+    thread_clear_wait_observer();
     loop->handling--;
 }
 
@@ -124,7 +126,7 @@ static int call_listener(struct loop *loop)
         return 0;
     if (loop->parked) {
         loop->called = true;
-        must(pthread_cond_signal(&loop->listener_wanted));
+        condition_wake_one(&loop->listener_wanted);
         return 0;
     }
     if (loop->thread_count == OPERATIONS_THREADS_MAX)
@@ -228,7 +230,7 @@ static int serve(struct loop *loop, const sigset_t *mask_while_waiting, void (*o
     mutex_unlock(&loop->lock);
     on_end();
     for (unsigned i = 0; i < loop->thread_count; i++)
-        must(pthread_join(loop->threads[i], NULL));
+        thread_join(loop->threads[i]);
     return result ? result : loop->error;
 }
 

@@ -24,9 +24,11 @@
 #include <assert.h>
 #include <errno.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 
 enum {
@@ -45,7 +47,7 @@ struct mappable_file {
     struct hull hull;
 };
 
-static pthread_mutex_t table_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mutex table_lock = MUTEX_INITIALIZER;
 static struct mappable_file *table[BUCKETS];
 /* It lets reads skip the lock while no file is mappable. */
 static atomic_size_t file_count;

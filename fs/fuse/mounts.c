@@ -13,12 +13,6 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-bool mounts_path_within(const char *path, const char *folder)
-{
-    size_t length = strcmp(folder, "/") == 0 ? 0 : strlen(folder);
-    return strncmp(path, folder, length) == 0 && (path[length] == '/' || path[length] == '\0');
-}
-
 /* The table writes a space as \040, and so on. */
 static void unescape(char *text)
 {
@@ -61,7 +55,7 @@ int mounts_find(const char *path, struct mount_info *out)
     struct mount_info mount;
     while (getline(&line, &capacity, table) > 0) {
         /* Of two on one point, the later covers the earlier. */
-        if (parse_line(line, &mount) && mounts_path_within(path, mount.point) &&
+        if (parse_line(line, &mount) && path_is_within(path, mount.point) &&
             strlen(mount.point) >= longest) {
             longest = strlen(mount.point);
             *out = mount;

@@ -4,6 +4,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+#include "fs/base/path.h"
 #include "fs/base/problem.h"
 
 struct mount_info {
@@ -14,7 +15,6 @@ struct mount_info {
 };
 
 /* All paths here are absolute, with no symlink and no trailing slash. */
-bool mounts_path_within(const char *path, const char *folder);
 
 /* Finds the mount that holds `path`. */
 int mounts_find(const char *path, struct mount_info *out);

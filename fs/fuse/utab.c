@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/fuse/mounts.h"
 
@@ -110,7 +111,7 @@ static void *change_thread(void *context)
 static int apply_in_time(int (*apply)(const char *point), const char *point)
 {
     /* A pool that covers the table would have to answer its own daemon. */
-    if (geteuid() != 0 || mounts_path_within(UTAB_PATH, point))
+    if (geteuid() != 0 || path_is_within(UTAB_PATH, point))
         return 0;
     struct change *change = malloc(sizeof *change);
     if (!change)
@@ -124,7 +125,7 @@ static int apply_in_time(int (*apply)(const char *point), const char *point)
         free(change);
         return error;
     }
-    struct timespec deadline = clock_deadline(TIMEOUT_MS);
+    struct timespec deadline = clock_deadline(CLOCK_REALTIME, TIMEOUT_MS);
     if (pthread_timedjoin_np(thread, NULL, &deadline) == 0) {
         error = change->error;
     } else {

@@ -6,8 +6,10 @@
 
 #include <errno.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <string.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 
 enum {
@@ -27,7 +29,7 @@ struct server {
     bool was_refused;
 };
 
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct mutex lock = MUTEX_INITIALIZER;
 static unsigned waiting_threads;
 static struct parked *first_parked, **parked_tail = &first_parked;
 static atomic_bool stopping;
@@ -149,5 +151,5 @@ void waits_serve(struct fuse_query query)
         serve(&server, &parked->query);
         free(parked);
     }
-    thread_set_interrupt(NULL, NULL);
+    thread_clear_interrupt();
 }

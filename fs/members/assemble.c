@@ -6,6 +6,7 @@
 #include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/path.h"
 
 enum {
     /* The kernel gives a drive six tries of 30 s at a sector, which is this many default timeouts.
@@ -64,8 +65,7 @@ int candidate_open(const struct members *members, const char *path, enum disk_wa
 int check_not_nested(const char *a, const char *b, struct problem *problem)
 {
     const char *outer = strlen(a) < strlen(b) ? a : b, *inner = outer == a ? b : a;
-    size_t length = strlen(outer);
-    if (strncmp(outer, inner, length) == 0 && (inner[length] == '/' || length == 1))
+    if (path_is_within(inner, outer) && strcmp(inner, outer) != 0)
         return problem_set(problem, -EINVAL,
                            "%s lies inside %s; each disk needs a directory of its own", inner,
                            outer);

@@ -15,11 +15,6 @@ enum {
 };
 static const uint8_t magic[8] = {'s', 'd', 'f', 's', 'd', 'i', 's', 'k'};
 
-void copy_name(const char *kind, unsigned copy, char name[DISK_NAME_BYTES])
-{
-    snprintf(name, DISK_NAME_BYTES, "%s.%u", kind, copy);
-}
-
 void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES])
 {
     memset(sector, 0, SECTOR_BYTES);

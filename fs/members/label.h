@@ -2,8 +2,6 @@
 #pragma once
 #include "fs/disk/disk.h"
 
-#define LOCK_FILE "lock"
-
 struct label {
     uint32_t format_version;
     uint8_t pool_id[POOL_ID_BYTES];
@@ -21,9 +19,6 @@ int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsign
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait);
 /* Starts a read that nobody waits for. If the drive is not answering, its health soon shows it. */
 void label_ping(struct disk *disk);
-
-/* The name of one copy of "label", "roots" or "pages". */
-void copy_name(const char *kind, unsigned copy, char name[DISK_NAME_BYTES]);
 
 enum disk_contents {
     CONTENTS_NONE,     /* but for lost+found */

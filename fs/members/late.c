@@ -10,6 +10,7 @@
 #include "fs/members/late.h"
 
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 
 enum {
@@ -37,7 +38,7 @@ static bool can_do_without(const struct members *members, const struct disk *dis
     }
     struct problem unused;
     return answering & members_current(members) &&
-           members_check_quorum(members, answering, false, &unused) == 0;
+           members_check_quorum(members, answering, QUORUM_TO_CONTINUE, &unused) == 0;
 }
 
 static bool is_on_its_way_out(const struct members *members, const struct disk *disk)

@@ -10,8 +10,10 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/members/late.h"
 
@@ -20,7 +22,7 @@ enum {
     READ_DESCRIPTORS = 384
 };
 
-int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_deadlines deadlines,
+int members_new(const struct host *host, struct pool_locks *locks, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out)
 {
     struct members *members = calloc(1, sizeof *members);
@@ -32,7 +34,8 @@ int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_dead
     unsigned open_files = (unsigned)max64(2, READ_DESCRIPTORS / max64(path_count, 12));
     members->context =
         (struct disk_context){host, buffers, deadlines, .open_file_limit = open_files};
-    members->lock = lock;
+    members->lock = &locks->pool;
+    members->commit_lock = &locks->commit;
     *out = members;
     return 0;
 }
@@ -146,9 +149,10 @@ static uint64_t witnesses(const struct members *members, uint64_t working)
     return working == root_members(&members->root) ? working : holding_roots(members, working);
 }
 
-int members_check_quorum(const struct members *members, uint64_t working, bool opening,
+int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
                          struct problem *problem)
 {
+    bool opening = quorum == QUORUM_TO_OPEN;
     uint64_t all = root_members(&members->root);
     unsigned have = count_bits(working), total = count_bits(all);
     bool too_many_lost = members_short_by(members, working) > members->root.shape.parity;
@@ -195,7 +199,7 @@ int members_drop(struct members *members, uint64_t failed, struct problem *probl
     members->resyncing &= members->writing;
     for_each_bit (slot, root_members(&members->root) & ~members->writing)
         members->root.members[slot].complete_copies = 0;
-    return members_check_quorum(members, members->writing, false, problem);
+    return members_check_quorum(members, members->writing, QUORUM_TO_CONTINUE, problem);
 }
 
 static uint64_t flush_unlocked(struct members *members, uint64_t set)
@@ -339,9 +343,9 @@ int members_begin_writing(struct members *members, struct problem *problem)
 {
     const struct host *host = members->context.host;
     uint64_t working = without_failed(members, members_present(members));
-    bool opening = members->writing == 0;
+    enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
     uint32_t chance;
-    int result = members_check_quorum(members, working, opening, problem);
+    int result = members_check_quorum(members, working, quorum, problem);
     if (result)
         return result;
     if ((result = host->random(host->context, &chance, sizeof chance)))
@@ -365,7 +369,7 @@ int members_begin_writing(struct members *members, struct problem *problem)
     members->root.claim++;
     result = send_root(members, problem);
     if (result == 0)
-        result = members_check_quorum(members, members->writing, opening, problem);
+        result = members_check_quorum(members, members->writing, quorum, problem);
     if (result == 0) {
         members->root.version.epoch = (uint64_t)members->root.claim << 32 | chance;
         result = members_publish(members, problem);

@@ -4,10 +4,9 @@
  * the pool's lock held. Whatever changes a field below also holds the commit lock, so either lock
  * is enough to read them. Calls marked "waits" drop the pool's lock while the disks work. */
 #pragma once
-#include <pthread.h>
-
 #include "fs/base/problem.h"
 #include "fs/members/label.h"
+#include "fs/members/locks.h"
 #include "fs/members/root.h"
 
 enum {
@@ -36,7 +35,8 @@ enum service {
 
 struct members {
     struct disk_context context;
-    pthread_mutex_t *lock;
+    struct mutex *lock;
+    struct ticket_lock *commit_lock;
     struct root root; /* the newest, with any change of membership that is about to be committed */
     struct member slots[MAX_DISKS];
     uint64_t writing;     /* those that take commits and new data */
@@ -66,7 +66,7 @@ struct sector_counts {
     uint64_t late_disks; /* the members that were passed over somewhere for being late */
 };
 
-int members_new(const struct host *host, pthread_mutex_t *lock, struct disk_deadlines deadlines,
+int members_new(const struct host *host, struct pool_locks *locks, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out);
 void members_free(struct members *members);
 
@@ -83,8 +83,13 @@ const char *members_name(const struct members *members, unsigned slot, char buff
 /* Records where a present member is. */
 int members_note_location(struct members *members, unsigned slot);
 
-/* Returns 0 if the pool could go on committing with only these, or else -EROFS. */
-int members_check_quorum(const struct members *members, uint64_t working, bool opening,
+enum quorum {
+    QUORUM_TO_OPEN,     /* more than half of the members, each with a root of its own */
+    QUORUM_TO_CONTINUE, /* at least half of the members */
+};
+
+/* Returns 0 if the pool could commit with only these, or else -EROFS. */
+int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
                          struct problem *problem);
 /* Starts a new epoch on every disk that is present and has not failed. Returns -EROFS, and writes
  * nothing, without a quorum. Waits. */

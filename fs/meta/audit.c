@@ -39,16 +39,16 @@ static const char *const rules[] = {
         "id") " AND stored <> (SELECT total(length) FROM extents WHERE inode = +i.id)",
 };
 
-int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults)
+int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults, bool *more)
 {
     uint64_t end;
     int result = query_value(
         QUERY(meta, "SELECT id FROM inodes WHERE id >= ?1 ORDER BY id LIMIT 1 OFFSET 128", *next),
         &end);
-    bool more = result == 0 && end > *next;
+    *more = result == 0 && end > *next;
     if (result && result != -ENOENT)
         return result;
-    end = more ? end : INT64_MAX;
+    end = *more ? end : INT64_MAX;
     for (size_t i = 0; i < sizeof rules / sizeof *rules; i++) {
         uint64_t breaches;
         if ((result = query_value(QUERY(meta, rules[i], *next, end), &breaches)))
@@ -56,5 +56,5 @@ int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults)
         *faults += breaches;
     }
     *next = end;
-    return more;
+    return 0;
 }

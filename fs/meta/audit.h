@@ -3,6 +3,6 @@
 #pragma once
 #include "fs/meta/meta.h"
 
-/* Checks the inodes, names and extents of inode numbers from `*next` on, and advances it. Returns 1
- * while there is more. */
-int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults);
+/* Checks the inodes, names and extents of inode numbers from `*next` on, and advances it. Adds
+ * what it finds to `*faults`, and sets `*more` unless it has reached the last inode. */
+int audit_inodes(struct meta *meta, uint64_t *next, uint64_t *faults, bool *more);

@@ -15,7 +15,12 @@ int entries_add(struct meta *meta, const struct entry *entry);
 int entries_update(struct meta *meta, const struct entry *entry);
 int entries_delete(struct meta *meta, const struct entry *entry);
 
-/* A visitor returns 0 to go on, 1 to stop, or an error. It may not start the same listing. */
+enum {
+    VISIT_NEXT = 0,
+    VISIT_STOP = 1
+};
+
+/* A visitor returns VISIT_NEXT, VISIT_STOP or an error. It may not start the same listing. */
 typedef int entry_visitor(void *context, const struct entry *entry);
 int entries_list(struct meta *meta, uint64_t parent, uint64_t after_cookie, entry_visitor *visit,
                  void *context);

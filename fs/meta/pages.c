@@ -2,7 +2,9 @@
 #include "fs/meta/pages.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/members/late.h"
 #include "fs/meta/blocks.h"

@@ -4,7 +4,9 @@
  * places of pages. So what looks bad counts only if no commit has come between, and is otherwise
  * read again with commits held off. That is quick, as the disks remember their bad sectors. */
 #include <errno.h>
+#include <stdlib.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/members/late.h"
 #include "fs/meta/blocks.h"

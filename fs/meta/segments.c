@@ -85,15 +85,18 @@ int segments_delete(struct meta *meta, uint64_t id)
     return EXECUTE(meta, "DELETE FROM segments WHERE id = ?1", id);
 }
 
-int segments_next(struct meta *meta, uint64_t from, bool in_transit, uint64_t *id)
+int segments_next(struct meta *meta, uint64_t from, uint64_t *id)
 {
-    return query_value(
-        in_transit ? QUERY(meta,
-                           "SELECT id FROM segments INDEXED BY segments_in_transit"
-                           " WHERE state <> 1 AND id >= ?1 ORDER BY id LIMIT 1",
-                           from)
-                   : QUERY(meta, "SELECT id FROM segments WHERE id >= ?1 ORDER BY id", from),
-        id);
+    return query_value(QUERY(meta, "SELECT id FROM segments WHERE id >= ?1 ORDER BY id", from), id);
+}
+
+int segments_next_open_or_dead(struct meta *meta, uint64_t from, uint64_t *id)
+{
+    return query_value(QUERY(meta,
+                             "SELECT id FROM segments INDEXED BY segments_in_transit"
+                             " WHERE state <> 1 AND id >= ?1 ORDER BY id LIMIT 1",
+                             from),
+                       id);
 }
 
 int segments_emptiest(struct meta *meta, uint64_t *ids, int limit)

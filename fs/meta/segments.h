@@ -44,8 +44,10 @@ struct segment_record {
 int segments_load(struct meta *meta, uint64_t id, struct segment_record *out);
 int segments_save(struct meta *meta, const struct segment_record *segment);
 int segments_delete(struct meta *meta, uint64_t id);
-/* The first id from `from` on. With `in_transit`, only of segments that are open or dead. */
-int segments_next(struct meta *meta, uint64_t from, bool in_transit, uint64_t *id);
+/* Gives the lowest id from `from` on. */
+int segments_next(struct meta *meta, uint64_t from, uint64_t *id);
+/* Does the same among the segments that are open or dead. */
+int segments_next_open_or_dead(struct meta *meta, uint64_t from, uint64_t *id);
 /* Up to `limit` closed segments with no loss, emptiest first. Returns how many. */
 int segments_emptiest(struct meta *meta, uint64_t *ids, int limit);
 

@@ -119,10 +119,10 @@ int pool_commit(struct pool *pool)
     uint64_t needed = pool->cuts + meta_has_changes(pool->meta);
     if (pool->durable_cuts >= needed && !meta_failure(pool->meta))
         return 0;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     int result =
         pool->durable_cuts >= needed && !meta_failure(pool->meta) ? 0 : pool_commit_locked(pool);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -144,7 +144,7 @@ static int await_committer(struct pool *pool)
     while (pool->writable && pool->durable_cuts < needed) {
         if (members_commit_is_overdue(pool->members))
             return -ETIMEDOUT;
-        condition_wait_ms(&pool->commit_turns.changed, &pool->lock, WATCH_MS);
+        ticket_lock_await_release(&pool->locks.commit, WATCH_MS);
     }
     return pool->durable_cuts < needed ? -EIO : 0;
 }
@@ -179,7 +179,7 @@ static void watch_changes(struct pool *pool)
         int64_t began_ms = host_ms(pool->host), left_ms = due_ms - began_ms;
         if (left_ms <= 0)
             return;
-        condition_wait_ms(&pool->commit_wanted, &pool->lock,
+        condition_wait_ms(&pool->commit_wanted, &pool->locks.pool,
                           left_ms < WATCH_MS ? left_ms : WATCH_MS);
         quiet = pool->changes == changes ? quiet + 1 : 0;
         if (pool->cuts != cuts)
@@ -191,16 +191,16 @@ static void watch_changes(struct pool *pool)
 void *pool_committer(void *argument)
 {
     struct pool *pool = argument;
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     while (!pool->closing) {
         pool->committer_is_watching = pool->writable && meta_has_changes(pool->meta);
         if (pool->committer_is_watching) {
             watch_changes(pool);
             (void)pool_commit(pool); /* a failure stops the pool, which reports it */
         } else {
-            condition_wait(&pool->commit_wanted, &pool->lock);
+            condition_wait(&pool->commit_wanted, &pool->locks.pool);
         }
     }
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     return NULL;
 }

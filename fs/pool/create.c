@@ -125,12 +125,12 @@ static int write_pool(struct pool *pool, uint64_t *touched, struct problem *prob
         return result;
     if ((result = make_top_directory(pool)))
         return problem_set(problem, result, "%s", strerror(-result));
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     result = pool_begin_writing(pool, problem);
     if (result == 0 && (pool_commit_locked(pool) || members->writing != all))
         result =
             problem_set(problem, -EIO, "not every directory could be written; check the disks");
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -158,7 +158,7 @@ int pool_create(const struct host *host, const char *const *paths, size_t path_c
     if (pool_new(host, &(struct pool_options){.access = POOL_WRITE}, path_count, &pool))
         return problem_set(problem, -ENOMEM, "memory ran out");
 
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     result = assemble_blank(pool->members, paths, path_count, problem);
     if (result == 0)
         result = plan(pool->members, shape, (unsigned)path_count, summary, problem);
@@ -167,7 +167,7 @@ int pool_create(const struct host *host, const char *const *paths, size_t path_c
     pool->writable = false;
     if (result)
         erase(pool->members, touched);
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     pool_free(pool);
     return result;
 }

@@ -10,18 +10,6 @@ enum {
     LATE_POLL_MS = 50
 };
 
-void turn_take(struct pool *pool, struct turns *turns)
-{
-    for (uint64_t ticket = turns->next++; turns->serving != ticket;)
-        condition_wait(&turns->changed, &pool->lock);
-}
-
-void turn_end(struct turns *turns)
-{
-    turns->serving++;
-    condition_wake(&turns->changed);
-}
-
 struct timespec pool_now(const struct pool *pool)
 {
     return pool->host->wall_clock(pool->host->context);
@@ -34,9 +22,9 @@ int pool_fail(struct pool *pool, int result)
 
 void pool_enter(struct pool *pool)
 {
-    if (pthread_mutex_trylock(&pool->lock) != 0) {
+    if (!mutex_try_lock(&pool->locks.pool)) {
         pool->waiting_callers++;
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
         pool->waiting_callers--;
     }
     pool->operations++;
@@ -61,7 +49,7 @@ static void notice_changes(struct pool *pool)
 int pool_leave(struct pool *pool, int result)
 {
     notice_changes(pool);
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     return result;
 }
 
@@ -147,9 +135,9 @@ int pool_yield(struct pool *pool)
     notice_changes(pool);
     if (pool->waiting_callers) {
         /* The mutex is not fair: without a pause this thread would just take it again. */
-        mutex_unlock(&pool->lock);
+        mutex_unlock(&pool->locks.pool);
         pool->host->sleep_ms(pool->host->context, 1);
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
     }
     inode_trim_cache(pool->inodes);
     return pool->writable ? relieve_memory(pool) : 0;
@@ -180,13 +168,13 @@ static bool can_commit_more(struct pool *pool)
 {
     uint64_t overrun = pool_space(pool)->filled_from_outside;
     struct problem unused;
-    return !overrun || members_check_quorum(pool->members, pool->members->writing & ~overrun, false,
-                                            &unused) == 0;
+    return !overrun || members_check_quorum(pool->members, pool->members->writing & ~overrun,
+                                            QUORUM_TO_CONTINUE, &unused) == 0;
 }
 
 static int find_room(struct pool *pool, uint64_t bytes)
 {
-    if (space_measure(pool->store, false))
+    if (space_measure_if_stale(pool->store))
         pool->space_is_current = false;
     for (unsigned attempt = 0;; attempt++) {
         bool fits = bytes <= pool_free_bytes(pool) && can_commit_more(pool);

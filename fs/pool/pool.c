@@ -1,6 +1,7 @@
 /* pool.c: opens and closes a pool, and moves it between reading and writing. */
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/members/assemble.h"
 #include "fs/members/late.h"
@@ -35,15 +36,14 @@ int pool_new(const struct host *host, const struct pool_options *options, size_t
     if (!options->commit_ms)
         pool->options.commit_ms = DEFAULT_COMMIT_MS;
     struct disk_deadlines deadlines = deadlines_for(options->disk_timeout_ms, options->hurried);
-    mutex_init(&pool->lock);
+    pool_locks_init(&pool->locks);
     mutex_init(&pool->status_lock);
-    condition_init(&pool->commit_turns.changed);
     condition_init(&pool->commit_wanted);
 
     pool->last_status = calloc(1, sizeof *pool->last_status);
     pool->spare_status = calloc(1, sizeof *pool->spare_status);
     if (!pool->last_status || !pool->spare_status ||
-        members_new(host, &pool->lock, deadlines, path_count, &pool->members)) {
+        members_new(host, &pool->locks, deadlines, path_count, &pool->members)) {
         pool_free(pool);
         return -ENOMEM;
     }
@@ -57,11 +57,11 @@ void pool_free(struct pool *pool)
 {
     read_repair_stop(pool);
     if (pool->has_committer) {
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
         pool->closing = true;
         condition_wake(&pool->commit_wanted);
-        mutex_unlock(&pool->lock);
-        must(pthread_join(pool->committer, NULL));
+        mutex_unlock(&pool->locks.pool);
+        thread_join(pool->committer);
     }
     inode_cache_free(pool->inodes);
     store_close(pool->store);
@@ -209,11 +209,11 @@ static int open_for_access(struct pool *pool, struct problem *problem)
 {
     struct members *members = pool->members;
     struct problem *reason = &pool->read_only_reason;
-    int result = members_check_quorum(members, members_present(members), true, reason);
+    int result = members_check_quorum(members, members_present(members), QUORUM_TO_OPEN, reason);
     if (result == 0 && pool->options.access == POOL_WRITE) {
-        turn_take(pool, &pool->commit_turns);
+        ticket_lock_acquire(&pool->locks.commit);
         result = pool_begin_writing(pool, problem);
-        turn_end(&pool->commit_turns);
+        ticket_lock_release(&pool->locks.commit);
         if (result)
             *reason = *problem;
     }
@@ -246,7 +246,7 @@ int pool_open(const struct host *host, const char *const *paths, size_t path_cou
     if (pool_new(host, options, path_count, &pool))
         return problem_set(problem, -ENOMEM, "memory ran out");
 
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     int result =
         assemble_pool(pool->members, paths, path_count, options->access != POOL_READ, problem);
     if (result == 0 && pool->members->root.tree.page_count == 0)
@@ -269,7 +269,7 @@ int pool_open(const struct host *host, const char *const *paths, size_t path_cou
         *out = pool;
         return pool_leave(pool, 0);
     }
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     pool_free(pool);
     return result;
 }
@@ -279,7 +279,7 @@ static int commit_for_closing(struct pool *pool)
     if (!pool->writable)
         return pool->stopped ? -EIO : 0;
     store_close_streams(pool->store);
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     int result = contents_finish_all(pool);
     bool committed = pool->cuts > 0;
     /* Deleting segments is a change too, so it can take a few rounds to come to rest. */
@@ -288,7 +288,7 @@ static int commit_for_closing(struct pool *pool)
     /* With the same state in both root slots, losing one cannot bring back an older state. */
     if (result == 0 && committed)
         result = pool_commit_locked(pool);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -302,9 +302,9 @@ int pool_close(struct pool *pool)
 {
     pool_prepare_to_close(pool);
     read_repair_stop(pool);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     int result = commit_for_closing(pool);
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     pool_free(pool);
     return result;
 }
@@ -313,7 +313,9 @@ int pool_identify(const struct host *host, const char *const *paths, size_t path
                   unsigned disk_timeout_ms, uint8_t id[POOL_ID_BYTES], struct problem *problem)
 {
     struct members *members;
-    if (members_new(host, NULL, deadlines_for(disk_timeout_ms, true), path_count, &members))
+    struct pool_locks locks;
+    pool_locks_init(&locks);
+    if (members_new(host, &locks, deadlines_for(disk_timeout_ms, true), path_count, &members))
         return problem_set(problem, -ENOMEM, "memory ran out");
     int result = assemble_identify(members, paths, path_count, problem);
     memcpy(id, members->root.pool_id, POOL_ID_BYTES);

@@ -6,18 +6,13 @@
  * which any inode must be looked up again. */
 #pragma once
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/pool/inode.h"
 #include "fs/pool/read_repair.h"
 #include "fs/pool/read_window.h"
 #include "fs/store/space.h"
 #include "fs/tree/tree.h"
-
-/* First come, first served, so that a long job cannot starve an fsync. */
-struct turns {
-    uint64_t next, serving;
-    pthread_cond_t changed;
-};
 
 struct pool_hooks {
     void *context;
@@ -35,7 +30,7 @@ struct status_snapshot {
 struct pool {
     const struct host *host;
     struct pool_options options;
-    pthread_mutex_t lock;
+    struct pool_locks locks;
     atomic_uint waiting_callers;
     uint64_t operations; /* by users, so far */
 
@@ -52,7 +47,6 @@ struct pool {
     bool stopped; /* it was writable, and changes have been lost */
     struct problem read_only_reason;
 
-    struct turns commit_turns;
     uint64_t cuts, durable_cuts, changes;
     uint64_t wanted_cuts; /* a sync is waiting for the committer to make this one durable */
     bool underprotected;  /* data was committed short of a shard, for lack of space */
@@ -66,7 +60,7 @@ struct pool {
     uint64_t space_file_bytes, user_bytes_written, cleaner_bytes_written;
 
     /* The last status, for when a hung disk keeps `lock` busy. A leaf lock. */
-    pthread_mutex_t status_lock;
+    struct mutex status_lock;
     struct status_snapshot *last_status, *spare_status;
 };
 
@@ -84,9 +78,6 @@ int pool_begin_writing(struct pool *pool, struct problem *problem);
 void pool_stop(struct pool *pool, const char *reason);
 
 /* ---- operation.c ---- */
-
-void turn_take(struct pool *pool, struct turns *turns); /* waits */
-void turn_end(struct turns *turns);
 
 enum need {
     NEED_NOTHING,  /* it frees more than it takes, so it works in a full pool */

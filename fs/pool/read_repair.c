@@ -32,7 +32,7 @@ static void repair_range(struct pool *pool, unsigned slot, struct disk *disk,
 
 void pool_repair_unreadable(struct pool *pool)
 {
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     for_each_bit (slot, members_present(pool->members)) {
         struct disk *disk = disk_hold(pool->members->slots[slot].disk);
         struct disk_range range;
@@ -104,10 +104,10 @@ void read_repair_stop(struct pool *pool)
     read_repair->closing = true;
     notice_unreadable(read_repair);
     if (read_repair->started)
-        must(pthread_join(read_repair->thread, NULL));
+        thread_join(read_repair->thread);
     if (!pool->writable)
         return;
     thread_set_interrupt(is_closing, read_repair);
     pool_repair_unreadable(pool);
-    thread_set_interrupt(NULL, NULL);
+    thread_clear_interrupt();
 }

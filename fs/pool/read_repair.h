@@ -3,14 +3,12 @@
  * The read that met one may have been read-ahead, or may have been served by the other disks long
  * before the drive gave up. So the disks keep the list, and one thread works through it. */
 #pragma once
-#include <pthread.h>
-#include <stdatomic.h>
-#include <stdbool.h>
+#include "fs/base/lock.h"
 
 struct pool;
 
 struct read_repair {
-    pthread_mutex_t lock; /* a leaf, which is taken under a disk's */
+    struct mutex lock; /* a leaf, which is taken under a disk's */
     pthread_cond_t changed;
     bool wanted;
     atomic_bool closing;

@@ -2,6 +2,7 @@
 #include "fs/pool/relocate.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/pool/contents.h"
 #include "fs/store/read_request.h"
@@ -110,12 +111,12 @@ static int write_chunk(struct mover *mover, const struct chunk *chunk, const uin
 
 static int read_chunks(struct mover *mover)
 {
-    mutex_unlock(&mover->pool->lock);
+    mutex_unlock(&mover->pool->locks.pool);
     int result = read_request_execute(&mover->reading);
     if (result == 0)
         read_request_copy(&mover->reading, mover->bytes->bytes);
     read_request_end(&mover->reading);
-    mutex_lock(&mover->pool->lock);
+    mutex_lock(&mover->pool->locks.pool);
     return result || mover->pool->writable ? result : -EROFS;
 }
 

@@ -206,9 +206,9 @@ void pool_status(struct pool *pool, struct pool_status *status)
 {
     const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
     int64_t began_ms = host_ms(pool->host);
-    if (mutex_lock_within(&pool->lock, LOCK_TIMEOUT_MS)) {
+    if (mutex_lock_within(&pool->locks.pool, LOCK_TIMEOUT_MS)) {
         /* On an idle pool this is the only call that can show a disk to have hung. */
-        space_measure(pool->store, true);
+        space_measure(pool->store);
         pool_remember_status(pool);
         pool_leave(pool, 0);
     }
@@ -240,7 +240,7 @@ int tree_statfs(struct pool *pool, struct statvfs *out)
         BYTES_FOR_AN_INODE = 512
     };
     pool_enter(pool);
-    if (space_measure(pool->store, false))
+    if (space_measure_if_stale(pool->store))
         pool->space_is_current = false;
     uint64_t free_bytes = pool_free_bytes(pool);
     *out = (struct statvfs){

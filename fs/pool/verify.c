@@ -18,11 +18,11 @@ static int headers_step(struct pool *pool, uint64_t slot, bool repair, struct se
 {
     struct members *members = pool->members;
     members_read_headers(members, (unsigned)slot);
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     int result = members->slots[slot].disk
                      ? members_verify(members, (unsigned)slot, repair && pool->writable, counts)
                      : 0;
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -41,12 +41,12 @@ static int pages_step(struct pool *pool, uint64_t number, bool repair, struct se
     struct pages_chunk *chunk;
     int result = pages_chunk_read(pool->pages, number, &chunk);
     if (result == 0) {
-        turn_take(pool, &pool->commit_turns);
+        ticket_lock_acquire(&pool->locks.commit);
         result = pages_chunk_verify(chunk, repair && pool->writable, counts);
         /* A failing disk may hold the only good copy, so none may yet take its place. */
         if (counts->lost && any_is_failing(pool->members))
             pool->members->resyncing = 0;
-        turn_end(&pool->commit_turns);
+        ticket_lock_release(&pool->locks.commit);
     }
     pages_chunk_free(chunk);
     return result;
@@ -78,9 +78,9 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
     counts->lost += found.lost;
     counts->late_disks |= found.late_disks;
     if (found.late_disks) {
-        turn_take(pool, &pool->commit_turns);
+        ticket_lock_acquire(&pool->locks.commit);
         pool->members->resyncing &= ~found.late_disks;
-        turn_end(&pool->commit_turns);
+        ticket_lock_release(&pool->locks.commit);
     }
     return result;
 }

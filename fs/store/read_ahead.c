@@ -1,6 +1,8 @@
 /* read_ahead.c: starts the reads of whole units, and chooses which to drop. */
 #include "fs/store/read_ahead.h"
 
+#include <stdlib.h>
+
 #include "fs/store/store_private.h"
 
 struct disk_request *shard_start_read(struct disk *disk, struct shard_rows rows,

@@ -17,7 +17,7 @@ int reap_note_dead(struct store *store)
         return 0;
     for (uint64_t id = 0; store->reapable_count < REAP_BATCH; id++) {
         struct segment *segment;
-        int result = segments_next(store->meta, id, true, &id);
+        int result = segments_next_open_or_dead(store->meta, id, &id);
         if (result == -ENOENT)
             break;
         if (result || (result = segment_get(store, id, &segment)))
@@ -177,7 +177,7 @@ int store_recover(struct store *store)
     int result = 0;
     for (uint64_t id = 0; result == 0; id++) {
         struct segment *segment;
-        if ((result = segments_next(store->meta, id, true, &id)) ||
+        if ((result = segments_next_open_or_dead(store->meta, id, &id)) ||
             (result = segment_get(store, id, &segment)))
             break;
         if (segment->record.state == SEGMENT_OPEN) {

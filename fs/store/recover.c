@@ -274,7 +274,7 @@ static void write_back_image(const struct run_image *image)
 static int recover_by_stripes(struct recovery *recovery)
 {
     const struct segment_view *view = &recovery->view;
-    pthread_mutex_t *lock = &recovery->store->whole_run_lock;
+    struct mutex *lock = &recovery->store->whole_run_lock;
     if (are_too_few(recovery, count_columns(recovery, true)) && !segment_view_last_resort(view, 0))
         return view->unanswered ? -ETIMEDOUT : -EIO;
     *recovery->met_damage = true;

@@ -2,6 +2,7 @@
 #include "fs/store/run_image.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/store/store_private.h"
 

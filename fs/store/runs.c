@@ -1,5 +1,6 @@
 /* runs.c: takes a sealed run through its checksums and parity to the disks. */
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/members/late.h"
 #include "fs/store/store_private.h"

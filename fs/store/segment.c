@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/members/late.h"
 #include "fs/store/store_private.h"
@@ -285,7 +286,7 @@ int segment_next(struct store *store, uint64_t *cursor, struct segment **out)
 {
     for (;;) {
         uint64_t id;
-        int result = segments_next(store->meta, *cursor, false, &id);
+        int result = segments_next(store->meta, *cursor, &id);
         if (result)
             return result;
         if (id < *cursor || id >= INT64_MAX)

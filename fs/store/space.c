@@ -352,26 +352,24 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
 
 void space_measure_at_rest(struct store *store)
 {
-    space_measure(store, true);
+    space_measure(store);
     struct survey survey;
     survey_store(store, false, &survey);
     store->settled_full = nearly_full_disks(&survey, &store->members->root.shape);
 }
 
-bool space_measure(struct store *store, bool now)
+static void measure_disks(struct store *store, unsigned flags)
 {
     struct disk_request *requests[MAX_DISKS];
     struct disk *disks[MAX_DISKS];
     uint64_t present = members_present(store->members);
-    if (!now && host_ms(store->host) - store->measured_ms < MEASURE_EVERY_MS)
-        return false;
     store->measured_ms = host_ms(store->host);
 
     for_each_bit (slot, present)
         disks[slot] = disk_hold(store->members->slots[slot].disk);
     mutex_unlock(store->lock);
     for_each_bit (slot, present) {
-        struct disk_call call = {DISK_MEASURE, .flags = now ? DISK_FRESH : 0};
+        struct disk_call call = {DISK_MEASURE, .flags = flags};
         bool slow = disk_health(disks[slot]).silent_ms > 1000;
         requests[slot] = slow ? NULL : disk_start(disks[slot], &call);
     }
@@ -381,5 +379,17 @@ bool space_measure(struct store *store, bool now)
         disk_release(disks[slot]);
     }
     mutex_lock(store->lock);
+}
+
+void space_measure(struct store *store)
+{
+    measure_disks(store, DISK_FRESH);
+}
+
+bool space_measure_if_stale(struct store *store)
+{
+    if (host_ms(store->host) - store->measured_ms < MEASURE_EVERY_MS)
+        return false;
+    measure_disks(store, 0);
     return true;
 }

@@ -2,10 +2,12 @@
 #pragma once
 #include "fs/store/store.h"
 
-/* Asks the disks for their free space, unless that was done a moment ago and not `now`. With `now`
- * a dead filesystem is noticed too. It does not wait long for any. Returns whether it asked. Waits.
- */
-bool space_measure(struct store *store, bool now);
+/* Asks the disks for their free space, which also notices a dead filesystem. It does not wait long
+ * for any of them. Waits. */
+void space_measure(struct store *store);
+/* Asks the disks for their free space, unless that was done a moment ago. Returns whether it asked.
+ * Waits. */
+bool space_measure_if_stale(struct store *store);
 /* Call it after a commit, when nothing is in flight. A user's data leaves out a disk for lack of
  * room only once this has found it nearly full. Waits. */
 void space_measure_at_rest(struct store *store);

@@ -1,5 +1,6 @@
 /* store.c: opens and closes the store, and makes its part of a commit's cut. */
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/store/store_private.h"
 
@@ -35,7 +36,7 @@ void store_close(struct store *store)
     condition_wake(&store->run_sealed);
     mutex_unlock(store->lock);
     if (store->host->threads)
-        must(pthread_join(store->coder_thread, NULL));
+        thread_join(store->coder_thread);
     store_drop_read_ahead(store);
     runs_discard(store);
     segments_free(store);

@@ -1,6 +1,7 @@
 /* store_private.h: the state that the files of this folder share. */
 #pragma once
 #include "fs/base/bytes.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/store/store.h"
 
@@ -42,7 +43,7 @@ struct store {
     struct members *members;
     struct meta *meta;
     const struct host *host;
-    pthread_mutex_t *lock;
+    struct mutex *lock;
 
     /* segment.c */
     struct segment *buckets[SEGMENT_BUCKETS], *dirty_segments, *active_segments;
@@ -75,8 +76,8 @@ struct store {
     struct read_ahead_entry *ahead[READ_AHEAD_ENTRIES];
     size_t ahead_count;
     uint64_t ahead_clock, last_read_segment, last_read_end, neighbourly_reads;
-    atomic_bool cold;               /* the latest read had to wait for a disk */
-    pthread_mutex_t whole_run_lock; /* taken before the pool's lock */
+    atomic_bool cold;            /* the latest read had to wait for a disk */
+    struct mutex whole_run_lock; /* taken before the pool's lock */
 };
 
 /* segment.c */

@@ -1,5 +1,6 @@
 /* writer.c: the streams, which gather bytes into runs of open segments. */
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/store/store_private.h"
 

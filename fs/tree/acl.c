@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <stdlib.h>
 
 enum {
     HEADER_BYTES = 4,

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/pool/pool_private.h"
 
@@ -129,10 +130,10 @@ int map_metadata(struct pool *pool, map_copy_visitor *visit, void *context)
     for (unsigned i = 0; i < MAX_DISKS * KINDS * MAX_COPIES && result == 0; i++) {
         struct map_copy copy;
         pool_enter(pool);
-        turn_take(pool, &pool->commit_turns);
+        ticket_lock_acquire(&pool->locks.commit);
         result = describe_copy(pool, i / MAX_COPIES / KINDS, i / MAX_COPIES % KINDS, i % MAX_COPIES,
                                &copy);
-        turn_end(&pool->commit_turns);
+        ticket_lock_release(&pool->locks.commit);
         pool_leave(pool, 0);
         result = result == 0 ? visit(context, &copy) : result == 1 ? 0 : result;
     }

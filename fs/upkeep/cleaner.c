@@ -2,6 +2,7 @@
 #include "fs/upkeep/cleaner.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/pool/relocate.h"
 
@@ -181,9 +182,9 @@ static int reclaim(struct pool *pool, uint64_t bytes)
 int cleaner_reclaim(void *context, uint64_t bytes)
 {
     struct upkeep *upkeep = context;
-    turn_take(upkeep->pool, &upkeep->cleaner_turns);
+    ticket_lock_acquire(&upkeep->cleaner_lock);
     int result = reclaim(upkeep->pool, bytes);
-    turn_end(&upkeep->cleaner_turns);
+    ticket_lock_release(&upkeep->cleaner_lock);
     return result;
 }
 
@@ -203,19 +204,19 @@ static int clean_unasked(struct upkeep *upkeep, bool users_are_active)
 
     struct policy policy = {pressed ? PRESSED_FILL : IDLE_FILL, WORTHWHILE_BYTES,
                             users_are_active && !pressed ? COLD_AFTER_S : 0};
-    turn_take(pool, &upkeep->cleaner_turns);
+    ticket_lock_acquire(&upkeep->cleaner_lock);
     uint64_t dead = dead_bytes(pool);
     if (!users_are_active)
         store_close_wasteful_streams(pool->store, policy.fullest, WORTHWHILE_BYTES);
     int result = clean_best(pool, &policy);
-    turn_end(&upkeep->cleaner_turns);
+    ticket_lock_release(&upkeep->cleaner_lock);
     return result > 0 ? users_are_active || dead_bytes(pool) < dead : result;
 }
 
 int upkeep_clean_once(struct upkeep *upkeep)
 {
     struct pool *pool = upkeep->pool;
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     int result = pool->writable ? pool_commit(pool) : 0;
     return pool_leave(pool, result ? result : clean_unasked(upkeep, false));
 }
@@ -239,24 +240,24 @@ void *cleaner_thread(void *argument)
     struct upkeep *upkeep = argument;
     struct pool *pool = upkeep->pool;
     thread_set_interrupt(is_closing, upkeep);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     for (int cleaned = 0; !upkeep->closing;) {
         uint64_t operations = pool->operations, changes = pool->changes;
         if (!upkeep->committed) {
-            condition_wait(&upkeep->cleaner_wanted, &pool->lock);
+            condition_wait(&upkeep->cleaner_wanted, &pool->locks.pool);
             continue;
         }
-        condition_wait_ms(&upkeep->cleaner_wanted, &pool->lock, cleaned > 0 ? 20 : SETTLE_MS);
+        condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, cleaned > 0 ? 20 : SETTLE_MS);
         if (cleaned > 0 && pool->operations != operations && !upkeep->closing)
-            condition_wait_ms(&upkeep->cleaner_wanted, &pool->lock, SETTLE_MS);
+            condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, SETTLE_MS);
         bool busy = pool->changes != changes;
         cleaned = upkeep->closing ? 0 : clean_unasked(upkeep, busy);
         /* After a failure or a fruitless round, wait for the next commit that is not its own. */
         upkeep->committed = cleaned > 0 || busy || pool->changes != changes;
         pool_leave(pool, 0);
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
     }
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     return NULL;
 }
 
@@ -292,7 +293,7 @@ static int rewrite_range(struct upkeep *upkeep, uint64_t cursor, uint64_t end,
     int result = 0;
     while (result == 0 && cursor < end && (result = job_yield(upkeep)) == 0) {
         struct round round = {0};
-        turn_take(pool, &upkeep->cleaner_turns);
+        ticket_lock_acquire(&upkeep->cleaner_lock);
         /* Rewriting may take more room than it frees, and must not use up the reserve. */
         if ((result = has_room(pool, 0) ? 0 : reclaim(pool, 0)) == 0)
             result = gather_wanted(upkeep, &round, &cursor, end, wanted, context);
@@ -301,7 +302,7 @@ static int rewrite_range(struct upkeep *upkeep, uint64_t cursor, uint64_t end,
             left_some = true;
             result = 0;
         }
-        turn_end(&upkeep->cleaner_turns);
+        ticket_lock_release(&upkeep->cleaner_lock);
     }
     return result == 0 && left_some ? -EIO : result;
 }

@@ -2,6 +2,7 @@
  * scrubber and the cleaner. Each checks all it can before it writes. */
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/pool/create.h"
 #include "fs/upkeep/cleaner.h"
@@ -65,11 +66,11 @@ static int resync_metadata(struct upkeep *upkeep, struct findings *findings)
 
 static int set_leaving(struct pool *pool, unsigned slot, bool leaving)
 {
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     pool->members->root.members[slot].leaving = leaving;
     store_close_streams(pool->store);
     int result = pool_commit_locked(pool);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -117,7 +118,7 @@ int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem)
 static int check_data_fits(struct pool *pool, const struct pool_shape *shape, uint64_t without,
                            const char *what, struct problem *problem)
 {
-    space_measure(pool->store, true);
+    space_measure(pool->store);
     uint64_t room = space_if_rewritten(pool->store, shape, without),
              live = pool->counters[LIVE_BYTES];
     if (live <= room)
@@ -316,11 +317,11 @@ static int reshape(struct upkeep *upkeep, struct pool_shape shape, struct proble
                            "a disk could not take the pool's metadata; see `sdfs status`, and put "
                            "that right first");
 
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     root->shape = shape;
     store_close_streams(pool->store);
     result = pool_commit_locked(pool);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     if (result || (result = resync_metadata(upkeep, &findings)))
         return result;
     return explain_leftovers(pool, cleaner_rewrite_all(upkeep, is_misshapen, NULL), problem);

@@ -2,6 +2,7 @@
 #include "fs/upkeep/damage.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/meta/entries.h"
 
@@ -138,10 +139,10 @@ static int report_file(struct pool *pool, const struct lost_range *lost, size_t 
         if ((result = build_path(pool, entry, buffer, &path)))
             break;
         report->damaged_files++;
-        mutex_unlock(&pool->lock);
+        mutex_unlock(&pool->locks.pool);
         if (options->damaged_file)
             options->damaged_file(options->context, path, ranges, count);
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
     }
     free(ranges);
     report->damaged_files_truncated |= result == -EIO;

@@ -2,6 +2,7 @@
 #include "fs/upkeep/job.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/upkeep/cleaner.h"
 
@@ -19,7 +20,7 @@ int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
     upkeep->committed = true;
     mutex_init(&upkeep->job_lock);
     condition_init(&upkeep->job_changed);
-    condition_init(&upkeep->cleaner_turns.changed);
+    ticket_lock_init(&upkeep->cleaner_lock, &pool->locks.pool);
     condition_init(&upkeep->cleaner_wanted);
     if (background && pool->host->threads) {
         int result = thread_start(&upkeep->cleaner, "sdfs-clean", cleaner_thread, upkeep);
@@ -29,9 +30,9 @@ int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
         }
         upkeep->has_cleaner = true;
     }
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     pool->hooks = (struct pool_hooks){upkeep, cleaner_reclaim, cleaner_notice_commit};
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     *out = upkeep;
     return 0;
 }
@@ -40,13 +41,13 @@ void upkeep_free(struct upkeep *upkeep)
 {
     if (!upkeep)
         return;
-    mutex_lock(&upkeep->pool->lock);
+    mutex_lock(&upkeep->pool->locks.pool);
     upkeep->pool->hooks = (struct pool_hooks){0};
     upkeep->closing = true;
     condition_wake(&upkeep->cleaner_wanted);
-    mutex_unlock(&upkeep->pool->lock);
+    mutex_unlock(&upkeep->pool->locks.pool);
     if (upkeep->has_cleaner)
-        must(pthread_join(upkeep->cleaner, NULL));
+        thread_join(upkeep->cleaner);
     free(upkeep);
 }
 
@@ -78,7 +79,7 @@ int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
                            running);
     problem->text[0] = '\0';
     thread_set_interrupt(is_cancelled, upkeep);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     upkeep->operations_seen = pool->operations;
     return 0;
 }
@@ -112,7 +113,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     result = result ? result : committed;
     if (result == -ETIMEDOUT && is_cancelled(upkeep))
         result = -ECANCELED;
-    thread_set_interrupt(NULL, NULL);
+    thread_clear_interrupt();
     pool->members->unwanted = 0;
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
@@ -177,7 +178,7 @@ int job_yield(struct upkeep *upkeep)
     const struct host *host = pool->host;
     int result = pool_yield(pool);
     bool users_are_active = pool->operations != upkeep->operations_seen;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
 
     /* While the pool is in use, rest for as long as the last step took. */
     int64_t worked_ms = host_ms(host) - upkeep->rested_ms;
@@ -187,7 +188,7 @@ int job_yield(struct upkeep *upkeep)
         result = job_pace(upkeep);
     upkeep->rested_ms = host_ms(host);
 
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     upkeep->operations_seen = pool->operations;
     return result;
 }
@@ -195,9 +196,9 @@ int job_yield(struct upkeep *upkeep)
 int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     int result = pool->writable ? 0 : pool_begin_writing(pool, problem);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 

@@ -7,7 +7,7 @@
 struct upkeep {
     struct pool *pool;
 
-    pthread_mutex_t job_lock; /* a leaf, so that control never waits for a disk */
+    struct mutex job_lock; /* a leaf, so that control never waits for a disk */
     pthread_cond_t job_changed;
     struct upkeep_progress progress;
     int64_t started_ms;
@@ -18,7 +18,7 @@ struct upkeep {
     int64_t paced_since_ms, rested_ms;
 
     /* Under the pool's lock. */
-    struct turns cleaner_turns;
+    struct ticket_lock cleaner_lock;
     pthread_t cleaner;
     pthread_cond_t cleaner_wanted;
     bool has_cleaner, committed;

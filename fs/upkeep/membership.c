@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "fs/members/late.h"
 #include "fs/pool/create.h"
@@ -11,17 +12,17 @@
 static int open_candidate(struct pool *pool, const char *path, struct candidate *out)
 {
     enum disk_wait wait = pool->members->unwanted ? WAIT_UNTIL_TIMEOUT : WAIT_UNTIL_LIMIT;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     int result = candidate_open(pool->members, path, wait, out);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     return result;
 }
 
 static void release_disk(struct pool *pool, struct disk *disk)
 {
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     disk_release(disk);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
 }
 
 unsigned membership_slot_of(const struct pool *pool, const struct candidate *candidate)
@@ -62,7 +63,7 @@ static int has_gone(struct pool *pool, unsigned slot)
     struct candidate at_path = {0};
     struct label label;
     struct root root;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     int result = label_read(member.disk, WAIT_UNTIL_TIMEOUT, &label, &member.bad_labels), gone = 0;
     if (disk_health(member.disk).released) {
         /* It holds nothing open. Whatever answers at its path now must be opened afresh. */
@@ -80,7 +81,7 @@ static int has_gone(struct pool *pool, unsigned slot)
         gone = result == 0 && at_path.opened && !same_directory(at_path.member.disk, member.disk);
     }
     disk_release(at_path.member.disk);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     return result == -ENOMEM ? result : gone;
 }
 
@@ -111,11 +112,11 @@ static int may_rebuild_in_place(struct pool *pool, unsigned slot)
 int membership_let_go_of_emptied(struct pool *pool)
 {
     int result = 0;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     for_each_bit (slot, members_present(pool->members))
         if (result >= 0 && (result = has_gone(pool, slot)) > 0)
             detach(pool, slot);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result < 0 ? result : 0;
 }
 
@@ -135,9 +136,9 @@ static int check_returning(struct pool *pool, struct candidate *candidate, struc
 {
     struct problem why;
     const char *path = disk_info(candidate->member.disk)->path;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     int result = candidate_check_returning(pool->members, candidate, &why);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     if (result == -ESTALE)
         *problem = why;
     else if (result && result != -ENOMEM)
@@ -176,9 +177,9 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
         if (strcmp(members->slots[slot].path, path) == 0)
             return 0;
     /* Its drive may take minutes over a bad label, and commits must go on meanwhile. */
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     int result = open_candidate(pool, path, &candidate);
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     unsigned slot = result ? NO_SLOT : membership_slot_of(pool, &candidate);
     if (slot != NO_SLOT && !members->slots[slot].disk &&
         (result = check_returning(pool, &candidate, problem)) == 0 &&
@@ -216,7 +217,7 @@ static int retry(struct pool *pool, unsigned slot)
         detach(pool, slot);
     if (result)
         return result < 0 ? result : 0;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     result = disk_perform(member->disk,
                           &(struct disk_call){DISK_REVIVE, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
     memset(member->copies, 0, sizeof member->copies);
@@ -225,7 +226,7 @@ static int retry(struct pool *pool, unsigned slot)
         result = member_read_roots(member, pool->members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
     if (result == -ETIMEDOUT)
         disk_leave_out(member->disk); /* no root may be sent to it before its own are known */
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     pool->members->root.members[slot].complete_copies = 0;
     pool->members->root.members[slot].suspect |= error == -ESTALE || error == -ENOENT;
     if (result == -ENOENT)
@@ -237,7 +238,7 @@ int membership_revive(struct pool *pool, const char *also_at, struct problem *pr
 {
     struct members *members = pool->members;
     int changed = !pool->writable;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     /* First record what the failed disks have missed. One that fails late in a commit may have lost
      * runs that only the next one accounts for. */
     int result = 0;
@@ -259,7 +260,7 @@ int membership_revive(struct pool *pool, const char *also_at, struct problem *pr
             changed |= result = take_back_where_last_seen(pool, slot, problem);
     if (result >= 0)
         result = changed ? pool_begin_writing(pool, problem) : 0;
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -298,9 +299,9 @@ int membership_check_newcomer(struct pool *pool, const struct candidate *candida
     int result = check_not_needed(pool, candidate, problem);
     if (result)
         return result;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     result = candidate_check_blank(members, candidate, problem);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     for_each_bit (slot, members_present(members)) {
         struct disk *other = members->slots[slot].disk;
         if (result == 0 && same_directory(disk, other))
@@ -331,13 +332,13 @@ int membership_join(struct pool *pool, struct candidate *candidate, unsigned old
                     struct problem *problem)
 {
     struct members *members = pool->members;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     int result = candidate_label(members, candidate, problem);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
     if (result)
         return result;
 
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     unsigned slot = lowest_bit(~root_members(&members->root));
     warn_of_weak_disk(members, candidate->member.disk,
                       members_present(members) & (old_slot == NO_SLOT ? ~0ULL : ~bit(old_slot)));
@@ -355,7 +356,7 @@ int membership_join(struct pool *pool, struct candidate *candidate, unsigned old
         store_close_streams(pool->store);
         pool_remember_status(pool);
     }
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -369,11 +370,11 @@ static void empty_disk(struct pool *pool, struct disk *disk)
         return;
     }
     int result = store_sweep(pool->store, NO_SLOT, disk);
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     if (result || disk_erase(disk))
         host_report(pool->host, EVENT_WARNING, disk_info(disk)->path,
                     "%s has left the pool, but could not be emptied", disk_info(disk)->path);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
 }
 
 /* Needs the commit lock. */
@@ -429,7 +430,7 @@ int membership_conclude(struct pool *pool, unsigned *replaced)
     struct root *root = &pool->members->root;
     struct protection protection;
     uint64_t awaited = 0;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     int result = pool_commit_locked(pool);
     for_each_bit (slot, root_members(root)) {
         unsigned successor = root->members[slot].successor;
@@ -449,6 +450,6 @@ int membership_conclude(struct pool *pool, unsigned *replaced)
             result = pool_commit_locked(pool);
         }
     }
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }

@@ -174,10 +174,10 @@ static int sweep_disks(struct pool *pool)
 /* Every shard on them has been read, and what it still lacks is recorded with its segment. */
 static void clear_suspicions(struct pool *pool, uint64_t disks)
 {
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     for_each_bit (slot, pool->members->writing & disks)
         pool->members->root.members[slot].suspect = false;
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
 }
 
 static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options, bool repair,

@@ -36,11 +36,11 @@ static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts
 static int declare_current(struct pool *pool)
 {
     struct members *members = pool->members;
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     for_each_bit (slot, members->resyncing)
         members->root.members[slot].complete_copies = (uint8_t)root_copies(&members->root);
     int result = pool_commit_locked(pool);
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
@@ -48,9 +48,9 @@ int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *finding
 {
     struct pool *pool = upkeep->pool;
     uint64_t lost = findings->counts.lost, *faults = &pool->counters[METADATA_FAULTS];
-    turn_take(pool, &pool->commit_turns);
+    ticket_lock_acquire(&pool->locks.commit);
     pool->members->resyncing = repair ? pool->members->writing : 0;
-    turn_end(&pool->commit_turns);
+    ticket_lock_release(&pool->locks.commit);
 
     int result = verify_headers(pool, repair, &findings->counts);
     if (result == 0)
@@ -66,14 +66,15 @@ int verify_records(struct upkeep *upkeep, struct findings *findings)
     struct pool *pool = upkeep->pool;
     for (uint64_t next = 0;;) {
         int result = 0;
+        bool more = false;
         if (pool->stopped)
             return 0; /* the tables lack what is still held in memory */
         if (pool->writable && (result = inode_save_all(pool->inodes)) == 0)
             result = store_save(pool->store);
         if (result == 0)
-            result = audit_inodes(pool->meta, &next, &findings->faults);
+            result = audit_inodes(pool->meta, &next, &findings->faults, &more);
         findings->faults += result == -EIO;
-        if (result <= 0 || (result = job_yield(upkeep)))
+        if (result || !more || (result = job_yield(upkeep)))
             return result == -EIO ? 0 : result;
     }
 }

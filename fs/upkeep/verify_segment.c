@@ -1,5 +1,6 @@
 /* verify_segment.c: takes a segment run by run, reading the next while it checks the last. */
 #include <errno.h>
+#include <stdlib.h>
 
 #include "fs/store/run_image.h"
 #include "fs/upkeep/cleaner.h"
@@ -129,12 +130,12 @@ static int take_runs(struct check *check, unsigned run_count)
     struct run_image *image = run_count ? start_run(check, 0, &run) : NULL;
     int result = 0;
     for (unsigned index = 1; index <= run_count && result == 0; index++) {
-        mutex_unlock(&pool->lock);
+        mutex_unlock(&pool->locks.pool);
         struct run_image *next = index < run_count ? start_run(check, index, &run) : NULL;
         result = image ? take_run(check, image) : -ENOMEM;
         run_image_free(image);
         image = next;
-        mutex_lock(&pool->lock);
+        mutex_lock(&pool->locks.pool);
         if (result == 0)
             result = job_yield(check->upkeep);
     }
@@ -294,9 +295,9 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
         find_successors(pool, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost);
     int result = check.lost ? take_runs(&check, segment->written_runs) : -ENOMEM;
-    mutex_unlock(&pool->lock);
+    mutex_unlock(&pool->locks.pool);
     flush_columns(&check, width);
-    mutex_lock(&pool->lock);
+    mutex_lock(&pool->locks.pool);
 
     record_lateness(&check, segment, findings);
     if (result == 0 && !check.inconclusive && segment->record.state != SEGMENT_DEAD &&

@@ -74,6 +74,7 @@ scratch_setup() {
     chmod 755 "$SCRATCH"
     MNT=$SCRATCH/mnt LOG=$SCRATCH/daemon.log DISKS=() DAEMON_PID=
     export SCRATCH MNT LOG
+    export SDFS_THOROUGH_ASSERTIONS=1
     mkdir "$MNT"
     mkfifo "$SCRATCH/.never"
     : >"$SCRATCH/.pids"

@@ -6,6 +6,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/base/assertion.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/ledger.h"
 #include "tests/sim/verdict.h"
@@ -445,6 +446,7 @@ static void sim_report(void *context, enum event event, const char *disk_path, c
 
 struct machine *machine_new(uint64_t seed)
 {
+    thorough_assertions = true;
     struct machine *machine = sim_zeroed(sizeof *machine);
     machine->host = (struct host){
         .context = machine,

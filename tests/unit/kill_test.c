@@ -310,8 +310,8 @@ static void read_everything(struct world *world)
     world_stop(world);
 }
 
-/* Nothing on the disks records the damage, or that `repair` had begun on it. */
-static void assert_repair_adopts_what_was_repaired(void (*repair)(struct world *world),
+/* Nothing on the disks records the damage, or that `attempt` had begun on it. */
+static void assert_repair_adopts_what_was_repaired(void (*attempt)(struct world *world),
                                                    char *prefix)
 {
     struct kills in_repair;
@@ -322,7 +322,7 @@ static void assert_repair_adopts_what_was_repaired(void (*repair)(struct world *
     open_for_writing(world);
     EACH_BAY (bay, is_shard(prefix) ? BAY(0) | BAY(1) : BAY(0))
         drive_visit_files(&world->machine->bays[bay].drive, spoil_files, prefix);
-    kill_during(repair, world, prefix, &in_repair);
+    kill_during(attempt, world, prefix, &in_repair);
 
     for (size_t i = 0; i < in_repair.count; i++) {
         open_for_writing(in_repair.copies[i]);

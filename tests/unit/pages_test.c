@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <sqlite3.h>
 
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/members/assemble.h"
 #include "fs/meta/blocks.h"
@@ -17,7 +18,7 @@
 static const uint64_t some_pages[] = {100, 511, 512, 1500};
 
 static struct world *world;
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct pool_locks locks;
 static struct members *members;
 static struct pages *pages;
 
@@ -25,9 +26,11 @@ static void open_pages(void)
 {
     const char *paths[BAYS];
     size_t count = bay_paths(world->listed, paths);
-    mutex_lock(&lock);
+    pool_locks_init(&locks);
+    mutex_lock(&locks.pool);
+    ticket_lock_acquire(&locks.commit);
     assert_int_equal(
-        members_new(&world->machine->host, &lock, disk_deadlines_for(1000), count, &members), 0);
+        members_new(&world->machine->host, &locks, disk_deadlines_for(1000), count, &members), 0);
     assert_int_equal(assemble_pool(members, paths, count, true, &last_problem), 0);
     assert_int_equal(pages_open(members, &pages), 0);
     for_each_bit (slot, members_present(members))
@@ -39,7 +42,8 @@ static void close_pages(void)
 {
     pages_close(pages);
     members_free(members);
-    mutex_unlock(&lock);
+    ticket_lock_release(&locks.commit);
+    mutex_unlock(&locks.pool);
 }
 
 static void begin(void)

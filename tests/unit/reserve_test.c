@@ -59,7 +59,7 @@ static void nearly_fill(bay_set bays)
         struct drive *drive = &world->machine->bays[bay].drive;
         drive->size_bytes = drive->used_bytes + FREE_BYTES;
     }
-    space_measure(world->pool->store, true);
+    space_measure(world->pool->store);
 }
 
 /* Moves a file just when a commit has written a run, and not yet collected it. */

@@ -1,5 +1,6 @@
 /* scrub_test.c: what a scrub reads, in which order and at what pace, and its audit of records. */
 #include <fcntl.h>
+#include <stdlib.h>
 
 #include "fs/pool/pool_private.h"
 #include "tests/sim/world.h"

@@ -40,7 +40,7 @@ static void print_verdict(const json_t *report, bool repair, bool cancelled)
     else if (repair)
         puts("Damage remains. `sdfs status` says what to do next.");
     else
-        puts("Damage found. `sdfs-scrub repair` repairs all that can be repaired.");
+        puts("Damage found. Run `sdfs-scrub repair` to restore what can be restored.");
 }
 
 static int scrub(int argc, char **argv, enum command command)

@@ -63,7 +63,8 @@ int target_resolve(const char *path, bool hurried, char out[PATH_MAX])
     struct resolution *resolution = cli_need_memory(calloc(1, sizeof *resolution));
     resolution->path = target_absolute(path);
     resolution->owners = 2;
-    struct timespec deadline = clock_deadline(hurried ? HURRIED_TIMEOUT_MS : TIMEOUT_MS);
+    struct timespec deadline =
+        clock_deadline(CLOCK_REALTIME, hurried ? HURRIED_TIMEOUT_MS : TIMEOUT_MS);
     pthread_t thread;
     int error = -pthread_create(&thread, NULL, resolve_thread, resolution);
     if (error) {
@@ -142,7 +143,7 @@ const char *target_overlap(const struct target *target, const char *path, bool b
     for (size_t i = 0; i < target->count; i++) {
         const char *given = target->directories[i];
         const char *disk = target_resolve(given, true, resolved) == 0 ? resolved : given;
-        if (beneath ? mounts_path_within(disk, path) : mounts_path_within(path, disk))
+        if (beneath ? path_is_within(disk, path) : path_is_within(path, disk))
             return given;
     }
     return NULL;

@@ -12,6 +12,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/fuse/utab.h"
 #include "tools/cli/cli.h"
@@ -33,7 +34,7 @@ struct unmounting {
     bool made_read_only;
 
     /* A forced unmount has two threads, and a second unmount would hit what the pool covered. */
-    pthread_mutex_t lock;
+    struct mutex lock;
     bool removed;
 };
 
@@ -148,7 +149,7 @@ static bool unmount_in_time(struct unmounting *unmounting)
     pthread_t thread;
     if (thread_start(&thread, "sdfs-unmount", unmount_thread, unmounting) != 0)
         return false;
-    struct timespec deadline = clock_deadline(FORCED_TIMEOUT_MS);
+    struct timespec deadline = clock_deadline(CLOCK_REALTIME, FORCED_TIMEOUT_MS);
     return pthread_timedjoin_np(thread, NULL, &deadline) == 0;
 }
 
@@ -171,7 +172,7 @@ static int find_mount(const char *path, struct mount_info *out, struct problem *
 enum unmount_outcome unmount_pool(const char *path, enum unmount_mode mode, struct problem *problem)
 {
     /* It is static because the thread of a forced unmount may use it until the exit. */
-    static struct unmounting unmounting = {.lock = PTHREAD_MUTEX_INITIALIZER};
+    static struct unmounting unmounting = {.lock = MUTEX_INITIALIZER};
     unmounting.mode = mode;
     if (find_mount(path, &unmounting.mount, problem) != 0)
         return UNMOUNT_FAILED;
