@@ -7,7 +7,7 @@
 #include "tests/sim/dice.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/ledger.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 
 #define NAMED(function) #function, function

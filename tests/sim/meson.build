@@ -4,7 +4,7 @@ foreach function : wrapped
   wrap_args += '-Wl,--wrap=' + function
 endforeach
 
-# The simulated machine and pool, which the unit tests and the fuzzers use too.
+# The simulated machine and pool, which the cases and the fuzzers use too.
 sim_library = static_library('sim',
   'compare.c', 'cuts.c', 'damage.c', 'drive.c', 'heap.c', 'jobs.c', 'ledger.c', 'machine.c',
   'model.c', 'verdict.c', 'workload.c', 'world.c',
@@ -13,8 +13,9 @@ sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
 
 sim = executable('sim',
-  'main.c', 'scenario_faults.c', 'scenario_late.c', 'scenario_members.c', 'scenario_mishaps.c',
-  'scenario_power.c', 'scenario_rest.c', 'scenario_rot.c',
+  'main.c', 'scenarios/bit_rot.c', 'scenarios/errors.c', 'scenarios/failed_commands.c',
+  'scenarios/late_disks.c', 'scenarios/membership.c', 'scenarios/power_cuts.c',
+  'scenarios/resources.c',
   dependencies: sim_dep)
 test('simulator', sim, args: 'all', suite: 'sim', timeout: 600, priority: 10)
 
@@ -22,3 +23,5 @@ threads_test = executable('threads', 'threads.c', 'verdict.c',
   include_directories: top, dependencies: [fs_dep, threads])
 test('threads_on_fast_disks', threads_test, args: ['2', '2'], suite: 'threads', timeout: 150)
 test('threads_on_queued_disks', threads_test, args: ['1', '2'], suite: 'threads', timeout: 150)
+
+subdir('cases')

@@ -21,7 +21,7 @@ configure() {
 }
 
 configure address address,undefined '-fno-sanitize-recover=all -fsanitize=fuzzer-no-link'
-meson test -C $out/address --print-errorlogs --suite unit --suite threads
+meson test -C $out/address --print-errorlogs --suite unit --suite cases --suite threads
 ninja -C $out/address tests/sim/sim
 $out/address/tests/sim/sim all 1 1
 # The paths that clean up after an error are where a sanitizer finds most.

@@ -1,4 +1,5 @@
-/* kill_test.c: what a killed process left in the page cache is flushed before it is relied on. */
+/* killed_process_test.c: what a killed process left in the page cache is flushed before it is
+ * relied on. */
 #include <stdio.h>
 
 #include "fs/disk/disk.h"

@@ -1,11 +1,11 @@
-/* scenario_faults.c: disks that return errors or lie, and allocations that fail. */
+/* errors.c: disks that return errors or lie, and allocations that fail. */
 #include <errno.h>
 
 #include "tests/sim/cuts.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

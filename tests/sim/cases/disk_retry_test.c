@@ -1,4 +1,4 @@
-/* revive_test.c: a disk that fails just as a command tries the failed ones again. */
+/* disk_retry_test.c: a disk that fails just as a command tries the failed ones again. */
 #include <errno.h>
 
 #include "fs/pool/pool_private.h"

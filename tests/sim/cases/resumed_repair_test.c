@@ -1,4 +1,4 @@
-/* resume_test.c: what a repair may pass over, when it resumes or is given an age. */
+/* resumed_repair_test.c: what a repair may pass over, when it resumes or is given an age. */
 #include <errno.h>
 #include <fcntl.h>
 

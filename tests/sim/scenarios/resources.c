@@ -1,10 +1,10 @@
-/* scenario_rest.c: a pool at rest leaves its disks alone, and a large one takes no more memory. */
+/* resources.c: a pool at rest leaves its disks alone, and a large one takes no more memory. */
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

@@ -1,4 +1,4 @@
-/* reap_test.c: a segment dies while a job is at work on it.
+/* dead_segment_test.c: a segment dies while a job is at work on it.
  *
  * A job sleeps with no lock held, so the host's sleep stands in for the other threads. */
 #include <fcntl.h>

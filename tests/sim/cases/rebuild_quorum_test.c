@@ -1,4 +1,4 @@
-/* quorum_test.c: a rebuild's leave to do without a majority ends with it. */
+/* rebuild_quorum_test.c: a rebuild's leave to do without a majority ends with it. */
 #include <errno.h>
 
 #include "tests/sim/jobs.h"

@@ -1,11 +1,11 @@
-/* scenario_mishaps.c: a damaged pool goes from one troubled command to the next, with no repair
+/* failed_commands.c: a damaged pool goes from one troubled command to the next, with no repair
  * between them to put things right. */
 #include <inttypes.h>
 
 #include "tests/sim/cuts.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

@@ -1,11 +1,11 @@
-/* scenario_power.c: power cuts during writing, recovery, the cleaner and the commands. */
+/* power_cuts.c: power cuts during writing, recovery, the cleaner and the commands. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
 
 #include "tests/sim/cuts.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

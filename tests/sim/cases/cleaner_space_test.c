@@ -1,4 +1,4 @@
-/* reserve_test.c: the cleaner finds the room that there is on disks that are nearly full. */
+/* cleaner_space_test.c: the cleaner finds the room that there is on disks that are nearly full. */
 #include "fs/pool/relocate.h"
 #include "fs/tree/map.h"
 #include "tests/sim/jobs.h"

@@ -1,11 +1,11 @@
-/* scenario_late.c: drives that answer late, and sectors that are slow to fail. Slow is not lost. */
+/* late_disks.c: drives that answer late, and sectors that are slow to fail. Slow is not lost. */
 #include <errno.h>
 #include <inttypes.h>
 
 #include "tests/sim/cuts.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

@@ -1,9 +1,9 @@
-/* scenario_members.c: disks that leave and return, quorum, and disks that are not the pool's. */
+/* membership.c: disks that leave and return, quorum, and disks that are not the pool's. */
 #include <errno.h>
 
 #include "tests/sim/cuts.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

@@ -1,4 +1,4 @@
-/* scenario_rot.c: sectors and files that go bad at rest, within the first promise and past it. */
+/* bit_rot.c: sectors and files that go bad at rest, within the first promise and past it. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -6,7 +6,7 @@
 #include "tests/sim/cuts.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/scenarios.h"
+#include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 

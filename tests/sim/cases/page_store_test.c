@@ -1,4 +1,4 @@
-/* pages_test.c: the page store, on simulated drives. */
+/* page_store_test.c: the page store, on simulated drives. */
 #include "fs/meta/pages.h"
 
 #include <errno.h>

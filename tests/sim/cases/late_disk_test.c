@@ -1,4 +1,4 @@
-/* late_test.c: orders of events among late disks that are too rare for a seed to meet. */
+/* late_disk_test.c: orders of events among late disks that are too rare for a seed to meet. */
 #include <errno.h>
 
 #include "fs/meta/blocks.h"

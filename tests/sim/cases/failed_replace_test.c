@@ -1,4 +1,4 @@
-/* replace_test.c: a replace fails after it has moved a column that it could not read. */
+/* failed_replace_test.c: a replace fails after it has moved a column that it could not read. */
 #include <errno.h>
 #include <fcntl.h>
 

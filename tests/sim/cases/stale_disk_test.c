@@ -1,4 +1,4 @@
-/* resync_test.c: no disk is called current while a failing one has pages that it lacks. */
+/* stale_disk_test.c: no disk is called current while a failing one has pages that it lacks. */
 #include <errno.h>
 #include <fcntl.h>
 

@@ -4,18 +4,18 @@
 
 typedef void scenario(uint64_t seed);
 
-/* scenario_power.c */
+/* power_cuts.c */
 scenario synced_data_survives_every_cut;
 scenario commands_finish_after_any_cut;
 scenario full_pool_cleans_and_loses_nothing;
 
-/* scenario_faults.c */
+/* errors.c */
 scenario failing_disks_cost_no_error;
 scenario synced_data_survives_any_errors;
 scenario failed_allocations_lose_nothing;
 scenario commands_finish_after_errors;
 
-/* scenario_late.c */
+/* late_disks.c */
 scenario late_writes_do_no_harm;
 scenario lateness_is_never_loss;
 scenario commands_outlive_late_disks;
@@ -24,20 +24,20 @@ scenario reader_waits_only_when_it_must;
 scenario bad_sector_costs_three_failures;
 scenario burst_costs_six_failures;
 
-/* scenario_rot.c */
+/* bit_rot.c */
 scenario repair_restores_rotten_sectors;
 scenario burst_in_a_full_run_is_survived;
 scenario ruin_gives_right_bytes_or_eio;
 
-/* scenario_members.c */
+/* membership.c */
 scenario newest_state_wins_over_stale_disks;
 scenario minority_is_read_only;
 scenario halves_written_apart_are_refused;
 scenario strangers_are_never_written;
 
-/* scenario_mishaps.c */
+/* failed_commands.c */
 scenario chained_mishaps_lose_and_hide_nothing;
 
-/* scenario_rest.c */
+/* resources.c */
 scenario idle_pool_does_no_io;
 scenario memory_does_not_grow_with_the_pool;
