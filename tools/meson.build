@@ -1,3 +1,4 @@
+subdir('common')
 subdir('code')
 subdir('man')
 subdir('system')
@@ -7,7 +8,7 @@ cli_library = static_library('sdfs-cli',
         'cli/meter.c', 'cli/mount.c', 'cli/connect.c', 'cli/report_prometheus.c',
         'cli/report_text.c', 'cli/salvage.c', 'cli/status.c', 'cli/target.c',
         'cli/umount_helper.c', 'cli/unmount.c'),
-  dependencies: fuse_dep)
+  dependencies: [fuse_dep, common_dep])
 
 sdfs = executable('sdfs', 'cli/sdfs_main.c',
   link_with: cli_library, dependencies: fuse_dep, install: true)

@@ -1,7 +1,6 @@
 /* cli.c: the command line: subcommands, options, help and messages. */
 #include "tools/cli/cli.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -12,7 +11,8 @@
 #include <unistd.h>
 
 #include "fs/control/log.h"
-#include "tools/cli/meter.h"
+#include "tools/common/number.h"
+#include "tools/common/progress_bar.h"
 
 static const struct program *running_program;
 static const struct subcommand *running_subcommand;
@@ -24,7 +24,7 @@ static void say(const char *label, const char *format, va_list arguments)
 {
     char text[3 * PATH_MAX];
     vsnprintf(text, sizeof text, format, arguments);
-    meter_clear();
+    progress_bar_clear();
     log_print(stderr, label, text);
 }
 
@@ -160,44 +160,27 @@ void cli_need_arguments(int argc, int count, const char *what)
 
 uint64_t cli_number(const char *option, const char *text, uint64_t smallest, uint64_t largest)
 {
-    char *end;
-    uint64_t number = strtoull(text, &end, 10);
-    if (!isdigit((unsigned char)*text) || *end || number < smallest || number > largest)
+    uint64_t number;
+    if (!number_parse_whole(text, smallest, largest, &number))
         cli_usage_error("%s takes a whole number from %" PRIu64 " to %" PRIu64 ", not '%s'", option,
                         smallest, largest, text);
     return number;
 }
 
-/* Returns what follows the number, or NULL if there is none. */
-static const char *read_decimal(const char *text, double *out)
-{
-    char *end;
-    *out = strtod(text, &end);
-    return end > text && end == text + strspn(text, "0123456789.") ? end : NULL;
-}
-
 uint64_t cli_decimal(const char *option, const char *text, uint64_t scale, uint64_t largest)
 {
     double number;
-    const char *rest = read_decimal(text, &number);
-    if (!rest || *rest || number > (double)largest)
+    if (!number_parse_decimal(text, (double)largest, &number))
         cli_usage_error("%s takes a number up to %" PRIu64 ", not '%s'", option, largest, text);
     return (uint64_t)(number * (double)scale + 0.5);
 }
 
 uint64_t cli_size(const char *option, const char *text)
 {
-    static const char units[] = "KMGT";
-    double bytes;
-    const char *rest = read_decimal(text, &bytes);
-    const char *unit = rest && *rest ? strchr(units, toupper((unsigned char)*rest)) : NULL;
-    if (unit) {
-        bytes *= (double)(1ULL << (10 * (unit - units + 1)));
-        rest += rest[1] == 'i' ? 2 : 1;
-    }
-    if (!rest || (*rest && strcmp(rest, "B") != 0) || bytes < 1 || bytes > 0x1p60)
+    uint64_t bytes;
+    if (!number_parse_size(text, &bytes))
         cli_usage_error("%s takes a size such as 64K, 100M or 2G, not '%s'", option, text);
-    return (uint64_t)bytes;
+    return bytes;
 }
 
 static const struct subcommand *find_subcommand(const char *name)

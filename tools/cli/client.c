@@ -12,6 +12,7 @@
 #include "fs/control/text.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/meter.h"
+#include "tools/common/progress_bar.h"
 
 enum {
     TICK_MS = 100,
@@ -80,7 +81,7 @@ int client_listen(int socket, struct call *call)
             more = false;
         }
     }
-    meter_clear();
+    progress_bar_clear();
     close(socket);
     free(reader.bytes);
     return error;

@@ -22,6 +22,7 @@
 #include "tools/cli/meter.h"
 #include "tools/cli/salvage.h"
 #include "tools/cli/sdfs.h"
+#include "tools/common/progress_bar.h"
 
 enum {
     DEPTH_MAX = 2048,
@@ -143,7 +144,7 @@ static void list_damage(struct extraction *job, const struct damaged_range *lost
     if (count == 0)
         return;
     json_t *file = cli_need_memory(commands_damaged_file(job->path, lost, count));
-    meter_clear();
+    progress_bar_clear();
     damage_print_file(file);
     json_decref(file);
     job->damaged++;
@@ -370,7 +371,7 @@ static int extract(struct pool *pool, void *context)
     if (syncfs(job->top) != 0)
         note_failure(job, "flush the copy", -errno);
     close(job->top);
-    meter_clear();
+    progress_bar_clear();
     return 0;
 }
 

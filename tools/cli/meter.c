@@ -2,20 +2,15 @@
 #include "tools/cli/meter.h"
 
 #include <inttypes.h>
-#include <stdatomic.h>
 #include <string.h>
-#include <sys/ioctl.h>
-#include <unistd.h>
 
 #include "fs/control/text.h"
+#include "tools/common/progress_bar.h"
 
 enum {
-    BAR_CELLS = 16,
     LINE_STEP_PERCENT = 10,
     LINE_GAP_MS = 5000
 };
-
-static atomic_bool bar_shown;
 
 struct phrase meter_size(uint64_t bytes)
 {
@@ -96,24 +91,10 @@ static void show_line(const json_t *progress)
 
 void meter_show(const json_t *progress)
 {
-    struct winsize window;
     if (!json_is_object(progress))
         return;
-    if (ioctl(STDERR_FILENO, TIOCGWINSZ, &window) != 0) {
+    if (progress_bar_is_available())
+        progress_bar_draw(percent_done(progress), meter_describe(progress).text);
+    else
         show_line(progress);
-        return;
-    }
-    char bar[BAR_CELLS + 1] = "", line[sizeof bar + sizeof(struct phrase) + 4];
-    memset(bar, '-', BAR_CELLS);
-    memset(bar, '#', percent_done(progress) * BAR_CELLS / 100);
-    snprintf(line, sizeof line, "[%s] %s", bar, meter_describe(progress).text);
-    /* A line that wrapped could not be redrawn. */
-    fprintf(stderr, "\r%.*s\033[K", window.ws_col ? window.ws_col - 1 : 79, line);
-    bar_shown = true;
-}
-
-void meter_clear(void)
-{
-    if (atomic_exchange(&bar_shown, false))
-        fputs("\r\033[K", stderr);
 }

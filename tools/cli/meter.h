@@ -14,7 +14,6 @@ struct phrase meter_count(uint64_t count, const char *noun);
 /* "repair: 42% (1.2 GiB of 2.9 GiB), 120 MiB/s, 14 s left" */
 struct phrase meter_describe(const json_t *progress);
 
-/* On a terminal this redraws a bar on standard error. Elsewhere it prints a rare plain line. */
+/* On a terminal this redraws the progress bar, which progress_bar_clear erases. Elsewhere it prints
+ * a rare plain line. */
 void meter_show(const json_t *progress);
-/* Makes way for other output. Safe from any thread. */
-void meter_clear(void);

@@ -1,7 +1,6 @@
 /* arguments.c: the command line of sdfs-code. */
 #include "tools/code/arguments.h"
 
-#include <ctype.h>
 #include <errno.h>
 #include <getopt.h>
 #include <inttypes.h>
@@ -9,6 +8,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+
+#include "tools/common/number.h"
 
 #define SEE_HELP "; see 'sdfs-code --help'"
 
@@ -91,10 +92,8 @@ void finish(int status)
 
 static uint64_t parse_number(const char *option, const char *text, uint64_t least, uint64_t most)
 {
-    char *end;
-    errno = 0;
-    uint64_t number = strtoull(text, &end, 10);
-    if (!isdigit((unsigned char)*text) || *end || errno || number < least || number > most)
+    uint64_t number;
+    if (!number_parse_whole(text, least, most, &number))
         give_up("%s takes a decimal number from %" PRIu64 " to %" PRIu64 ", not '%s'", option,
                 least, most, text);
     return number;

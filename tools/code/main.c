@@ -114,11 +114,12 @@ static int verify(const struct arguments *arguments)
 {
     const struct sd_params *params = &arguments->params;
     refuse_if_too_large(arguments);
-    struct meter meter;
-    struct sd_progress progress = meter_start(&meter, (double)sd_pattern_count(params), "patterns");
+    struct progress display;
+    struct sd_progress progress =
+        progress_start(&display, (double)sd_pattern_count(params), "patterns");
     struct sd_verdict verdict;
     int error = sd_verify(params, &progress, &verdict);
-    meter_stop(&meter);
+    progress_stop();
     if (error)
         give_up("cannot verify: %s", strerror(-error));
 
@@ -151,11 +152,11 @@ static int search(const struct arguments *arguments)
 {
     const struct sd_params *params = &arguments->params;
     refuse_if_too_large(arguments);
-    struct meter meter;
-    struct sd_progress progress = meter_start(&meter, (double)arguments->tries, "tries");
+    struct progress display;
+    struct sd_progress progress = progress_start(&display, (double)arguments->tries, "tries");
     struct sd_search_result found;
     int error = sd_search(params, arguments->tries, arguments->seed, &progress, &found);
-    meter_stop(&meter);
+    progress_stop();
     if (error)
         give_up("cannot search: %s", strerror(-error));
 
