@@ -5,7 +5,8 @@ source "$(dirname "${BASH_SOURCE[0]}")/helpers.bash"
 
 MIB=1048576
 
-# Writes a real tree of small files and one large file, "big", and remembers them.
+# fill_pool [SIZE]: writes a real tree of small files and one large file, "big", and remembers them.
+# shellcheck disable=SC2120
 fill_pool() {
     random_file "$MNT/big" "${1:-12M}"
     sync_pool
@@ -13,6 +14,13 @@ fill_pool() {
     ln "$MNT/tree/xt_mark.h" "$MNT/hard-link"
     ln -s tree/xt_mark.h "$MNT/symlink"
     remember
+}
+
+# write_synced_file NAME: makes a durable file in the pool, and keeps its original in SCRATCH.
+write_synced_file() {
+    random_file "$SCRATCH/$1" 300K
+    cp "$SCRATCH/$1" "$MNT/$1"
+    sync_pool
 }
 
 # Prints a jq filter's result on the JSON that `exits` left in OUT.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bats
-# members.bats: disks that stay away, move, return, part ways or lose their metadata.
+# members.bats: disks that do not mount, move, join another pool, split or lose their metadata.
 # Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
 # shellcheck disable=SC2030,SC2031
 # shellcheck source=damage.bash
@@ -54,6 +54,37 @@ teardown() {
     assert_intact
 }
 
+@test "repair leaves alone a member's directory that has become another pool's disk" {
+    new_pool 3 1
+    write_synced_file old
+    wipe "${DISKS[0]}"
+    write_synced_file new
+    mkdir "$SCRATCH/other"
+    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
+    local before
+    before=$(fingerprint "${DISKS[0]}")
+    run sdfs-scrub repair "$MNT"
+    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
+    assert_equal "$(pool_status .state)" degraded
+    cmp "$SCRATCH/old" "$MNT/old"
+}
+
+@test "writes leave alone a member's directory that has become another pool's disk" {
+    local before
+    new_pool 3 1
+    write_synced_file old
+    remount_pool
+    wipe "${DISKS[0]}"
+    mkdir "$SCRATCH/other"
+    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
+    before=$(fingerprint "${DISKS[0]}")
+    write_synced_file new
+    assert_equal "$(pool_status .state)" degraded
+    remount_pool "${DISKS[@]:1}"
+    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
+    cmp "$SCRATCH/new" "$MNT/new"
+}
+
 @test "mount never takes over an empty directory" {
     new_pool 3 1
     unmount_pool
@@ -82,61 +113,6 @@ teardown() {
     assert_equal "$(disk_status "$SCRATCH/new name" id)" "${ids[0]}"
     assert_equal "$(disk_status "$SCRATCH/disk0" id)" "${ids[1]}"
     assert_equal "$(fingerprint "${DISKS[@]/%//data}")" "$shards"
-}
-
-change_files() {
-    random_file "$MNT/new" 5M
-    dd if=/dev/urandom of="$MNT/big" bs=1M seek=2 count=3 conv=notrunc iflag=fullblock status=none
-    rm -r "$MNT/tree"
-    remember
-}
-
-@test "a disk that was away never brings old files back, and repair brings it up to date" {
-    new_pool 5 2
-    fill_pool
-    remount_pool "${DISKS[@]:1}"
-    change_files
-    remount_pool
-    assert_intact
-    assert_equal "$(disk_status "${DISKS[0]}" state)" stale
-    exits 1 sdfs status "$MNT"
-    assert_matches "$OUT" 'stale|behind'
-    exits 1 sdfs-scrub repair "$MNT"
-    assert_clean
-    unmount_pool
-    assert_survives_loss 2
-}
-
-@test "repair takes back a disk that returns while the pool is mounted" {
-    new_pool 3 1
-    fill_pool
-    unmount_pool
-    mv "${DISKS[0]}" "$SCRATCH/away"
-    mount_pool
-    change_files
-    mv "$SCRATCH/away" "${DISKS[0]}"
-    exits 1 sdfs-scrub repair "$MNT"
-    assert_clean
-    unmount_pool
-    assert_survives_loss 1
-}
-
-@test "a disk restored from an old copy is seen to be behind" {
-    new_pool 3 1
-    fill_pool
-    unmount_pool
-    cp -a "${DISKS[0]}" "$SCRATCH/old"
-    mount_pool
-    change_files
-    unmount_pool
-    wipe "${DISKS[0]}"
-    cp -a "$SCRATCH/old/." "${DISKS[0]}"
-    mount_pool
-    assert_equal "$(disk_status "${DISKS[0]}" state)" stale
-    assert_intact
-    exits 1 sdfs-scrub repair "$MNT"
-    unmount_pool
-    assert_survives_loss 1
 }
 
 @test "a disk and its clone are named, and neither is guessed to be the right one" {

@@ -177,3 +177,19 @@ assert_nothing_mounted() {
     refuses 1 parity sdfs remove "${pool[0]}" "${pool[@]}"
     refuses '1|2' 'parity' sdfs reshape --parity 3 "${pool[@]}"
 }
+
+@test "a directory inside the pool cannot become one of its disks" {
+    new_pool 3 1
+    need_root
+    mkdir "$MNT/inner" "$SCRATCH/bound"
+    ln -s "$MNT/inner" "$SCRATCH/link"
+    mount --bind "$MNT/inner" "$SCRATCH/bound"
+    for way_in in "$MNT/inner" "$SCRATCH/link" "$SCRATCH/bound"; do
+        exits 1 sdfs add "$way_in" "$MNT"
+        assert_contains "$ERR" "inside the pool itself"
+        exits 1 sdfs replace "${DISKS[0]}" "$way_in" "$MNT"
+        assert_contains "$ERR" "inside the pool itself"
+    done
+    assert_equal "$(ls -A "$MNT/inner")" ""
+    assert_equal "$(pool_status '.disks | length')" 3
+}

@@ -234,3 +234,21 @@ was_told() {
     unmount_pool
     wait_until 5 grep -q "^damage_repaired|.*|$MNT|2|" "$TOLD"
 }
+
+@test "time for which the daemon was stopped does not count against a disk" {
+    make_disks 3
+    new_drive "${DISKS[0]}"
+    create_pool 1
+    mount_pool -o disk_timeout=3
+    drive_order "${DISKS[0]}" stall 1
+    start dd if=/dev/null of="$MNT/new" conv=fsync status=none
+    local syncing=$!
+    sleep 1
+    kill -STOP "$DAEMON_PID"
+    sleep 3
+    kill -CONT "$DAEMON_PID"
+    sleep 0.5
+    drive_order "${DISKS[0]}" stall 0
+    wait "$syncing"
+    assert_equal "$(pool_status .state)" healthy
+}

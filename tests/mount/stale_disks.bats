@@ -1,16 +1,72 @@
 #!/usr/bin/env bats
-# regressions.bats: histories of several steps, in which a pool must not lose data or boast.
+# stale_disks.bats: disks that missed commits, were put back from a copy or lost files. The pool
+# must neither go back to their old state nor count them as protection.
+# Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
 # shellcheck disable=SC2030,SC2031
+# shellcheck source=damage.bash
+source "$BATS_TEST_DIRNAME/damage.bash"
 
-load helpers
+setup() {
+    scratch_setup 60
+}
 
-setup() { scratch_setup; }
-teardown() { scratch_teardown; }
+teardown() {
+    scratch_teardown
+}
 
-put() {
-    random_file "$SCRATCH/$1" 300K
-    cp "$SCRATCH/$1" "$MNT/$1"
-    sync_pool
+change_files() {
+    random_file "$MNT/new" 5M
+    dd if=/dev/urandom of="$MNT/big" bs=1M seek=2 count=3 conv=notrunc iflag=fullblock status=none
+    rm -r "$MNT/tree"
+    remember
+}
+
+@test "a disk that was away never brings old files back, and repair brings it up to date" {
+    new_pool 5 2
+    fill_pool
+    remount_pool "${DISKS[@]:1}"
+    change_files
+    remount_pool
+    assert_intact
+    assert_equal "$(disk_status "${DISKS[0]}" state)" stale
+    exits 1 sdfs status "$MNT"
+    assert_matches "$OUT" 'stale|behind'
+    exits 1 sdfs-scrub repair "$MNT"
+    assert_clean
+    unmount_pool
+    assert_survives_loss 2
+}
+
+@test "repair takes back a disk that returns while the pool is mounted" {
+    new_pool 3 1
+    fill_pool
+    unmount_pool
+    mv "${DISKS[0]}" "$SCRATCH/away"
+    mount_pool
+    change_files
+    mv "$SCRATCH/away" "${DISKS[0]}"
+    exits 1 sdfs-scrub repair "$MNT"
+    assert_clean
+    unmount_pool
+    assert_survives_loss 1
+}
+
+@test "a disk restored from an old copy is seen to be behind" {
+    new_pool 3 1
+    fill_pool
+    unmount_pool
+    cp -a "${DISKS[0]}" "$SCRATCH/old"
+    mount_pool
+    change_files
+    unmount_pool
+    wipe "${DISKS[0]}"
+    cp -a "$SCRATCH/old/." "${DISKS[0]}"
+    mount_pool
+    assert_equal "$(disk_status "${DISKS[0]}" state)" stale
+    assert_intact
+    exits 1 sdfs-scrub repair "$MNT"
+    unmount_pool
+    assert_survives_loss 1
 }
 
 take_away() {
@@ -24,10 +80,10 @@ bring_back() {
 # Leaves disk 0 as a disk that dropped out of a running pool: it holds "old" but not "new".
 leave_first_disk_behind() {
     new_pool 3 1
-    put old
+    write_synced_file old
     cp -a "${DISKS[0]}" "$SCRATCH/early"
-    put new
-    put newer
+    write_synced_file new
+    write_synced_file newer
     unmount_pool
     rm -r "${DISKS[0]}"
     mv "$SCRATCH/early" "${DISKS[0]}"
@@ -69,12 +125,26 @@ leave_first_disk_behind() {
     assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "healthy 1"
 }
 
+@test "a disk that is put back from a copy under a mounted pool is repaired, and locked again" {
+    new_pool 3 1
+    write_synced_file old
+    remount_pool
+    cp -a "${DISKS[0]}" "$SCRATCH/copy"
+    wipe "${DISKS[0]}"
+    cp -a "$SCRATCH/copy/." "${DISKS[0]}"
+    write_synced_file new
+    exits 1 sdfs-scrub repair "$MNT"
+    write_synced_file newer
+    assert_equal "$(pool_status .state)" healthy
+    exits 1 flock --nonblock "${DISKS[0]}/lock" true
+}
+
 @test "lowering the parity deletes no copy of the metadata that stale disks still need" {
     local disk offset
     new_pool 4 2
     unmount_pool
     mount_pool -o degraded "${DISKS[@]:0:2}"
-    put only-on-two-disks
+    write_synced_file only-on-two-disks
     unmount_pool
     for disk in "${DISKS[@]:0:2}"; do
         offset=$(grep -m1 -abo only-on-two-disks "$disk/pages.0" | head -1)
@@ -94,7 +164,7 @@ leave_first_disk_behind() {
     setfattr -n user.note -v kept "$MNT/tree/xt_mark.h"
     unmount_pool
     mount_pool
-    put new
+    write_synced_file new
     unmount_pool
 
     take_away "${DISKS[0]}"
@@ -114,7 +184,7 @@ leave_first_disk_behind() {
 
 @test "adding a disk does not take an emptied one for sound" {
     new_pool 3 1
-    put old
+    write_synced_file old
     remount_pool
     wipe "${DISKS[0]}"
     touch "$MNT/new"
@@ -129,7 +199,7 @@ leave_first_disk_behind() {
 
 @test "a read that finds a shard gone lowers the protection that status shows" {
     new_pool 3 1
-    put old
+    write_synced_file old
     locate "$MNT/old"
     unmount_pool
     rm "${SHARDS[0]}"
@@ -138,83 +208,4 @@ leave_first_disk_behind() {
     assert_equal "$(pool_status '"\(.state) \(.can_lose_disks)"')" "degraded 0"
     exits 1 sdfs-scrub repair "$MNT"
     assert_equal "$(pool_status .state)" healthy
-}
-
-@test "time for which the daemon was stopped does not count against a disk" {
-    make_disks 3
-    new_drive "${DISKS[0]}"
-    create_pool 1
-    mount_pool -o disk_timeout=3
-    drive_order "${DISKS[0]}" stall 1
-    start dd if=/dev/null of="$MNT/new" conv=fsync status=none
-    local syncing=$!
-    sleep 1
-    kill -STOP "$DAEMON_PID"
-    sleep 3
-    kill -CONT "$DAEMON_PID"
-    sleep 0.5
-    drive_order "${DISKS[0]}" stall 0
-    wait "$syncing"
-    assert_equal "$(pool_status .state)" healthy
-}
-
-@test "a directory inside the pool cannot become one of its disks" {
-    new_pool 3 1
-    need_root
-    mkdir "$MNT/inner" "$SCRATCH/bound"
-    ln -s "$MNT/inner" "$SCRATCH/link"
-    mount --bind "$MNT/inner" "$SCRATCH/bound"
-    for way_in in "$MNT/inner" "$SCRATCH/link" "$SCRATCH/bound"; do
-        exits 1 sdfs add "$way_in" "$MNT"
-        assert_contains "$ERR" "inside the pool itself"
-        exits 1 sdfs replace "${DISKS[0]}" "$way_in" "$MNT"
-        assert_contains "$ERR" "inside the pool itself"
-    done
-    assert_equal "$(ls -A "$MNT/inner")" ""
-    assert_equal "$(pool_status '.disks | length')" 3
-}
-
-@test "repair leaves alone a member's directory that has become another pool's disk" {
-    new_pool 3 1
-    put old
-    wipe "${DISKS[0]}"
-    put new
-    mkdir "$SCRATCH/other"
-    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
-    local before
-    before=$(fingerprint "${DISKS[0]}")
-    run sdfs-scrub repair "$MNT"
-    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
-    assert_equal "$(pool_status .state)" degraded
-    cmp "$SCRATCH/old" "$MNT/old"
-}
-
-@test "writes leave alone a member's directory that has become another pool's disk" {
-    local before
-    new_pool 3 1
-    put old
-    remount_pool
-    wipe "${DISKS[0]}"
-    mkdir "$SCRATCH/other"
-    sdfs create --parity 1 "${DISKS[0]}" "$SCRATCH/other"
-    before=$(fingerprint "${DISKS[0]}")
-    put new
-    assert_equal "$(pool_status .state)" degraded
-    remount_pool "${DISKS[@]:1}"
-    assert_equal "$(fingerprint "${DISKS[0]}")" "$before"
-    cmp "$SCRATCH/new" "$MNT/new"
-}
-
-@test "a disk that is put back from a copy under a mounted pool is repaired, and locked again" {
-    new_pool 3 1
-    put old
-    remount_pool
-    cp -a "${DISKS[0]}" "$SCRATCH/copy"
-    wipe "${DISKS[0]}"
-    cp -a "$SCRATCH/copy/." "${DISKS[0]}"
-    put new
-    exits 1 sdfs-scrub repair "$MNT"
-    put newer
-    assert_equal "$(pool_status .state)" healthy
-    exits 1 flock --nonblock "${DISKS[0]}/lock" true
 }
