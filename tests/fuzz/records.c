@@ -3,7 +3,7 @@
 
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/specimen.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/harness.h"
 
 /* Every column of every table, with the key that picks one of its rows. */
 static const char columns_sql[] =

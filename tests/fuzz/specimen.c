@@ -6,9 +6,9 @@
 #include "fs/members/label.h"
 #include "fs/meta/blocks.h"
 #include "fs/tree/map.h"
-#include "tests/sim/ledger.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 
 enum {
     AT_CHECKSUM = SECTOR_BYTES - 8,

@@ -14,7 +14,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "tests/sim/dice.h"
+#include "tests/sim/rng.h"
 
 enum {
     PAGE = 4096,

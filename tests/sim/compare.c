@@ -6,7 +6,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "tests/sim/verdict.h"
+#include "tests/sim/harness.h"
 
 static uint8_t scratch[TREE_IO_MAX];
 

@@ -6,8 +6,8 @@
 #include <stdlib.h>
 
 #include "fs/store/sector.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/verdict.h"
 
 struct target {
     char path[128];

@@ -4,8 +4,8 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/verdict.h"
 
 enum {
     TEAR_BYTES = 512,

@@ -5,7 +5,7 @@
 #include <sys/types.h>
 
 #include "fs/base/format.h"
-#include "tests/sim/dice.h"
+#include "tests/sim/rng.h"
 
 struct block; /* a sector's bytes, which never change; NULL is zeros */
 

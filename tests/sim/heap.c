@@ -7,7 +7,7 @@
 #include <string.h>
 
 #include "fs/base/format.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/harness.h"
 
 void *real_malloc(size_t bytes) __asm__("__real_malloc");
 void *real_calloc(size_t items, size_t bytes) __asm__("__real_calloc");

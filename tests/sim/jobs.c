@@ -5,8 +5,8 @@
 #include <stdio.h>
 
 #include "fs/tree/map.h"
-#include "tests/sim/cuts.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/crash_images.h"
+#include "tests/sim/harness.h"
 
 struct scrub_report scrub(struct world *world, bool repair)
 {

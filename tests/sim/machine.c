@@ -7,9 +7,9 @@
 #include <stdio.h>
 
 #include "fs/base/assertion.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/ledger.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/write_once.h"
 
 enum {
     SYSTEM_BAY = BAYS,

@@ -4,11 +4,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "tests/sim/dice.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/ledger.h"
+#include "tests/sim/rng.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/write_once.h"
 
 #define NAMED(function) #function, function
 

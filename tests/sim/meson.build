@@ -6,8 +6,8 @@ endforeach
 
 # The simulated machine and pool, which the cases and the fuzzers use too.
 sim_library = static_library('sim',
-  'compare.c', 'cuts.c', 'damage.c', 'drive.c', 'heap.c', 'jobs.c', 'ledger.c', 'machine.c',
-  'model.c', 'verdict.c', 'workload.c', 'world.c',
+  'compare.c', 'crash_images.c', 'damage.c', 'drive.c', 'heap.c', 'jobs.c', 'write_once.c', 'machine.c',
+  'model.c', 'harness.c', 'workload.c', 'world.c',
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
 sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
@@ -19,7 +19,7 @@ sim = executable('sim',
   dependencies: sim_dep)
 test('simulator', sim, args: 'all', suite: 'sim', timeout: 600, priority: 10)
 
-threads_test = executable('threads', 'threads.c', 'verdict.c',
+threads_test = executable('threads', 'threads.c', 'harness.c',
   include_directories: top, dependencies: [fs_dep, threads])
 test('threads_on_fast_disks', threads_test, args: ['2', '2'], suite: 'threads', timeout: 150)
 test('threads_on_queued_disks', threads_test, args: ['1', '2'], suite: 'threads', timeout: 150)

@@ -5,8 +5,8 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/verdict.h"
 
 static void bytes_release(struct bytes *bytes)
 {

@@ -15,8 +15,8 @@
 
 #include "fs/tree/tree.h"
 #include "fs/upkeep/upkeep.h"
-#include "tests/sim/dice.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/harness.h"
+#include "tests/sim/rng.h"
 
 enum {
     DISKS = 4,

@@ -6,8 +6,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "tests/sim/cuts.h"
-#include "tests/sim/verdict.h"
+#include "tests/sim/crash_images.h"
+#include "tests/sim/harness.h"
 
 enum {
     CROWD = 14,       /* names, past which the dice add none */

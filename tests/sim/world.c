@@ -4,9 +4,9 @@
 #include <errno.h>
 
 #include "fs/tree/map.h"
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/verdict.h"
 
 struct problem last_problem;
 

@@ -2,8 +2,8 @@
 #include <errno.h>
 
 #include "fs/tree/tree.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/world.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 static const unsigned mixed[] = {1, 1, 2, 2, 4, 4, 0};

@@ -2,8 +2,8 @@
 #include "fs/pool/relocate.h"
 #include "fs/tree/map.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 enum {

@@ -5,8 +5,8 @@
 
 #include "fs/pool/relocate.h"
 #include "fs/store/read_request.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 enum {

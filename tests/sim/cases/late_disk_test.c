@@ -3,8 +3,8 @@
 
 #include "fs/meta/blocks.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 enum {

@@ -8,10 +8,10 @@
 #include "fs/base/thread.h"
 #include "fs/members/assemble.h"
 #include "fs/meta/blocks.h"
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 /* Past the database's own pages, and on both sides of a lower node's edge. */

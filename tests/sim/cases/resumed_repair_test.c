@@ -5,8 +5,8 @@
 #include "fs/meta/query.h"
 #include "fs/pool/pool_private.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/ledger.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
 static struct world *world;

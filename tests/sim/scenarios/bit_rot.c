@@ -3,11 +3,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
 #include "tests/sim/damage.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 enum {

@@ -1,12 +1,12 @@
 /* errors.c: disks that return errors or lie, and allocations that fail. */
 #include <errno.h>
 
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
 #include "tests/sim/damage.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 static struct fault random_error_or_lie(struct dice *dice)

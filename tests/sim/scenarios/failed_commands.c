@@ -2,11 +2,11 @@
  * between them to put things right. */
 #include <inttypes.h>
 
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
 #include "tests/sim/damage.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 enum {

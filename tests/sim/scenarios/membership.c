@@ -1,10 +1,10 @@
 /* membership.c: disks that leave and return, quorum, and disks that are not the pool's. */
 #include <errno.h>
 
-#include "tests/sim/cuts.h"
+#include "tests/sim/crash_images.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 static void take_away(struct world *world, bay_set away)

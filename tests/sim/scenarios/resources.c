@@ -2,10 +2,10 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/scenarios/scenarios.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 static void look_around(struct world *world)

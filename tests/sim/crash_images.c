@@ -1,12 +1,12 @@
-/* cuts.c: the first and third promises, checked at one instant of a run. */
-#include "tests/sim/cuts.h"
+/* crash_images.c: the first and third promises, checked at one instant of a run. */
+#include "tests/sim/crash_images.h"
 
 #include <errno.h>
 
 #include "tests/sim/damage.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/jobs.h"
-#include "tests/sim/verdict.h"
 #include "tests/sim/workload.h"
 
 enum outage random_power_cut(struct dice *dice)

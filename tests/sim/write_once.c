@@ -1,13 +1,13 @@
-/* ledger.c: a hash table from a shard's sector to a digest of its bytes. */
-#include "tests/sim/ledger.h"
+/* write_once.c: a hash table from a shard's sector to a digest of its bytes. */
+#include "tests/sim/write_once.h"
 
 #include <inttypes.h>
 #include <string.h>
 #include <xxhash.h>
 
 #include "fs/base/format.h"
+#include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
-#include "tests/sim/verdict.h"
 
 struct line {
     uint64_t place, digest; /* a place of 0 is a free line */

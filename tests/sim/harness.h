@@ -1,4 +1,4 @@
-/* verdict.h: ends a run that broke a promise, and says how to replay it. */
+/* harness.h: ends a run that broke a promise, and says how to replay it. */
 #pragma once
 #include <stdbool.h>
 #include <stdint.h>

@@ -1,4 +1,4 @@
-/* dice.h: the seeded randomness that every choice of a simulation comes from (SplitMix64). */
+/* rng.h: the seeded randomness that every choice of a simulation comes from (SplitMix64). */
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>

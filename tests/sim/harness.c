@@ -1,5 +1,5 @@
-/* verdict.c: reports failures, crashes and hangs with the seed that replays them. */
-#include "tests/sim/verdict.h"
+/* harness.c: reports failures, crashes and hangs with the seed that replays them. */
+#include "tests/sim/harness.h"
 
 #include <signal.h>
 #include <stdarg.h>

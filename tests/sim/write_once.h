@@ -1,4 +1,4 @@
-/* ledger.h: remembers every sector ever sent to a shard, to hold the pool to writing data once.
+/* write_once.h: remembers every sector ever sent to a shard, to hold the pool to writing data once.
  *
  * A repair or a rebuild may write a sector again, on any disk, but only with the same bytes. */
 #pragma once

@@ -1,4 +1,4 @@
-/* cuts.h: cuts the power on copies of a running world, and checks what each cut leaves.
+/* crash_images.h: cuts the power on copies of a running world, and checks what each cut leaves.
  *
  * A cut is taken in the middle of a call to the pool, and checked once that call has returned and
  * its outcome is in the history. */
