@@ -71,9 +71,9 @@ struct specimen *specimen_new(void)
         }
         load(&original);
     }
-    ledger_clear();
+    write_once_reset();
     copy = original;
-    original.world->dice.state = 1;
+    original.world->rng.state = 1;
     copy.world = world_after(original.world, OUTAGE_PROCESS);
     return &copy;
 }

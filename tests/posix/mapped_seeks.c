@@ -46,7 +46,7 @@ static char *map(int file, size_t length)
 /* ---- Random calls ---- */
 
 struct subject {
-    struct dice dice;
+    struct rng rng;
     char name[32];
     int reader, writer; /* neither can map for writing */
     char *mapping;      /* NULL while the file is not open O_RDWR */
@@ -58,16 +58,16 @@ struct subject {
 /* Mostly at or near the edge of a page, and often in the page that the last step used. */
 static off_t pick_offset(struct subject *subject)
 {
-    const unsigned within[] = {0, 0, 1, PAGE / 2, PAGE - 1, dice_below(&subject->dice, PAGE)};
-    if (dice_one_in(&subject->dice, 3))
-        subject->last_page = dice_below(&subject->dice, FILE_BYTES_MAX / PAGE);
-    return subject->last_page * PAGE + DICE_PICK(&subject->dice, within);
+    const unsigned within[] = {0, 0, 1, PAGE / 2, PAGE - 1, rng_below(&subject->rng, PAGE)};
+    if (rng_one_in(&subject->rng, 3))
+        subject->last_page = rng_below(&subject->rng, FILE_BYTES_MAX / PAGE);
+    return subject->last_page * PAGE + RNG_PICK(&subject->rng, within);
 }
 
 static size_t pick_length(struct subject *subject, off_t offset)
 {
     const size_t lengths[] = {1, PAGE / 2, PAGE - 1, PAGE, 3 * PAGE + 1, FILE_BYTES_MAX};
-    size_t length = DICE_PICK(&subject->dice, lengths), room = (size_t)(FILE_BYTES_MAX - offset);
+    size_t length = RNG_PICK(&subject->rng, lengths), room = (size_t)(FILE_BYTES_MAX - offset);
     return length < room ? length : room;
 }
 
@@ -126,7 +126,7 @@ static void punch(struct subject *subject)
 {
     off_t offset = pick_offset(subject);
     size_t length = pick_length(subject, offset);
-    bool grows = dice_one_in(&subject->dice, 2);
+    bool grows = rng_one_in(&subject->rng, 2);
     int mode = grows ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
     OK(fallocate(subject->writer, mode, offset, (off_t)length));
     model_fill(subject, offset, length, 0, grows);
@@ -137,7 +137,7 @@ static void punch_page_in_parts(struct subject *subject)
 {
     const int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
     off_t page = pick_offset(subject) / PAGE * PAGE;
-    off_t split = dice_between(&subject->dice, 1, PAGE - 1);
+    off_t split = rng_between(&subject->rng, 1, PAGE - 1);
     OK(fallocate(subject->writer, mode, page, split));
     OK(fallocate(subject->writer, mode, page + split, PAGE - split));
     model_fill(subject, page, PAGE, 0, false);
@@ -196,8 +196,8 @@ static void try_one_file(struct subject *subject)
     subject->size = 0;
     model_fill(subject, 0, FILE_BYTES_MAX, 0, false);
     for (int i = 0; i < STEPS_A_FILE; i++) {
-        DICE_PICK(&subject->dice, STEPS)(subject);
-        check_holes(subject, dice_one_in(&subject->dice, 4) ? pick_offset(subject) : 0);
+        RNG_PICK(&subject->rng, STEPS)(subject);
+        check_holes(subject, rng_one_in(&subject->rng, 4) ? pick_offset(subject) : 0);
     }
     stop_mapping(subject);
     OK(close(subject->reader));
@@ -208,7 +208,7 @@ static void try_one_file(struct subject *subject)
 static void run_random(uint64_t seed, uint64_t steps)
 {
     static struct subject subject;
-    subject.dice.state = seed;
+    subject.rng.state = seed;
     printf("seed %" PRIu64 "\n", seed);
     int hole = (int)OK(open("hole", O_WRONLY | O_CREAT, 0600));
     OK(ftruncate(hole, FILE_BYTES_MAX));

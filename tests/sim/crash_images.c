@@ -9,31 +9,31 @@
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
 
-enum outage random_power_cut(struct dice *dice)
+enum outage random_power_cut(struct rng *rng)
 {
-    return (enum outage)dice_between(dice, OUTAGE_DROPS_ALL, OUTAGE_BY_SECTOR);
+    return (enum outage)rng_between(rng, OUTAGE_DROPS_ALL, OUTAGE_BY_SECTOR);
 }
 
-void cuts_maybe_take(struct world *world)
+void crash_images_maybe_take(struct world *world)
 {
-    struct dice *dice = &world->dice;
-    if (!dice_one_in(dice, world->cut_odds))
+    struct rng *rng = &world->rng;
+    if (!rng_one_in(rng, world->crash_odds))
         return;
-    bool recovers = dice_one_in(dice, world->recovery_odds);
-    bool killed = recovers && dice_one_in(dice, 2);
-    tally.kills += killed;
-    tally.power_cuts += !killed;
-    enum outage outage = killed ? OUTAGE_PROCESS : random_power_cut(dice);
+    bool recovers = rng_one_in(rng, world->recovery_odds);
+    bool killed = recovers && rng_one_in(rng, 2);
+    totals.kills += killed;
+    totals.power_cuts += !killed;
+    enum outage outage = killed ? OUTAGE_PROCESS : random_power_cut(rng);
     trace(2, "  cut %zu is taken, of kind %d", world->cut_count, outage);
     world->cuts = sim_resize(world->cuts, (world->cut_count + 1) * sizeof *world->cuts);
     world->cuts[world->cut_count++] =
-        (struct cut){machine_after(world->machine, outage, dice_roll(dice)), recovers};
+        (struct cut){machine_after(world->machine, outage, rng_next(rng)), recovers};
 }
 
 static void lose_disk(struct world *world, unsigned index)
 {
     struct bay *bay = &world->machine->bays[index];
-    switch (dice_below(&world->dice, 4)) {
+    switch (rng_below(&world->rng, 4)) {
     case 0:
         bay->presence = BAY_GONE;
         break;
@@ -41,7 +41,7 @@ static void lose_disk(struct world *world, unsigned index)
         bay->presence = BAY_UNMOUNTED;
         break;
     case 2:
-        bay->fault = (struct fault){CALLS_ALL, dice_below(&world->dice, 30), UINT_MAX, EIO};
+        bay->fault = (struct fault){CALLS_ALL, rng_below(&world->rng, 30), UINT_MAX, EIO};
         break;
     default:
         machine_insert(world->machine, index, world->drive_bytes);
@@ -51,13 +51,13 @@ static void lose_disk(struct world *world, unsigned index)
 /* Spends the allowance of sectors, and writes off as many disks as the parity allows. */
 static void spend_allowance(struct world *world)
 {
-    world->written_off |= bay_choose(&world->dice, world->listed & ~world->written_off,
-                                     world->parity - bay_count(world->written_off));
-    trace(1, "losing bays %#x", world->written_off);
-    if (!world->sectors_spent)
-        damage_pairs(world->machine, world->listed & ~world->written_off,
-                     dice_one_in(&world->dice, 4), &world->dice);
-    world->sectors_spent = true;
+    world->counted_lost |= bay_choose(&world->rng, world->listed & ~world->counted_lost,
+                                      world->parity - bay_count(world->counted_lost));
+    trace(1, "losing bays %#x", world->counted_lost);
+    if (!world->has_bad_sectors)
+        damage_pairs(world->machine, world->listed & ~world->counted_lost,
+                     rng_one_in(&world->rng, 4), &world->rng);
+    world->has_bad_sectors = true;
 }
 
 static void require_readable(struct world *world)
@@ -72,9 +72,9 @@ static void require_readable(struct world *world)
 static void require_readable_after_loss(struct world *world)
 {
     spend_allowance(world);
-    EACH_BAY (bay, world->written_off)
+    EACH_BAY (bay, world->counted_lost)
         lose_disk(world, bay);
-    if (dice_one_in(&world->dice, 8)) {
+    if (rng_one_in(&world->rng, 8)) {
         world_open(world, POOL_WRITE, true);
         world_verify(world);
     } else {
@@ -84,17 +84,17 @@ static void require_readable_after_loss(struct world *world)
 
 void require_survives_loss(struct world *world)
 {
-    struct world *copy = world_after(world, random_power_cut(&world->dice));
+    struct world *copy = world_after(world, random_power_cut(&world->rng));
     require_readable_after_loss(copy);
     world_free(copy);
 }
 
 static void recover(struct world *world)
 {
-    if (world->job.kind == JOB_NONE && dice_one_in(&world->dice, 2)) {
+    if (world->job.kind == JOB_NONE && rng_one_in(&world->rng, 2)) {
         trace(1, "recovery, onto blank disks");
         spend_allowance(world);
-        EACH_BAY (bay, world->written_off)
+        EACH_BAY (bay, world->counted_lost)
             machine_insert(world->machine, bay, world->drive_bytes);
         world_open(world, POOL_WRITE_LATER, false);
         struct model *found = world_verify(world);
@@ -118,17 +118,17 @@ static void check_cut(struct world *world, struct cut cut)
     require_readable(after);
     if (cut.recovers) {
         struct world *recovering = world_after(after, OUTAGE_PROCESS);
-        uint64_t cuts_before = tally.power_cuts;
-        recovering->cut_odds = world->cut_odds;
+        uint64_t cuts_before = totals.power_cuts;
+        recovering->crash_odds = world->crash_odds;
         recover(recovering);
         world_free(recovering);
-        tally.cuts_in_recovery += tally.power_cuts - cuts_before;
+        totals.cuts_in_recovery += totals.power_cuts - cuts_before;
     }
     require_readable_after_loss(after);
     world_free(after);
 }
 
-void cuts_check(struct world *world)
+void crash_images_check(struct world *world)
 {
     bool was_paused = heap_pause(true);
     for (size_t i = 0; i < world->cut_count; i++) {

@@ -5,10 +5,10 @@
 #pragma once
 #include "tests/sim/world.h"
 
-enum outage random_power_cut(struct dice *dice);
+enum outage random_power_cut(struct rng *rng);
 
-void cuts_maybe_take(struct world *world);
-void cuts_check(struct world *world);
+void crash_images_maybe_take(struct world *world);
+void crash_images_check(struct world *world);
 
 /* Requires a copy of the world to survive a power cut and then all the loss it is allowed. */
 void require_survives_loss(struct world *world);

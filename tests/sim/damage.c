@@ -73,100 +73,100 @@ static struct targets find_targets(struct machine *machine, bay_set bays, unsign
     return targets;
 }
 
-void damage_sector(struct node *file, size_t sector, struct dice *dice)
+void damage_sector(struct node *file, size_t sector, struct rng *rng)
 {
     uint8_t bytes[SECTOR_BYTES] = {0};
     size_t source = sector;
-    switch (dice_below(dice, 6)) {
+    switch (rng_below(rng, 6)) {
     case 0:
         node_spoil(file, sector, NULL, true);
         return;
     case 1:
         break;
     case 2:
-        dice_fill(dice, bytes, sizeof bytes);
+        rng_fill(rng, bytes, sizeof bytes);
         break;
     case 3:
-        source = dice_below(dice, whole_sectors(file));
+        source = rng_below(rng, whole_sectors(file));
         /* fall through */
     default:
         if (node_read(file, bytes, sizeof bytes, (uint64_t)source * SECTOR_BYTES, false) < 0)
             return;
         if (source == sector) {
             /* A flip past the coded bytes would leave the sector of use to a decoder. */
-            size_t at = dice_below(dice, CODED_BYTES);
-            bytes[at] ^= (uint8_t)(1U << dice_below(dice, 8));
+            size_t at = rng_below(rng, CODED_BYTES);
+            bytes[at] ^= (uint8_t)(1U << rng_below(rng, 8));
         }
     }
     node_spoil(file, sector, bytes, true);
 }
 
-static void strike(const struct target *target, size_t sector, struct dice *dice)
+static void strike(const struct target *target, size_t sector, struct rng *rng)
 {
     if (sector >= whole_sectors(target->file))
         return;
     trace(2, "damage: sector %zu of %s/%s", sector, bay_path(target->bay), target->path);
-    damage_sector(target->file, sector, dice);
+    damage_sector(target->file, sector, rng);
 }
 
 static void strike_two_files(const struct target *family, size_t count, size_t first_sector,
-                             size_t second_sector, struct dice *dice)
+                             size_t second_sector, struct rng *rng)
 {
-    size_t first = dice_below(dice, count);
-    size_t second = (first + 1 + dice_below(dice, count - 1)) % count;
-    strike(&family[first], first_sector, dice);
-    strike(&family[second], second_sector, dice);
+    size_t first = rng_below(rng, count);
+    size_t second = (first + 1 + rng_below(rng, count - 1)) % count;
+    strike(&family[first], first_sector, rng);
+    strike(&family[second], second_sector, rng);
 }
 
 /* A root's slot differs from file to file, so its copies are known by their bytes. */
-static void strike_one_root(const struct target *family, size_t count, struct dice *dice)
+static void strike_one_root(const struct target *family, size_t count, struct rng *rng)
 {
     uint8_t chosen[SECTOR_BYTES] = {0}, other[SECTOR_BYTES];
-    size_t first = dice_below(dice, count), slot = dice_below(dice, 2);
+    size_t first = rng_below(rng, count), slot = rng_below(rng, 2);
     node_read(family[first].file, chosen, SECTOR_BYTES, slot * SECTOR_BYTES, false);
-    strike(&family[first], slot, dice);
+    strike(&family[first], slot, rng);
     for (size_t place = 2; place < 2 * count; place++) {
         const struct target *target = &family[(first + place / 2) % count];
         if (node_read(target->file, other, SECTOR_BYTES, place % 2 * SECTOR_BYTES, false) ==
                 SECTOR_BYTES &&
             !memcmp(chosen, other, SECTOR_BYTES)) {
-            strike(target, place % 2, dice);
+            strike(target, place % 2, rng);
             return;
         }
     }
 }
 
 static void strike_family(const struct target *family, size_t count, bool only_once,
-                          struct dice *dice)
+                          struct rng *rng)
 {
-    const struct node *file = family[dice_below(dice, count)].file;
-    size_t sectors = whole_sectors(file), sector = dice_below(dice, sectors);
+    const struct node *file = family[rng_below(rng, count)].file;
+    size_t sectors = whole_sectors(file), sector = rng_below(rng, sectors);
     if (family->kind == FILES_SHARDS) {
-        size_t other = dice_one_in(dice, 2) ? sector : dice_below(dice, sectors);
-        strike_two_files(family, count, sector, other, dice);
+        size_t other = rng_one_in(rng, 2) ? sector : rng_below(rng, sectors);
+        strike_two_files(family, count, sector, other, rng);
     } else if (family->kind == FILES_ROOTS) {
-        strike_one_root(family, count, dice);
+        strike_one_root(family, count, rng);
     } else if (only_once) {
         while (sector && !file->sectors[sector].seen)
             sector /= 2;
-        strike_two_files(family, count, sector, sector, dice);
+        strike_two_files(family, count, sector, sector, rng);
     } else {
         for (sector = 0; sector < sectors; sector++)
             if (file->sectors[sector].seen)
-                strike_two_files(family, count, sector, sector, dice);
+                strike_two_files(family, count, sector, sector, rng);
     }
 }
 
-void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct dice *dice)
+void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct rng *rng)
 {
     struct targets targets =
-        find_targets(machine, bays, only_once ? 1U << dice_below(dice, 4) : FILES_ALL);
-    size_t chosen = dice_below(dice, targets.count);
+        find_targets(machine, bays, only_once ? 1U << rng_below(rng, 4) : FILES_ALL);
+    size_t chosen = rng_below(rng, targets.count);
     for (size_t first = 0, end = 0; first < targets.count; first = end) {
         while (end < targets.count && !by_family(&targets.list[first], &targets.list[end]))
             end++;
         if (!only_once || (first <= chosen && chosen < end))
-            strike_family(&targets.list[first], end - first, only_once, dice);
+            strike_family(&targets.list[first], end - first, only_once, rng);
     }
     sim_free(targets.list);
 }
@@ -191,22 +191,22 @@ static void delete_for_good(struct drive *drive, const struct target *target)
     node_flush(drive_find(drive, dirname(copy.path)));
 }
 
-static void deal_blow(struct machine *machine, const struct targets *targets, struct dice *dice)
+static void deal_blow(struct machine *machine, const struct targets *targets, struct rng *rng)
 {
-    size_t index = dice_below(dice, targets->count);
+    size_t index = rng_below(rng, targets->count);
     const struct target *target = &targets->list[index];
     struct drive *drive = &machine->bays[target->bay].drive;
-    size_t sector = dice_below(dice, whole_sectors(target->file));
-    unsigned blow = dice_below(dice, 8);
+    size_t sector = rng_below(rng, whole_sectors(target->file));
+    unsigned blow = rng_below(rng, 8);
     const struct target *other =
-        &targets->list[(blow == 2 ? dice_below(dice, targets->count) : index + 1) % targets->count];
+        &targets->list[(blow == 2 ? rng_below(rng, targets->count) : index + 1) % targets->count];
     trace(1, "damage: blow %u to %s/%s", blow, bay_path(target->bay), target->path);
     switch (blow) {
     case 0:
         delete_for_good(drive, target);
         break;
     case 1:
-        drive_shorten(drive, target->file, dice_below(dice, target->file->size));
+        drive_shorten(drive, target->file, rng_below(rng, target->file->size));
         node_flush(target->file);
         break;
     case 2:
@@ -215,26 +215,26 @@ static void deal_blow(struct machine *machine, const struct targets *targets, st
             swap_contents(target->file, other->file);
         break;
     case 4:
-        for (unsigned left = dice_between(dice, 2, 32); left; left--)
-            strike(target, sector++, dice);
+        for (unsigned left = rng_between(rng, 2, 32); left; left--)
+            strike(target, sector++, rng);
         break;
     default:
-        strike(target, sector, dice);
+        strike(target, sector, rng);
     }
 }
 
 void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned blows,
-                      struct dice *dice)
+                      struct rng *rng)
 {
     while (blows--) {
         struct targets targets = find_targets(machine, bays, kinds);
         if (targets.count)
-            deal_blow(machine, &targets, dice);
+            deal_blow(machine, &targets, rng);
         sim_free(targets.list);
     }
 }
 
-struct fault random_error(struct dice *dice)
+struct fault random_error(struct rng *rng)
 {
     static const struct fault kinds[] = {
         {.calls = CALLS_ALL, .error = EIO},
@@ -248,9 +248,9 @@ struct fault random_error(struct dice *dice)
         {.calls = CALL_WRITE | CALL_RESIZE | CALL_MAKE, .error = ENOSPC},
         {.calls = CALLS_THAT_CHANGE, .error = EROFS},
     };
-    static const unsigned strikes[] = {1, 1, 2, 5, UINT_MAX, UINT_MAX};
-    struct fault fault = DICE_PICK(dice, kinds);
-    fault.spared = dice_below(dice, fault.calls == CALLS_ALL ? 80 : 20);
-    fault.strikes = DICE_PICK(dice, strikes);
+    static const unsigned failures[] = {1, 1, 2, 5, UINT_MAX, UINT_MAX};
+    struct fault fault = RNG_PICK(rng, kinds);
+    fault.skip = rng_below(rng, fault.calls == CALLS_ALL ? 80 : 20);
+    fault.failures = RNG_PICK(rng, failures);
     return fault;
 }

@@ -282,22 +282,22 @@ void node_spoil(struct node *file, size_t sector, const void *bytes, bool in_cac
         block_assign(&file->sectors[sector].seen, block);
 }
 
-static struct block *torn(const struct sector *sector, struct dice *dice)
+static struct block *torn(const struct sector *sector, struct rng *rng)
 {
     /* A drive that loses power in mid-sector may leave it with a bad error-correcting code. */
     struct block *block = block_copy(sector->stored);
-    block->unreadable |= dice_one_in(dice, 4);
+    block->unreadable |= rng_one_in(rng, 4);
     for (size_t at = 0; sector->seen && at < SECTOR_BYTES; at += TEAR_BYTES)
-        if (dice_one_in(dice, 2))
+        if (rng_one_in(rng, 2))
             memcpy(block->bytes + at, sector->seen->bytes + at, TEAR_BYTES);
     return block;
 }
 
-static struct block *survivor(const struct sector *sector, struct dice *dice)
+static struct block *survivor(const struct sector *sector, struct rng *rng)
 {
-    switch (dice_below(dice, 6)) {
+    switch (rng_below(rng, 6)) {
     case 0:
-        return torn(sector, dice);
+        return torn(sector, rng);
     case 1:
         return sector->earlier ? sector->earlier : sector->stored;
     case 2:
@@ -308,14 +308,14 @@ static struct block *survivor(const struct sector *sector, struct dice *dice)
 }
 
 static void file_after_power_cut(struct node *copy, const struct node *file, enum outage outage,
-                                 struct dice *dice)
+                                 struct rng *rng)
 {
     bool keeps_all = false;
     if (outage == OUTAGE_BY_FILE) {
-        keeps_all = dice_one_in(dice, 2);
-        outage = dice_one_in(dice, 3) ? OUTAGE_BY_SECTOR : OUTAGE_DROPS_ALL;
+        keeps_all = rng_one_in(rng, 2);
+        outage = rng_one_in(rng, 3) ? OUTAGE_BY_SECTOR : OUTAGE_DROPS_ALL;
     }
-    bool new_size = keeps_all || (outage == OUTAGE_BY_SECTOR && !dice_one_in(dice, 3));
+    bool new_size = keeps_all || (outage == OUTAGE_BY_SECTOR && !rng_one_in(rng, 3));
     copy->size = copy->stored_size = new_size ? file->size : file->stored_size;
     node_reach(copy, sectors_in(copy->size));
     for (size_t i = 0; i < copy->sector_count; i++) {
@@ -324,7 +324,7 @@ static void file_after_power_cut(struct node *copy, const struct node *file, enu
         if (sector->dirty && keeps_all)
             block = sector->seen;
         else if (sector->dirty && outage == OUTAGE_BY_SECTOR)
-            block = survivor(sector, dice);
+            block = survivor(sector, rng);
         block_assign(&copy->sectors[i].seen, block);
         block_assign(&copy->sectors[i].stored, block);
         copy->sectors[i].allocated = sector->allocated || block;
@@ -345,24 +345,24 @@ static void file_with_cache(struct node *copy, const struct node *file)
     }
 }
 
-static struct node *node_after(const struct node *node, enum outage outage, struct dice *dice)
+static struct node *node_after(const struct node *node, enum outage outage, struct rng *rng)
 {
     struct node *copy = node_new(node->is_folder);
     if (outage == OUTAGE_PROCESS)
         file_with_cache(copy, node);
     else
-        file_after_power_cut(copy, node, outage, dice);
+        file_after_power_cut(copy, node, outage, rng);
 
     for (size_t i = 0; i < node->entry_count; i++) {
         struct entry entry = node->entries[i];
         if (outage != OUTAGE_PROCESS) {
             bool undecided = outage != OUTAGE_DROPS_ALL && !(entry.seen && entry.stored);
-            if (!(undecided ? dice_one_in(dice, 2) : entry.stored) ||
+            if (!(undecided ? rng_one_in(rng, 2) : entry.stored) ||
                 folder_find(copy, entry.name, strlen(entry.name)))
                 continue;
             entry.seen = entry.stored = true;
         }
-        entry.node = node_after(entry.node, outage, dice);
+        entry.node = node_after(entry.node, outage, rng);
         folder_add(copy, entry);
     }
     return copy;
@@ -395,9 +395,9 @@ static void add_to_used(void *context, const char *path, struct node *file)
     ((struct drive *)context)->used_bytes += allocated_bytes(file);
 }
 
-struct drive drive_after(const struct drive *drive, enum outage outage, struct dice *dice)
+struct drive drive_after(const struct drive *drive, enum outage outage, struct rng *rng)
 {
-    struct drive copy = {node_after(drive->top, outage, dice), drive->size_bytes, 0};
+    struct drive copy = {node_after(drive->top, outage, rng), drive->size_bytes, 0};
     drive_visit_files(&copy, add_to_used, &copy);
     return copy;
 }

@@ -49,7 +49,7 @@ enum outage {
 
 struct drive drive_new(uint64_t size_bytes);
 /* What the drive would hold after an outage at this instant. */
-struct drive drive_after(const struct drive *drive, enum outage outage, struct dice *dice);
+struct drive drive_after(const struct drive *drive, enum outage outage, struct rng *rng);
 void drive_free(struct drive *drive);
 
 /* These return NULL or a negative errno value where the system call would fail. */

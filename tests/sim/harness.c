@@ -15,7 +15,7 @@ enum {
     MOST_SECONDS = 900
 };
 
-struct tally tally;
+struct totals totals;
 
 static char replay[128];
 static size_t replay_length;
@@ -28,7 +28,7 @@ static void name_the_run(int signal_number)
         _exit(EXIT_FAILURE);
 }
 
-void verdict_begin(const char *command_format, ...)
+void harness_begin(const char *command_format, ...)
 {
     const char *level = getenv("SIM_TRACE");
     trace_level = level ? (int)strtol(level, NULL, 10) : 0;

@@ -4,14 +4,14 @@
 #include <stdint.h>
 
 /* What the runs so far have put the pool through. */
-struct tally {
+struct totals {
     uint64_t power_cuts, cuts_in_recovery, kills;
     uint64_t late_answers, late_writes; /* the second landed after a later root was written */
 };
-extern struct tally tally;
+extern struct totals totals;
 
 /* Gives the command that replays the run, for the report of any failure, crash or hang. */
-void verdict_begin(const char *command_format, ...) __attribute__((format(printf, 1, 2)));
+void harness_begin(const char *command_format, ...) __attribute__((format(printf, 1, 2)));
 
 _Noreturn void fail(const char *format, ...) __attribute__((format(printf, 1, 2)));
 #define require(condition, ...) ((condition) ? (void)0 : fail(__VA_ARGS__))

@@ -18,7 +18,7 @@ struct scrub_report scrub(struct world *world, bool repair)
     trace(1, "  %" PRIu64 " bad, %" PRIu64 " repaired, %" PRIu64 " lost, %u missing, %u rebuilt",
           report.bad_sectors, report.repaired_sectors, report.lost_sectors, report.missing_disks,
           report.rebuilt_disks);
-    cuts_check(world);
+    crash_images_check(world);
     return report;
 }
 
@@ -28,8 +28,8 @@ void require_full_repair(struct world *world)
     require(!report.damage_remains && !report.lost_sectors && !report.damaged_files &&
                 !report.metadata_faults,
             "a repair within the promise leaves damage");
-    world->written_off = 0;
-    world->sectors_spent = false;
+    world->counted_lost = 0;
+    world->has_bad_sectors = false;
 
     report = scrub(world, false);
     require(!report.bad_sectors && !report.damage_remains && !report.missing_disks,
@@ -42,13 +42,13 @@ void require_full_repair(struct world *world)
 
 void job_choose(struct world *world)
 {
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     unsigned disks = bay_count(world->listed);
     struct job job = {
-        .kind = (enum job_kind)dice_between(dice, JOB_ADD, JOB_COMPACT),
-        .new_bay = bay_choose_one(dice, (BAY(BAYS) - 1) & ~world->listed),
-        .old_bay = bay_choose_one(dice, world->listed),
-        .shape = random_shape(dice, disks),
+        .kind = (enum job_kind)rng_between(rng, JOB_ADD, JOB_COMPACT),
+        .new_bay = bay_choose_one(rng, (BAY(BAYS) - 1) & ~world->listed),
+        .old_bay = bay_choose_one(rng, world->listed),
+        .shape = random_shape(rng, disks),
     };
     job.old_disk_id = world_disk(world, job.old_bay)->id;
     if (job.kind == JOB_REMOVE && (disks <= world->parity + 1 || disks <= world->shape.width))
@@ -85,7 +85,7 @@ int job_run(struct world *world, struct scrub_report *report)
     require(!error || last_problem.text[0], "a job fails and gives no reason");
 
     struct problem problem = last_problem;
-    cuts_check(world);
+    crash_images_check(world);
     last_problem = problem;
     return error;
 }
@@ -130,16 +130,16 @@ void job_finish(struct world *world)
 
     if (job.kind == JOB_REMOVE || job.kind == JOB_REPLACE) {
         world->listed &= ~BAY(job.old_bay);
-        world->written_off &= ~BAY(job.old_bay);
+        world->counted_lost &= ~BAY(job.old_bay);
         world->machine->bays[job.old_bay].presence = BAY_GONE;
     } else if (job.kind == JOB_RESHAPE) {
         world->shape = job.shape;
         const struct model *model = world_model(world);
-        for (unsigned i = 0; !world->written_off && i < model->file_count; i++)
+        for (unsigned i = 0; !world->counted_lost && i < model->file_count; i++)
             require(!S_ISREG(model->files[i].mode) ||
                         !map_file(world->pool, model->files[i].inode, require_shape, &job.shape),
                     "cannot map a file");
-        cuts_check(world);
+        crash_images_check(world);
         world->parity = job.shape.parity;
     }
     world->job.kind = JOB_NONE;

@@ -37,19 +37,19 @@ unsigned bay_count(bay_set set)
     return (unsigned)__builtin_popcount(set);
 }
 
-unsigned bay_choose_one(struct dice *dice, bay_set among)
+unsigned bay_choose_one(struct rng *rng, bay_set among)
 {
     require(among, "there is no bay to choose");
-    for (unsigned skip = dice_below(dice, bay_count(among)); skip; skip--)
+    for (unsigned skip = rng_below(rng, bay_count(among)); skip; skip--)
         among &= among - 1;
     return (unsigned)__builtin_ctz(among);
 }
 
-bay_set bay_choose(struct dice *dice, bay_set among, unsigned count)
+bay_set bay_choose(struct rng *rng, bay_set among, unsigned count)
 {
     bay_set chosen = 0;
     while (count-- && chosen != among)
-        chosen |= BAY(bay_choose_one(dice, among & ~chosen));
+        chosen |= BAY(bay_choose_one(rng, among & ~chosen));
     return chosen;
 }
 
@@ -74,14 +74,14 @@ static int begin(struct machine *machine, unsigned index, enum call call, const 
     trace(2, "    %s %s/%s", verb, bay_path(index), path);
 
     struct fault *fault = &bay->fault;
-    if (!(fault->calls & call) || !fault->strikes)
+    if (!(fault->calls & call) || !fault->failures)
         return 0;
-    if (fault->spared) {
-        fault->spared--;
+    if (fault->skip) {
+        fault->skip--;
         return 0;
     }
-    if (fault->strikes != UINT_MAX)
-        fault->strikes--;
+    if (fault->failures != UINT_MAX)
+        fault->failures--;
     trace(1, "fault: %d strikes %s of %s/%s", fault->error, verb, bay_path(index), path);
     return fault->error;
 }
@@ -186,9 +186,9 @@ static int sim_close(void *context, int handle)
 
 static size_t maybe_shortened(struct machine *machine, size_t length)
 {
-    if (length < 2 * SECTOR_BYTES || !dice_one_in(&machine->dice, machine->short_call_odds))
+    if (length < 2 * SECTOR_BYTES || !rng_one_in(&machine->rng, machine->short_call_odds))
         return length;
-    return (size_t)dice_between(&machine->dice, 1, (unsigned)(length / SECTOR_BYTES) - 1) *
+    return (size_t)rng_between(&machine->rng, 1, (unsigned)(length / SECTOR_BYTES) - 1) *
            SECTOR_BYTES;
 }
 
@@ -196,7 +196,7 @@ static ssize_t sim_read(void *context, int handle, void *bytes, size_t length, u
                         bool cached_only)
 {
     struct machine *machine = context;
-    if (cached_only && dice_one_in(&machine->dice, 2))
+    if (cached_only && rng_one_in(&machine->rng, 2))
         return -EAGAIN;
     int error = begin_on_file(machine, handle, CALL_READ, "read");
     if (error)
@@ -236,7 +236,7 @@ static ssize_t sim_write(void *context, int handle, const void *bytes, size_t le
     struct machine *machine = context;
     const struct open_file *file = file_of(machine, handle);
     if (is_shard(file->path)) {
-        ledger_check_write(file->path, bytes, length, offset);
+        write_once_check(file->path, bytes, length, offset);
         machine->shard_sectors_written += length / SECTOR_BYTES;
     }
     machine->roots_written += !strncmp(file->path, "roots.", strlen("roots."));
@@ -245,8 +245,8 @@ static ssize_t sim_write(void *context, int handle, const void *bytes, size_t le
     if (error == FAULT_LOSES_WRITE)
         return (ssize_t)length;
     if (error == FAULT_MISPLACES_WRITE)
-        offset = (uint64_t)dice_below(&machine->dice, file->node->size / SECTOR_BYTES + 1) *
-                 SECTOR_BYTES;
+        offset =
+            (uint64_t)rng_below(&machine->rng, file->node->size / SECTOR_BYTES + 1) * SECTOR_BYTES;
     else if (error)
         return -error;
     return drive_write(drive_of(machine, handle), file->node, bytes,
@@ -372,7 +372,7 @@ static bool sim_postpone(void *context, const char *path, void (*resume)(void *)
     unsigned index = bay_at(path);
     struct stall *stall = &machine->bays[index].stall;
     int64_t until_ms = stall->until_ms;
-    if (stall->ms && stall->spared-- == 0) {
+    if (stall->ms && stall->skip-- == 0) {
         trace(1, "%s%s stalls for %" PRId64 " ms", stall->holds_only_one ? "a request to " : "",
               path, stall->ms);
         until_ms = machine->now_ms + stall->ms;
@@ -393,8 +393,8 @@ static void resume_request(struct machine *machine, struct postponed request)
     uint64_t changes = machine->changes;
     trace(1, "%s answers late", bay_path(request.bay));
     request.resume(request.argument);
-    tally.late_answers++;
-    tally.late_writes += was_overtaken && machine->changes != changes;
+    totals.late_answers++;
+    totals.late_writes += was_overtaken && machine->changes != changes;
 }
 
 void machine_sleep(struct machine *machine, int64_t ms)
@@ -434,7 +434,7 @@ static void sim_sleep_ms(void *context, int64_t ms)
 
 static int sim_random(void *context, void *bytes, size_t length)
 {
-    dice_fill(&((struct machine *)context)->dice, bytes, length);
+    rng_fill(&((struct machine *)context)->rng, bytes, length);
     return 0;
 }
 
@@ -474,7 +474,7 @@ struct machine *machine_new(uint64_t seed)
         .list = sim_list,
         .space = sim_space,
     };
-    machine->dice.state = seed;
+    machine->rng.state = seed;
     machine->now_ms = 1000;
     machine->short_call_odds = 20;
     EACH_BAY (bay, ~0U)
@@ -492,7 +492,7 @@ struct machine *machine_after(const struct machine *machine, enum outage outage,
         const struct bay *bay = &machine->bays[index];
         if (bay->drive.top)
             after->bays[index] = (struct bay){
-                .drive = drive_after(&bay->drive, outage, &after->dice),
+                .drive = drive_after(&bay->drive, outage, &after->rng),
                 .presence = bay->presence,
                 .untouchable = bay->untouchable,
             };

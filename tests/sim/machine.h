@@ -35,15 +35,15 @@ enum {
 };
 
 struct fault {
-    unsigned calls;   /* the kinds it strikes; 0 for a sound drive */
-    unsigned spared;  /* how many of them pass first */
-    unsigned strikes; /* how many then fail; UINT_MAX is for good */
+    unsigned calls;    /* the kinds it failures; 0 for a sound drive */
+    unsigned skip;     /* how many of them pass first */
+    unsigned failures; /* how many then fail; UINT_MAX is for good */
     int error;
 };
 
 /* A drive that answers nothing for a while, and then goes on where it was. */
 struct stall {
-    unsigned spared;  /* how many starts and ends of requests pass first */
+    unsigned skip;    /* how many starts and ends of requests pass first */
     int64_t ms;       /* how long it will last; 0 if none is to come */
     int64_t until_ms; /* once it has begun */
     /* Only one request is held up, as in a driver's retries, and later ones overtake it. */
@@ -85,7 +85,7 @@ struct postponed {
 
 struct machine {
     struct host host;
-    struct dice dice;
+    struct rng rng;
     struct bay bays[BAYS + 1]; /* the last is the system disk */
     int64_t now_ms;
     /* The wall clock stands still while the pool waits, so an operation has one time of day. */
@@ -125,7 +125,7 @@ const char *bay_path(unsigned bay);
 size_t bay_paths(bay_set set, const char *paths[BAYS]);
 unsigned bay_count(bay_set set);
 /* Up to `count` bays of a set. */
-bay_set bay_choose(struct dice *dice, bay_set among, unsigned count);
-unsigned bay_choose_one(struct dice *dice, bay_set among);
+bay_set bay_choose(struct rng *rng, bay_set among, unsigned count);
+unsigned bay_choose_one(struct rng *rng, bay_set among);
 
 bool is_shard(const char *path);

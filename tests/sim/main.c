@@ -17,8 +17,8 @@ static const struct {
     scenario *play;
     uint64_t usual_seeds;
 } scenarios[] = {
-    {NAMED(synced_data_survives_every_cut), 4},
-    {NAMED(commands_finish_after_any_cut), 10},
+    {NAMED(synced_data_survives_every_power_cut), 4},
+    {NAMED(commands_finish_after_any_power_cut), 10},
     {NAMED(full_pool_cleans_and_loses_nothing), 2},
     {NAMED(failing_disks_cost_no_error), 50},
     {NAMED(synced_data_survives_any_errors), 50},
@@ -33,12 +33,12 @@ static const struct {
     {NAMED(burst_costs_six_failures), 20},
     {NAMED(repair_restores_rotten_sectors), 50},
     {NAMED(burst_in_a_full_run_is_survived), 4},
-    {NAMED(ruin_gives_right_bytes_or_eio), 80},
+    {NAMED(heavy_damage_gives_right_bytes_or_eio), 80},
     {NAMED(newest_state_wins_over_stale_disks), 30},
     {NAMED(minority_is_read_only), 10},
     {NAMED(halves_written_apart_are_refused), 20},
-    {NAMED(strangers_are_never_written), 20},
-    {NAMED(chained_mishaps_lose_and_hide_nothing), 30},
+    {NAMED(foreign_disks_are_never_written), 20},
+    {NAMED(failed_commands_lose_and_hide_nothing), 30},
     {NAMED(idle_pool_does_no_io), 10},
     {NAMED(memory_does_not_grow_with_the_pool), 1},
 };
@@ -62,18 +62,19 @@ static bool parse_positive(const char *text, uint64_t *out)
 static void play(size_t index, uint64_t first, uint64_t count)
 {
     const char *name = scenarios[index].name;
-    tally = (struct tally){0};
+    totals = (struct totals){0};
     for (uint64_t played = 0; played < count; played++) {
-        verdict_begin("sim %s %" PRIu64 " 1", name, first + played);
+        harness_begin("sim %s %" PRIu64 " 1", name, first + played);
         scenarios[index].play(first + played);
-        ledger_clear();
+        write_once_reset();
     }
     printf("%s: seeds %" PRIu64 " to %" PRIu64 ", %" PRIu64 " power cuts (%" PRIu64
            " in recovery), %" PRIu64 " kills",
-           name, first, first + count - 1, tally.power_cuts, tally.cuts_in_recovery, tally.kills);
-    if (tally.late_answers)
+           name, first, first + count - 1, totals.power_cuts, totals.cuts_in_recovery,
+           totals.kills);
+    if (totals.late_answers)
         printf(", %" PRIu64 " late answers (%" PRIu64 " writes after a later root)",
-               tally.late_answers, tally.late_writes);
+               totals.late_answers, totals.late_writes);
     putchar('\n');
     fflush(stdout);
 }

@@ -26,7 +26,7 @@ ninja -C $out/address tests/sim/sim
 $out/address/tests/sim/sim all 1 1
 # The paths that clean up after an error are where a sanitizer finds most.
 for scenario in synced_data_survives_any_errors failed_allocations_lose_nothing \
-    commands_finish_after_errors ruin_gives_right_bytes_or_eio; do
+    commands_finish_after_errors heavy_damage_gives_right_bytes_or_eio; do
     $out/address/tests/sim/sim $scenario
 done
 

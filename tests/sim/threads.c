@@ -35,7 +35,7 @@ struct shared_file {
 struct actor {
     void (*act)(struct actor *actor);
     struct shared_file *file; /* that it alone writes */
-    struct dice dice;
+    struct rng rng;
     pthread_t thread;
     atomic_uint rounds;
     uint8_t bytes[MOST_BLOCKS_AT_ONCE * BLOCK_BYTES];
@@ -52,8 +52,8 @@ static char top[] = "/dev/shm/sdfs-threads-XXXXXX";
 static void make_block(const struct shared_file *file, unsigned block, uint64_t version,
                        uint8_t *bytes)
 {
-    dice_fill(&(struct dice){file->inode << 52 ^ (uint64_t)block << 40 ^ version}, bytes,
-              BLOCK_BYTES);
+    rng_fill(&(struct rng){file->inode << 52 ^ (uint64_t)block << 40 ^ version}, bytes,
+             BLOCK_BYTES);
     memcpy(bytes, &version, sizeof version);
 }
 
@@ -95,27 +95,27 @@ static void read_whole(struct actor *actor, struct shared_file *file)
         read_blocks(actor, file, first, MOST_BLOCKS_AT_ONCE / 4);
 }
 
-static unsigned pick_count(struct dice *dice)
+static unsigned pick_count(struct rng *rng)
 {
-    return dice_between(dice, 1, dice_one_in(dice, 4) ? MOST_BLOCKS_AT_ONCE : 3);
+    return rng_between(rng, 1, rng_one_in(rng, 4) ? MOST_BLOCKS_AT_ONCE : 3);
 }
 
 static void writer(struct actor *actor)
 {
-    unsigned count = pick_count(&actor->dice);
-    write_blocks(actor, dice_between(&actor->dice, 0, BLOCKS - count), count);
-    if (dice_one_in(&actor->dice, 10))
+    unsigned count = pick_count(&actor->rng);
+    write_blocks(actor, rng_between(&actor->rng, 0, BLOCKS - count), count);
+    if (rng_one_in(&actor->rng, 10))
         require(pool_sync(pool) == 0, "a sync fails");
 }
 
 static void reader(struct actor *actor)
 {
-    struct shared_file *file = &files[dice_below(&actor->dice, WRITERS)];
-    unsigned count = pick_count(&actor->dice);
-    if (dice_one_in(&actor->dice, 10))
+    struct shared_file *file = &files[rng_below(&actor->rng, WRITERS)];
+    unsigned count = pick_count(&actor->rng);
+    if (rng_one_in(&actor->rng, 10))
         read_whole(actor, file);
     else
-        read_blocks(actor, file, dice_between(&actor->dice, 0, BLOCKS - count), count);
+        read_blocks(actor, file, rng_between(&actor->rng, 0, BLOCKS - count), count);
 }
 
 static uint64_t make_file(const char *name)
@@ -129,7 +129,7 @@ static uint64_t make_file(const char *name)
 static void churner(struct actor *actor)
 {
     uint64_t inode = make_file("draft");
-    size_t size = pick_count(&actor->dice) * BLOCK_BYTES;
+    size_t size = pick_count(&actor->rng) * BLOCK_BYTES;
     require(tree_write(pool, inode, 0, actor->bytes, size) == 0 &&
                 tree_clone(pool, files[0].inode, 0, inode, size, 4 * BLOCK_BYTES) > 0 &&
                 tree_rename(pool, TOP_DIRECTORY, "draft", TOP_DIRECTORY, "final", 0) == 0 &&
@@ -167,12 +167,12 @@ static void watcher(struct actor *actor)
     upkeep_progress(upkeep, &progress);
     require(status.writable && tree_statfs(pool, &space) == 0, "the pool stops writing: %s",
             status.read_only_reason);
-    bool pauses = dice_one_in(&actor->dice, 10) && upkeep_pause(upkeep, true) == 0;
+    bool pauses = rng_one_in(&actor->rng, 10) && upkeep_pause(upkeep, true) == 0;
     usleep(10 * 1000);
     if (pauses)
         upkeep_pause(upkeep, false);
     /* A job that yields to this much work could last the whole run, and leave the others out. */
-    if (dice_one_in(&actor->dice, 12))
+    if (rng_one_in(&actor->rng, 12))
         upkeep_cancel(upkeep);
 }
 
@@ -264,7 +264,7 @@ static void play(uint64_t seed, unsigned seconds)
     require(upkeep_new(pool, true, &upkeep) == 0, "cannot start the cleaner");
 
     for (size_t i = 0; i < COUNT_OF(actors); i++)
-        actors[i].dice.state = seed << 8 | i;
+        actors[i].rng.state = seed << 8 | i;
     for (unsigned i = 0; i < WRITERS; i++) {
         files[i].inode = make_file((char[]){(char)('a' + i), '\0'});
         for (unsigned first = 0; first < BLOCKS; first += MOST_BLOCKS_AT_ONCE)
@@ -295,7 +295,7 @@ int main(int argc, char **argv)
     pid_t child = fork();
     if (child == 0) {
         uint64_t seed = strtoull(argv[1], NULL, 10);
-        verdict_begin("threads %" PRIu64 " %s", seed, argv[2]);
+        harness_begin("threads %" PRIu64 " %s", seed, argv[2]);
         play(seed, (unsigned)strtoul(argv[2], NULL, 10));
         return EXIT_SUCCESS;
     }

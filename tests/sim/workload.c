@@ -10,7 +10,7 @@
 #include "tests/sim/harness.h"
 
 enum {
-    CROWD = 14,       /* names, past which the dice add none */
+    CROWD = 14,       /* names, past which the rng add none */
     NOTHING_TO_DO = 1 /* the model has nothing that the operation applies to */
 };
 
@@ -18,7 +18,7 @@ enum {
 struct change {
     struct world *world;
     struct pool *pool;
-    struct dice *dice;
+    struct rng *rng;
     struct model *next;
     struct timespec now;
 };
@@ -26,8 +26,8 @@ struct change {
 static struct change change_begin(struct world *world)
 {
     const struct host *host = &world->machine->host;
-    world->machine->now_ms += dice_between(&world->dice, 1, 2000);
-    return (struct change){world, world->pool, &world->dice, model_copy(world_model(world)),
+    world->machine->now_ms += rng_between(&world->rng, 1, 2000);
+    return (struct change){world, world->pool, &world->rng, model_copy(world_model(world)),
                            host->wall_clock(host->context)};
 }
 
@@ -39,7 +39,7 @@ static int change_end(const struct change *change, int result)
         model_release(change->next);
     else
         world_record(change->world, change->next);
-    cuts_check(change->world);
+    crash_images_check(change->world);
     return result;
 }
 
@@ -51,7 +51,7 @@ static void touch(const struct change *change, uint64_t inode)
 static struct model_file *pick_file(const struct change *change, mode_t type)
 {
     struct model *model = change->next;
-    unsigned first = dice_below(change->dice, model->file_count);
+    unsigned first = rng_below(change->rng, model->file_count);
     for (unsigned i = 0; i < model->file_count; i++) {
         struct model_file *file = &model->files[(first + i) % model->file_count];
         if ((file->mode & S_IFMT) == type)
@@ -64,14 +64,14 @@ static struct model_file *pick_file(const struct change *change, mode_t type)
 static struct model_name pick_place(const struct change *change)
 {
     struct model_name place = {.parent = pick_file(change, S_IFDIR)->inode};
-    place.text[0] = (char)('a' + dice_below(change->dice, 8));
+    place.text[0] = (char)('a' + rng_below(change->rng, 8));
     return place;
 }
 
-static size_t pick_length(struct dice *dice)
+static size_t pick_length(struct rng *rng)
 {
     static const unsigned limits[] = {10, 300, 5000, 5000, 20000, 20000, 70000, 300000};
-    return dice_between(dice, 1, DICE_PICK(dice, limits));
+    return rng_between(rng, 1, RNG_PICK(rng, limits));
 }
 
 static int make(const struct change *change, uint64_t parent, const char *name, mode_t type,
@@ -106,7 +106,7 @@ static int write_noise(const struct change *change, struct model_file *file, uin
                        size_t length)
 {
     uint8_t *bytes = edit_range(change, file, offset, length);
-    dice_fill(change->dice, bytes, length);
+    rng_fill(change->rng, bytes, length);
     trace(1, "write %zu bytes to %" PRIu64 " at %" PRIu64, length, file->inode, offset);
     return tree_write(change->pool, file->inode, offset, bytes, length);
 }
@@ -116,7 +116,7 @@ static void drop_name(const struct change *change, struct model_name *name)
     uint64_t inode = name->inode;
     model_remove_name(change->next, name);
     /* One that is not forgotten is left for the next opening to reap. */
-    if (!model_links(change->next, inode) && !dice_one_in(change->dice, 5))
+    if (!model_links(change->next, inode) && !rng_one_in(change->rng, 5))
         tree_forget(change->pool, inode);
 }
 
@@ -138,7 +138,7 @@ static int random_make(const struct change *change)
     struct model_name place = pick_place(change);
     if (change->next->name_count >= CROWD || model_name(change->next, place.parent, place.text))
         return NOTHING_TO_DO;
-    return make(change, place.parent, place.text, DICE_PICK(change->dice, types), &place.inode);
+    return make(change, place.parent, place.text, RNG_PICK(change->rng, types), &place.inode);
 }
 
 static int random_write(const struct change *change)
@@ -147,9 +147,9 @@ static int random_write(const struct change *change)
     if (!file)
         return NOTHING_TO_DO;
     size_t size = file->content->size;
-    bool appends = size < 500000 && dice_one_in(change->dice, 2);
-    return write_noise(change, file, appends ? size : dice_below(change->dice, size + 9000),
-                       pick_length(change->dice));
+    bool appends = size < 500000 && rng_one_in(change->rng, 2);
+    return write_noise(change, file, appends ? size : rng_below(change->rng, size + 9000),
+                       pick_length(change->rng));
 }
 
 static int random_resize(const struct change *change)
@@ -157,7 +157,7 @@ static int random_resize(const struct change *change)
     struct model_file *file = pick_file(change, S_IFREG);
     if (!file)
         return NOTHING_TO_DO;
-    struct stat wanted = {.st_size = dice_below(change->dice, file->content->size + 9000)};
+    struct stat wanted = {.st_size = rng_below(change->rng, file->content->size + 9000)};
     struct tree_entry entry;
     bytes_edit(&file->content, (size_t)wanted.st_size);
     file->mtime = change->now;
@@ -170,8 +170,8 @@ static int random_punch(const struct change *change)
     struct model_file *file = pick_file(change, S_IFREG);
     if (!file || !file->content->size)
         return NOTHING_TO_DO;
-    size_t offset = dice_below(change->dice, file->content->size);
-    size_t length = 1 + dice_below(change->dice, file->content->size - offset);
+    size_t offset = rng_below(change->rng, file->content->size);
+    size_t length = 1 + rng_below(change->rng, file->content->size - offset);
     memset(edit_range(change, file, offset, length), 0, length);
     trace(1, "punch %zu bytes of %" PRIu64 " at %zu", length, file->inode, offset);
     return tree_fallocate(change->pool, file->inode, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
@@ -183,9 +183,9 @@ static int random_clone(const struct change *change)
     struct model_file *from = pick_file(change, S_IFREG), *to = pick_file(change, S_IFREG);
     if (from == to || !from->content->size || to->content->size > 500000)
         return NOTHING_TO_DO;
-    size_t source = dice_below(change->dice, from->content->size);
-    size_t length = 1 + dice_below(change->dice, from->content->size - source);
-    size_t offset = dice_below(change->dice, to->content->size + 1);
+    size_t source = rng_below(change->rng, from->content->size);
+    size_t length = 1 + rng_below(change->rng, from->content->size - source);
+    size_t offset = rng_below(change->rng, to->content->size + 1);
     trace(1, "clone %zu bytes of %" PRIu64 " at %zu to %" PRIu64 " at %zu", length, from->inode,
           source, to->inode, offset);
     int64_t count = tree_clone(change->pool, from->inode, source, to->inode, offset, length);
@@ -214,7 +214,7 @@ static int random_link(const struct change *change)
 static int random_remove(const struct change *change)
 {
     struct model *model = change->next;
-    struct model_name *name = &model->names[dice_below(change->dice, model->name_count)];
+    struct model_name *name = &model->names[rng_below(change->rng, model->name_count)];
     if (model->name_count < 3 || model_children(model, name->inode))
         return NOTHING_TO_DO;
     return remove_name(change, name);
@@ -225,7 +225,7 @@ static int random_rename(const struct change *change)
     struct model *model = change->next;
     if (!model->name_count)
         return NOTHING_TO_DO;
-    struct model_name from = model->names[dice_below(change->dice, model->name_count)];
+    struct model_name from = model->names[rng_below(change->rng, model->name_count)];
     struct model_name to = pick_place(change);
     struct model_name *victim = model_name(model, to.parent, to.text);
     if (S_ISDIR(model_file(model, from.inode)->mode)
@@ -251,8 +251,8 @@ static int random_xattr(const struct change *change)
     struct model_file *file = pick_file(change, S_IFREG);
     if (!file)
         return NOTHING_TO_DO;
-    size_t size = 1 + pick_length(change->dice) % TREE_XATTR_VALUE_MAX;
-    dice_fill(change->dice, bytes_edit(&file->xattr, size), size);
+    size_t size = 1 + pick_length(change->rng) % TREE_XATTR_VALUE_MAX;
+    rng_fill(change->rng, bytes_edit(&file->xattr, size), size);
     trace(1, "set an attribute of %zu bytes on %" PRIu64, size, file->inode);
     return tree_setxattr(change->pool, file->inode, MODEL_XATTR, file->xattr->at, size, 0);
 }
@@ -280,17 +280,17 @@ int workload_unlink(struct world *world, uint64_t parent, const char *name)
 static int read_or_clean(struct world *world)
 {
     struct model *model = world_model(world);
-    const struct model_file *file = &model->files[dice_below(&world->dice, model->file_count)];
+    const struct model_file *file = &model->files[rng_below(&world->rng, model->file_count)];
     int result;
     if (S_ISREG(file->mode)) {
-        uint64_t offset = dice_below(&world->dice, file->content->size + 1);
-        result = compare_range(world->pool, file, offset, pick_length(&world->dice));
+        uint64_t offset = rng_below(&world->rng, file->content->size + 1);
+        result = compare_range(world->pool, file, offset, pick_length(&world->rng));
         trace(1, "read %" PRIu64 " at %" PRIu64 ": %d", file->inode, offset, result);
     } else {
         result = upkeep_clean_once(world->upkeep);
         trace(1, "clean: %d", result);
     }
-    cuts_check(world);
+    crash_images_check(world);
     return result < 0 ? result : 0;
 }
 
@@ -301,14 +301,14 @@ int workload_step(struct world *world)
         random_write,  random_write,  random_write,  random_punch, random_clone,  random_link,
         random_resize, random_remove, random_remove, random_xattr, random_rename,
     };
-    if (world->history_length > 1 && dice_one_in(&world->dice, 5))
+    if (world->history_length > 1 && rng_one_in(&world->rng, 5))
         return world_try_sync(world);
-    if (dice_one_in(&world->dice, 6))
+    if (rng_one_in(&world->rng, 6))
         return read_or_clean(world);
     int result;
     do {
         struct change change = change_begin(world);
-        result = change_end(&change, DICE_PICK(&world->dice, operations)(&change));
+        result = change_end(&change, RNG_PICK(&world->rng, operations)(&change));
     } while (result == NOTHING_TO_DO);
     return result;
 }
@@ -327,7 +327,7 @@ uint64_t workload_store(struct world *world, size_t size)
     char name[8];
     uint64_t inode = 0;
     do
-        snprintf(name, sizeof name, "s%u", dice_below(&world->dice, 1000) % 1000);
+        snprintf(name, sizeof name, "s%u", rng_below(&world->rng, 1000) % 1000);
     while (model_name(world_model(world), TOP_DIRECTORY, name));
     int error = workload_create(world, name, &inode);
     for (size_t at = 0; !error && at < size; at += TREE_IO_MAX)

@@ -9,7 +9,7 @@ int workload_create(struct world *world, const char *name, uint64_t *inode);
 int workload_write(struct world *world, uint64_t inode, uint64_t offset, size_t length);
 int workload_unlink(struct world *world, uint64_t parent, const char *name);
 
-/* One operation that the dice choose, which may be a sync or a round of the cleaner. */
+/* One operation that the seed chooses, which may be a sync or a round of the cleaner. */
 int workload_step(struct world *world);
 /* So many steps, all of which must succeed. */
 void workload_run(struct world *world, unsigned steps);

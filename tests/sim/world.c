@@ -10,20 +10,20 @@
 
 struct problem last_problem;
 
-struct pool_shape random_shape(struct dice *dice, unsigned disks)
+struct pool_shape random_shape(struct rng *rng, unsigned disks)
 {
     static const unsigned rows[] = {0, 0, 4, 5, 8, 16};
-    struct pool_shape shape = {.code = dice_one_in(dice, 3) ? CODE_RING : CODE_GF8};
-    shape.parity = dice_between(dice, 1, disks > MAX_PARITY ? MAX_PARITY : disks - 1);
-    if (dice_one_in(dice, 4))
-        shape.width = dice_between(dice, shape.parity + 1, disks);
-    shape.rows = DICE_PICK(dice, rows);
+    struct pool_shape shape = {.code = rng_one_in(rng, 3) ? CODE_RING : CODE_GF8};
+    shape.parity = rng_between(rng, 1, disks > MAX_PARITY ? MAX_PARITY : disks - 1);
+    if (rng_one_in(rng, 4))
+        shape.width = rng_between(rng, shape.parity + 1, disks);
+    shape.rows = RNG_PICK(rng, rows);
     return shape;
 }
 
 static void take_cut(void *context)
 {
-    cuts_maybe_take(context);
+    crash_images_maybe_take(context);
 }
 
 static void take_over(struct world *world, struct machine *machine)
@@ -54,16 +54,16 @@ struct world *world_new(uint64_t seed, unsigned disks, const struct pool_shape *
 {
     static const unsigned disk_counts[] = {2, 3, 3, 4, 4, 5, 6, 7};
     struct world *world = sim_zeroed(sizeof *world);
-    struct dice *dice = &world->dice;
-    dice->state = seed;
-    disks = disks ? disks : DICE_PICK(dice, disk_counts);
-    world->shape = shape ? *shape : random_shape(dice, disks);
+    struct rng *rng = &world->rng;
+    rng->state = seed;
+    disks = disks ? disks : RNG_PICK(rng, disk_counts);
+    world->shape = shape ? *shape : random_shape(rng, disks);
     world->parity = world->shape.parity;
     world->listed = BAY(disks) - 1;
     world->drive_bytes = 64 * MIB;
     /* A small cache makes SQLite write pages in mid-transaction, and read them back. */
-    world->cache_bytes = dice_one_in(dice, 2) ? 64 * KIB : 0;
-    take_over(world, machine_new(dice_roll(dice)));
+    world->cache_bytes = rng_one_in(rng, 2) ? 64 * KIB : 0;
+    take_over(world, machine_new(rng_next(rng)));
     EACH_BAY (bay, world->listed)
         machine_insert(world->machine, bay, world->drive_bytes);
     trace(1, "%u disks, parity %u, width %u, rows %u, code %d, cache %u", disks, world->parity,
@@ -76,14 +76,14 @@ struct world *world_fork(struct world *world, struct machine *machine)
 {
     struct world *fork = sim_zeroed(sizeof *fork);
     *fork = (struct world){
-        .dice = {dice_roll(&world->dice)},
+        .rng = {rng_next(&world->rng)},
         .shape = world->shape,
         .drive_bytes = world->drive_bytes,
         .cache_bytes = world->cache_bytes,
         .listed = world->listed,
         .parity = world->parity,
-        .written_off = world->written_off,
-        .sectors_spent = world->sectors_spent,
+        .counted_lost = world->counted_lost,
+        .has_bad_sectors = world->has_bad_sectors,
         .job = world->job,
     };
     take_over(fork, machine);
@@ -96,7 +96,7 @@ struct world *world_fork(struct world *world, struct machine *machine)
 
 struct world *world_after(struct world *world, enum outage outage)
 {
-    return world_fork(world, machine_after(world->machine, outage, dice_roll(&world->dice)));
+    return world_fork(world, machine_after(world->machine, outage, rng_next(&world->rng)));
 }
 
 static int close_pool(struct world *world)
@@ -129,7 +129,7 @@ static void forget_history(struct world *world)
 
 void world_free(struct world *world)
 {
-    cuts_check(world);
+    crash_images_check(world);
     scrap_machine(world);
     forget_history(world);
     sim_free(world->history);
@@ -156,7 +156,7 @@ void world_record(struct world *world, struct model *model)
 
 void world_keep_only(struct world *world, struct model *model)
 {
-    cuts_check(world);
+    crash_images_check(world);
     model->references++;
     forget_history(world);
     world_record(world, model);
@@ -180,26 +180,27 @@ const struct disk_status *world_disk(struct world *world, unsigned bay)
 
 static int note_piece(void *context, const struct map_piece *piece)
 {
-    struct spot *spot = context;
+    struct location *location = context;
     const char *path = piece->shards[piece->column].path;
-    if (piece->rows <= spot->rows)
+    if (piece->rows <= location->rows)
         return 0;
     EACH_BAY (bay, ~0U) {
         size_t length = strlen(bay_path(bay));
         if (!strncmp(path, bay_path(bay), length) && path[length] == '/') {
-            struct node *shard = drive_find(&spot->machine->bays[bay].drive, path + length + 1);
-            *spot = (struct spot){spot->machine, shard, bay, piece->first_row, piece->rows};
+            struct node *shard = drive_find(&location->machine->bays[bay].drive, path + length + 1);
+            *location =
+                (struct location){location->machine, shard, bay, piece->first_row, piece->rows};
         }
     }
     return 0;
 }
 
-struct spot find_spot(struct world *world, uint64_t inode)
+struct location world_locate(struct world *world, uint64_t inode)
 {
-    struct spot spot = {.machine = world->machine};
-    require(map_file(world->pool, inode, note_piece, &spot) == 0 && spot.shard,
+    struct location location = {.machine = world->machine};
+    require(map_file(world->pool, inode, note_piece, &location) == 0 && location.shard,
             "the map does not lead to a shard");
-    return spot;
+    return location;
 }
 
 int world_try_open(struct world *world, enum pool_access access, bool degraded)
@@ -207,7 +208,7 @@ int world_try_open(struct world *world, enum pool_access access, bool degraded)
     const char *paths[BAYS];
     size_t count = bay_paths(world->listed, paths);
     for (size_t left = count; left > 1; left--) {
-        size_t other = dice_below(&world->dice, left);
+        size_t other = rng_below(&world->rng, left);
         const char *path = paths[other];
         paths[other] = paths[left - 1];
         paths[left - 1] = path;
@@ -257,7 +258,7 @@ void world_start(struct world *world)
     /* The new disk is listed before it has joined, and may have no vote yet. */
     bool joining = world->job.kind == JOB_ADD || world->job.kind == JOB_REPLACE;
     unsigned voters = bay_count(world->listed) - joining;
-    world_open(world, POOL_WRITE, 2 * bay_count(world->written_off) >= voters);
+    world_open(world, POOL_WRITE, 2 * bay_count(world->counted_lost) >= voters);
     const struct pool_status *status = world_status(world);
     require(status->writable, "the pool opens read-only: %s", status->read_only_reason);
     world_keep_only(world, world_verify(world));
@@ -266,11 +267,11 @@ void world_start(struct world *world)
 static int acknowledge(struct world *world, const char *what, int error)
 {
     trace(1, "%s: %d", what, error);
-    cuts_check(world);
+    crash_images_check(world);
     if (!error && world->history_length > 1) {
         world_keep_only(world, world_model(world));
-        cuts_maybe_take(world);
-        cuts_check(world);
+        crash_images_maybe_take(world);
+        crash_images_check(world);
     }
     return error;
 }
@@ -302,10 +303,10 @@ void world_stop(struct world *world)
 
 void world_crash(struct world *world)
 {
-    cuts_check(world);
+    crash_images_check(world);
     trace(1, "the power fails");
     struct machine *after =
-        machine_after(world->machine, random_power_cut(&world->dice), dice_roll(&world->dice));
+        machine_after(world->machine, random_power_cut(&world->rng), rng_next(&world->rng));
     scrap_machine(world);
     take_over(world, after);
 }

@@ -27,7 +27,7 @@ struct cut {
 
 struct world {
     struct machine *machine;
-    struct dice dice;
+    struct rng rng;
     struct pool *pool; /* NULL while it is closed, as is `upkeep` */
     struct upkeep *upkeep;
     struct pool_shape shape;
@@ -40,19 +40,19 @@ struct world {
 
     /* What the first promise still allows to be lost. */
     unsigned parity;
-    bay_set written_off; /* disks that count as lost until they are repaired */
-    bool sectors_spent;
+    bay_set counted_lost; /* disks that count as lost until they are repaired */
+    bool has_bad_sectors;
 
     struct job job;         /* under way, so a recovery must be able to finish it */
-    unsigned cut_odds;      /* 1 cuts power before every change to a drive; 0 never does */
+    unsigned crash_odds;    /* 1 cuts power before every change to a drive; 0 never does */
     unsigned recovery_odds; /* how rarely a cut `recovers` */
     struct cut *cuts;       /* taken, and yet to be checked */
     size_t cut_count;
 };
 
-struct pool_shape random_shape(struct dice *dice, unsigned disks);
+struct pool_shape random_shape(struct rng *rng, unsigned disks);
 
-/* Creates a pool, and leaves it closed. Without a `shape`, the dice choose one, and with no
+/* Creates a pool, and leaves it closed. Without a `shape`, the seed chooses one, and with no
  * `disks` they choose how many. */
 struct world *world_new(uint64_t seed, unsigned disks, const struct pool_shape *shape);
 /* The same pool, closed, on a machine that the new world takes over. It makes no cuts. */
@@ -72,14 +72,14 @@ const struct pool_status *world_status(struct world *world);
 const struct disk_status *world_disk(struct world *world, unsigned bay);
 
 /* Where on a drive a piece of a file is. */
-struct spot {
+struct location {
     struct machine *machine;
     struct node *shard;
     unsigned bay, first_row, rows;
 };
 
 /* Commits, and gives the longest piece of the file. */
-struct spot find_spot(struct world *world, uint64_t inode);
+struct location world_locate(struct world *world, uint64_t inode);
 
 /* Why the last opening or job failed. */
 extern struct problem last_problem;

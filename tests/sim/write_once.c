@@ -36,7 +36,7 @@ static void grow(void)
     sim_free(old);
 }
 
-void ledger_check_write(const char *shard, const void *bytes, size_t length, uint64_t offset)
+void write_once_check(const char *shard, const void *bytes, size_t length, uint64_t offset)
 {
     for (size_t done = 0; done + SECTOR_BYTES <= length; done += SECTOR_BYTES) {
         if (2 * used >= capacity)
@@ -52,7 +52,7 @@ void ledger_check_write(const char *shard, const void *bytes, size_t length, uin
     }
 }
 
-void ledger_clear(void)
+void write_once_reset(void)
 {
     sim_free(lines);
     lines = NULL;

@@ -5,5 +5,5 @@
 #include <stddef.h>
 #include <stdint.h>
 
-void ledger_check_write(const char *shard, const void *bytes, size_t length, uint64_t offset);
-void ledger_clear(void);
+void write_once_check(const char *shard, const void *bytes, size_t length, uint64_t offset);
+void write_once_reset(void);

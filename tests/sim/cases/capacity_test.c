@@ -56,7 +56,7 @@ static void assert_free_space_fits(struct world *world, size_t write_bytes)
     assert_int_equal(pool_sync(world->pool), 0);
     assert_in_range(written, promised / 100 * 95, promised / 100 * 105);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(free_space_is_what_really_fits)

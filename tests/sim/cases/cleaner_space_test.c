@@ -27,7 +27,7 @@ static int end(void **state)
 {
     (void)state;
     world_free(world);
-    ledger_clear();
+    write_once_reset();
     return 0;
 }
 

@@ -16,7 +16,7 @@ enum {
 };
 
 static struct world *world;
-static struct host *host, plain_host;
+static struct host *host, original_host;
 static void (*in_next_sleep)(void);
 static struct segment *held;
 static uint64_t idle_changes;
@@ -28,7 +28,7 @@ static void sleep_or_interrupt(void *context, int64_t ms)
     in_next_sleep = NULL;
     if (interruption)
         interruption();
-    plain_host.sleep_ms(context, ms);
+    original_host.sleep_ms(context, ms);
 }
 
 /* One file, in one segment that takes more than one reading. */
@@ -44,7 +44,7 @@ static int begin(void **state)
     world_stop(world);
     world_open(world, POOL_WRITE, false); /* world_start would leave the file read ahead */
     host = &world->machine->host;
-    plain_host = *host;
+    original_host = *host;
     host->sleep_ms = sleep_or_interrupt;
     return 0;
 }
@@ -53,7 +53,7 @@ static int end(void **state)
 {
     (void)state;
     world_free(world);
-    ledger_clear();
+    write_once_reset();
     return 0;
 }
 
@@ -79,7 +79,7 @@ static int hold_while_removing(void *context, int directory, const char *name)
         assert_int_equal(pool_leave(world->pool, segment_get(world->pool->store, SEGMENT, &held)),
                          0);
     }
-    return plain_host.remove(context, directory, name);
+    return original_host.remove(context, directory, name);
 }
 
 static void delete_all_but_the_record(void)
@@ -121,9 +121,9 @@ static int idle_once_in_a_segment(void *context, int directory, const char *name
 {
     if (flags & O_DIRECT && is_shard(name)) {
         in_next_sleep = delete_and_idle;
-        host->open = plain_host.open;
+        host->open = original_host.open;
     }
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 TEST(pool_comes_to_rest_while_a_waiting_scrub_holds_a_dead_segment)

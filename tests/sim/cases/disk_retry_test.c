@@ -14,14 +14,14 @@ enum {
 };
 
 static struct world *world;
-static struct host plain_host;
+static struct host original_host;
 
 /* No lock is held while a root goes out, so this stands in for a user on another thread. */
 static ssize_t write_a_run_beside_the_root(void *context, int file, const void *bytes,
                                            size_t length, uint64_t offset)
 {
     if (strncmp(world->machine->files[file].path, "roots", strlen("roots")) == 0) {
-        world->machine->host.write = plain_host.write;
+        world->machine->host.write = original_host.write;
         workload_store(world, 20000);
         pool_enter(world->pool);
         store_close_streams(world->pool->store);
@@ -29,7 +29,7 @@ static ssize_t write_a_run_beside_the_root(void *context, int file, const void *
         pool_leave(world->pool, 0);
         world->machine->bays[FAILING].fault = (struct fault){CALL_FLUSH, 0, 1, EIO};
     }
-    return plain_host.write(context, file, bytes, length, offset);
+    return original_host.write(context, file, bytes, length, offset);
 }
 
 TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
@@ -37,7 +37,7 @@ TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
     world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
     world_start(world);
     world_insert(world, SPARE);
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.write = write_a_run_beside_the_root;
     assert_int_equal(upkeep_add(world->upkeep, bay_path(SPARE), &last_problem), 0);
     assert_int_equal(world_disk(world, FAILING)->write_errors, 1);
@@ -49,7 +49,7 @@ TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
     assert_int_equal(scrub(world, false).bad_sectors, 0);
     world_verify(world);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 int main(void)

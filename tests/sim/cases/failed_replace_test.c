@@ -16,7 +16,7 @@ enum {
 };
 
 static struct world *world;
-static struct host plain_host;
+static struct host original_host;
 static bay_set refusing;
 
 static int refuse_then_cancel(void *context, int directory, const char *name, int flags)
@@ -25,7 +25,7 @@ static int refuse_then_cancel(void *context, int directory, const char *name, in
         return -EIO;
     if (strstr(name, "/2-"))
         (void)upkeep_cancel(world->upkeep);
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 static int replace(struct scrub_report *report)
@@ -52,7 +52,7 @@ static int end(void **state)
 {
     (void)state;
     world_free(world);
-    ledger_clear();
+    write_once_reset();
     return 0;
 }
 
@@ -70,11 +70,11 @@ static void fail_a_replace(bay_set unreadable)
     world_open(world, POOL_WRITE, false);
     world_insert(world, NEW);
     refusing = unreadable;
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.open = refuse_then_cancel;
     assert_int_equal(replace(&report), -ECANCELED);
     assert_true(report.lost_sectors > 0);
-    world->machine->host.open = plain_host.open;
+    world->machine->host.open = original_host.open;
 }
 
 static void fail_a_replace_of_the_last_copy(void)
@@ -148,7 +148,7 @@ static ssize_t no_room_for_first_segment(void *context, int handle, const void *
 {
     if (strstr(world->machine->files[handle].path, "/1-"))
         return -ENOSPC;
-    return plain_host.write(context, handle, bytes, length, offset);
+    return original_host.write(context, handle, bytes, length, offset);
 }
 
 TEST(old_disk_stays_if_what_only_it_holds_could_not_be_written)
@@ -158,7 +158,7 @@ TEST(old_disk_stays_if_what_only_it_holds_could_not_be_written)
     world->machine->host.write = no_room_for_first_segment;
     assert_int_equal(replace(&report), -EIO);
     assert_int_equal(scrub(world, true).rebuilt_disks, 0);
-    world->machine->host.write = plain_host.write;
+    world->machine->host.write = original_host.write;
     assert_replace_finishes_whole();
 }
 

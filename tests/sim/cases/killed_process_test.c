@@ -117,7 +117,7 @@ TEST(power_cut_in_the_opening_after_a_kill_leaves_a_root)
             world_free(world);
         }
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(shard_from_a_killed_repair_is_durable_once_the_next_has_finished)
@@ -139,7 +139,7 @@ TEST(shard_from_a_killed_repair_is_durable_once_the_next_has_finished)
         repair(world);
         assert_whole_after_power_cut(world);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 static void add_spare(struct world *world)
@@ -162,7 +162,7 @@ TEST(pages_from_a_killed_add_are_durable_once_the_next_has_finished)
         add_spare(in_add.copies[i]);
         assert_whole_after_power_cut(in_add.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 /* Its first disk has been put back from a copy that lacks the only file. */
@@ -170,7 +170,7 @@ static struct world *new_world_with_old_disk(void)
 {
     struct world *world = world_new(1, SPARE, &(struct pool_shape){.parity = 1});
     struct drive *drive = &world->machine->bays[0].drive;
-    struct drive old = drive_after(drive, OUTAGE_DROPS_ALL, &world->dice);
+    struct drive old = drive_after(drive, OUTAGE_DROPS_ALL, &world->rng);
     world_start(world);
     workload_store(world, FILE_BYTES);
     world_stop(world);
@@ -191,7 +191,7 @@ TEST(shard_from_a_killed_repair_of_a_suspect_disk_is_durable_after_the_next)
         repair(in_repair.copies[i]);
         assert_whole_after_power_cut(in_repair.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 static void note_shard(void *context, const char *path, struct node *file)
@@ -222,7 +222,7 @@ TEST(deleted_shard_from_a_killed_repair_is_durable_after_the_next)
         repair(in_repair.copies[i]);
         assert_whole_after_power_cut(in_repair.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 static void assert_suspicion_outlasts_a_killed_opening(bool returns_while_open)
@@ -244,7 +244,7 @@ static void assert_suspicion_outlasts_a_killed_opening(bool returns_while_open)
         assert_int_equal(world_status(world)->state, POOL_DEGRADED);
         world_free(world);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(suspicion_outlasts_a_killed_opening)
@@ -292,7 +292,7 @@ static void assert_repair_outlasts_a_killed_replace(bool old_disk_has_a_column)
         replace_first_disk(in_replace.copies[i]);
         assert_whole_after_power_cut(in_replace.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(sector_that_a_killed_replace_repaired_is_durable_after_the_next)
@@ -330,7 +330,7 @@ static void assert_repair_adopts_what_was_repaired(void (*attempt)(struct world 
         repair(in_repair.copies[i]);
         assert_whole_after_power_cut(in_repair.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(sector_that_a_killed_read_repaired_is_durable_after_a_repair)
@@ -361,7 +361,7 @@ TEST(sector_that_a_killed_read_repaired_is_durable_once_a_check_calls_it_sound)
         assert_int_equal(world_status(in_read.copies[i])->state, POOL_HEALTHY);
         assert_whole_after_power_cut(in_read.copies[i]);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority)
@@ -379,7 +379,7 @@ TEST(power_cut_as_a_disk_joins_leaves_a_degraded_pool_its_majority)
         assert_true(world_status(world)->writable);
         world_free(world);
     }
-    ledger_clear();
+    write_once_reset();
 }
 
 int main(void)

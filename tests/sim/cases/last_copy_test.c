@@ -10,7 +10,7 @@
 static const char file_name[] = "needle";
 
 static struct world *world;
-static struct host plain_host;
+static struct host original_host;
 static const char *refused_name;
 static bay_set refusing, refused;
 
@@ -22,7 +22,7 @@ static int refuse_pages(void *context, int directory, const char *name, int flag
         refused |= bay;
         return -EIO;
     }
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 static void spoil_the_name(unsigned bay)
@@ -57,14 +57,14 @@ static void begin(unsigned disks, unsigned parity, const char *name, bay_set hol
     refused_name = name;
     refusing = holders;
     refused = 0;
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.open = refuse_pages;
 }
 
 static void stop_refusing(void)
 {
     assert_int_equal(refused, refusing);
-    world->machine->host.open = plain_host.open;
+    world->machine->host.open = original_host.open;
 }
 
 static void assert_repair_finds_the_page(void)
@@ -77,7 +77,7 @@ static void assert_repair_finds_the_page(void)
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
     world_verify(world);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(remove_does_not_empty_a_disk_that_may_have_the_last_copy)
@@ -110,7 +110,7 @@ static void assert_nothing_is_lost(void)
     require_full_repair(world);
     world_verify(world);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(check_deletes_no_file_that_has_the_last_copy)
@@ -197,17 +197,17 @@ static ssize_t no_room_for_the_name(void *context, int handle, const void *bytes
 {
     if (memmem(bytes, length, file_name, strlen(file_name)))
         return -ENOSPC;
-    return plain_host.write(context, handle, bytes, length, offset);
+    return original_host.write(context, handle, bytes, length, offset);
 }
 
 TEST(less_parity_is_refused_while_a_page_cannot_be_repaired)
 {
     struct pool_shape shape = {.parity = 1};
     begin_with_bad_first_copies();
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.write = no_room_for_the_name;
     int result = upkeep_reshape(world->upkeep, &shape, &last_problem);
-    world->machine->host.write = plain_host.write;
+    world->machine->host.write = original_host.write;
     assert_int_equal(scrub(world, false).lost_sectors, 0);
     assert_int_equal(result, -EIO);
     assert_int_equal(upkeep_reshape(world->upkeep, &shape, &last_problem), 0);

@@ -24,24 +24,24 @@ static struct world *begin(unsigned disks, unsigned parity)
 static void end(struct world *world)
 {
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(disk_that_is_late_again_while_it_is_taken_back_is_not_lost)
 {
-    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+    for (unsigned skip = 0; skip < TIMINGS; skip++) {
         struct world *world = begin(3, 1);
-        struct spot spot = find_spot(world, workload_store(world, 2 * MIB));
-        struct bay *late = &world->machine->bays[(spot.bay + 1) % 3];
+        struct location location = world_locate(world, workload_store(world, 2 * MIB));
+        struct bay *late = &world->machine->bays[(location.bay + 1) % 3];
         world_stop(world);
         for (unsigned row = 0; row < 100; row++)
-            node_spoil(spot.shard, spot.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
+            node_spoil(location.shard, location.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
         late->stall.ms = PAST_THE_LIMIT_MS;
         world_open(world, POOL_WRITE, false);
         machine_await_drives(world->machine);
 
         struct scrub_report report;
-        late->stall = (struct stall){.spared = spared, .ms = 2 * PAST_THE_LIMIT_MS};
+        late->stall = (struct stall){.skip = skip, .ms = 2 * PAST_THE_LIMIT_MS};
         (void)upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = true}, &report,
                            &last_problem);
         assert_int_equal(report.lost_sectors, 0);
@@ -56,9 +56,9 @@ TEST(late_disk_that_joined_after_the_mount_is_not_lost)
     struct scrub_options repair = {.repair = true};
     struct scrub_report report;
     struct bay *joined = &world->machine->bays[3];
-    struct spot spot = find_spot(world, workload_store(world, 2 * MIB));
+    struct location location = world_locate(world, workload_store(world, 2 * MIB));
     world_insert(world, 3);
-    assert_int_equal(upkeep_replace(world->upkeep, bay_path((spot.bay + 1) % 3), bay_path(3),
+    assert_int_equal(upkeep_replace(world->upkeep, bay_path((location.bay + 1) % 3), bay_path(3),
                                     &report, &last_problem),
                      0);
     joined->presence = BAY_GONE;
@@ -67,7 +67,7 @@ TEST(late_disk_that_joined_after_the_mount_is_not_lost)
     assert_int_equal(world_status(world)->state, POOL_DEGRADED);
 
     for (unsigned row = 0; row < 100; row++)
-        node_spoil(spot.shard, spot.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
+        node_spoil(location.shard, location.first_row + row, (uint8_t[SECTOR_BYTES]){0}, true);
     joined->presence = BAY_MOUNTED;
     joined->fault = (struct fault){0};
     joined->stall.ms = 2 * PAST_THE_LIMIT_MS;
@@ -84,7 +84,7 @@ TEST(mount_does_not_wait_long_for_a_needless_disk_that_wakes_and_hangs_again)
     world_stop(world);
     int64_t began_ms = world->machine->now_ms;
     world->machine->bays[0].stall =
-        (struct stall){.until_ms = began_ms + SLOW_SECTOR_MS, .spared = 5, .ms = PAST_THE_LIMIT_MS};
+        (struct stall){.until_ms = began_ms + SLOW_SECTOR_MS, .skip = 5, .ms = PAST_THE_LIMIT_MS};
     world_open(world, POOL_WRITE, false);
     assert_in_range(world->machine->now_ms - began_ms, 5 * TIMEOUT_MS, 7 * TIMEOUT_MS);
     machine_await_drives(world->machine);
@@ -93,7 +93,7 @@ TEST(mount_does_not_wait_long_for_a_needless_disk_that_wakes_and_hangs_again)
 
 TEST(replace_waits_for_a_bystander_that_meets_a_slow_sector)
 {
-    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+    for (unsigned skip = 0; skip < TIMINGS; skip++) {
         struct world *world = begin(5, 2);
         struct scrub_report report;
         workload_store(world, 20000);
@@ -101,7 +101,7 @@ TEST(replace_waits_for_a_bystander_that_meets_a_slow_sector)
         world->machine->bays[0].presence = BAY_GONE;
         world_start(world);
         world_insert(world, 5);
-        world->machine->bays[1].stall = (struct stall){.spared = spared, .ms = SLOW_SECTOR_MS};
+        world->machine->bays[1].stall = (struct stall){.skip = skip, .ms = SLOW_SECTOR_MS};
         assert_int_equal(
             upkeep_replace(world->upkeep, bay_path(0), bay_path(5), &report, &last_problem), 0);
         machine_await_drives(world->machine);
@@ -113,11 +113,11 @@ TEST(replace_waits_for_a_bystander_that_meets_a_slow_sector)
 /* Only a sanitizer sees this one go wrong. */
 TEST(call_that_fails_after_the_pool_has_closed_touches_none_of_it)
 {
-    for (unsigned spared = 0; spared < TIMINGS; spared++) {
+    for (unsigned skip = 0; skip < TIMINGS; skip++) {
         struct world *world = begin(3, 1);
         struct bay *late = &world->machine->bays[0];
         workload_store(world, 20000);
-        late->stall = (struct stall){.spared = spared, .ms = PAST_THE_LIMIT_MS};
+        late->stall = (struct stall){.skip = skip, .ms = PAST_THE_LIMIT_MS};
         upkeep_free(world->upkeep);
         assert_int_equal(pool_close(world->pool), 0);
         world->upkeep = NULL;
@@ -131,13 +131,12 @@ TEST(call_that_fails_after_the_pool_has_closed_touches_none_of_it)
 
 TEST(status_does_not_call_a_pool_damaged_whose_pages_are_late)
 {
-    for (unsigned spared = 0; spared < 4 * TIMINGS; spared++) {
+    for (unsigned skip = 0; skip < 4 * TIMINGS; skip++) {
         struct world *world = begin(2, 1);
         workload_store(world, 20000);
         world_stop(world);
         world->machine->bays[0].presence = BAY_GONE;
-        world->machine->bays[1].stall =
-            (struct stall){.spared = spared, .ms = 4 * PAST_THE_LIMIT_MS};
+        world->machine->bays[1].stall = (struct stall){.skip = skip, .ms = 4 * PAST_THE_LIMIT_MS};
         if (world_try_open(world, POOL_READ, false) == 0)
             assert_int_equal(world_status(world)->state, POOL_DEGRADED);
         end(world);

@@ -202,7 +202,7 @@ TEST(database_grows_past_the_page_that_sqlite_keeps_for_locks)
     assert_int_equal(pages_entry(pages, block_of_page(HOLE), 0, &entry), 0);
     assert_int_equal(entry, 0);
     end();
-    ledger_clear();
+    write_once_reset();
     sqlite3_test_control(SQLITE_TESTCTRL_PENDING_BYTE, usual);
 }
 

@@ -10,7 +10,7 @@
 #include "tests/unit/unit.h"
 
 static struct world *world;
-static struct host plain_host;
+static struct host original_host;
 
 /* Makes segments 1 and 2, and leaves the pool closed. */
 static void begin(void)
@@ -39,7 +39,7 @@ static int cancel_at_second_segment(void *context, int directory, const char *na
 {
     if (flags & O_DIRECT && strstr(name, "/2-"))
         (void)upkeep_cancel(world->upkeep);
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 static int repair(uint64_t older_than_s, struct scrub_report *report)
@@ -51,10 +51,10 @@ static int repair(uint64_t older_than_s, struct scrub_report *report)
 static void cancel_a_repair(void)
 {
     struct scrub_report report;
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.open = cancel_at_second_segment;
     assert_int_equal(repair(0, &report), -ECANCELED);
-    world->machine->host.open = plain_host.open;
+    world->machine->host.open = original_host.open;
 }
 
 static void assert_repair_is_whole(uint64_t older_than_s)
@@ -66,7 +66,7 @@ static void assert_repair_is_whole(uint64_t older_than_s)
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
     assert_int_equal(scrub(world, false).bad_sectors, 0);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 static void assert_absent_shard_is_not_passed_over(bool resumes)
@@ -113,7 +113,7 @@ TEST(resumed_repair_says_that_it_passed_over_data)
     assert_true(world->machine->events >> EVENT_WARNING & 1);
     assert_int_equal(scrub(world, true).repaired_sectors, 1);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 TEST(disk_stays_suspect_if_a_segment_could_not_be_looked_up)
@@ -130,7 +130,7 @@ TEST(disk_stays_suspect_if_a_segment_could_not_be_looked_up)
     assert_true(scrub(world, true).metadata_faults > 0);
     assert_true(world->pool->members->root.members[0].suspect);
     world_free(world);
-    ledger_clear();
+    write_once_reset();
 }
 
 int main(void)

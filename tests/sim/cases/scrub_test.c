@@ -12,7 +12,7 @@ enum {
 };
 
 static struct world *world;
-static struct host *host, plain_host;
+static struct host *host, original_host;
 static uint64_t inodes[FILES], first_segment_read;
 static unsigned rests;
 static bool user_is_busy;
@@ -23,16 +23,16 @@ static int watch_open(void *context, int directory, const char *name, int flags)
     if (flags & O_DIRECT && strchr(name, '/')) {
         if (!first_segment_read)
             first_segment_read = strtoull(strrchr(name, '/') + 1, NULL, 16);
-        plain_host.sleep_ms(context, 5);
+        original_host.sleep_ms(context, 5);
         world->pool->operations += user_is_busy;
     }
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 static void count_rest(void *context, int64_t ms)
 {
     rests++;
-    plain_host.sleep_ms(context, ms);
+    original_host.sleep_ms(context, ms);
 }
 
 /* Each file gets a segment of its own: 1, 2 and 3. */
@@ -53,7 +53,7 @@ static int begin(void **state)
     }
     world_open(world, POOL_WRITE, false);
     host = &world->machine->host;
-    plain_host = *host;
+    original_host = *host;
     host->open = watch_open;
     host->sleep_ms = count_rest;
     first_segment_read = rests = 0;

@@ -14,7 +14,7 @@ enum {
 };
 
 static struct world *world;
-static struct host plain_host;
+static struct host original_host;
 static struct fault coming_fault;
 
 /* Only a resync or a scrub opens the pages past the cache. */
@@ -22,7 +22,7 @@ static int fail_at_resync(void *context, int directory, const char *name, int fl
 {
     if (flags & O_DIRECT && strcmp(name, "pages.0") == 0)
         world->machine->bays[SOURCE].fault = coming_fault;
-    return plain_host.open(context, directory, name, flags);
+    return original_host.open(context, directory, name, flags);
 }
 
 /* Leaves the pool open, with a file that only the source knows of. */
@@ -38,7 +38,7 @@ static int begin(void **state)
     world->machine->bays[STALE].presence = BAY_MOUNTED;
     world_start(world);
     coming_fault = (struct fault){0};
-    plain_host = world->machine->host;
+    original_host = world->machine->host;
     world->machine->host.open = fail_at_resync;
     return 0;
 }
@@ -47,14 +47,14 @@ static int end(void **state)
 {
     (void)state;
     world_free(world);
-    ledger_clear();
+    write_once_reset();
     return 0;
 }
 
 static void reopen_with_a_sound_source(void)
 {
     (void)world_try_stop(world); /* the failure may have made it read-only */
-    world->machine->host = plain_host;
+    world->machine->host = original_host;
     world->machine->bays[SOURCE].fault = (struct fault){0};
     world_start(world);
 }

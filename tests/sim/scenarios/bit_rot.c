@@ -17,9 +17,9 @@ enum {
 static void require_scrub_reads_the_medium(struct world *world)
 {
     static const uint8_t wrong[SECTOR_BYTES] = {1};
-    struct spot spot = find_spot(world, workload_store(world, 30000));
+    struct location location = world_locate(world, workload_store(world, 30000));
     world_sync(world);
-    node_spoil(spot.shard, spot.first_row, wrong, false);
+    node_spoil(location.shard, location.first_row, wrong, false);
 
     uint64_t written = world->machine->shard_sectors_written;
     struct scrub_report report = scrub(world, false);
@@ -35,17 +35,17 @@ static void require_scrub_reads_the_medium(struct world *world)
 void repair_restores_rotten_sectors(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     world_start(world);
     workload_run(world, 40);
     require_scrub_reads_the_medium(world);
     world_stop(world);
 
-    world->written_off = bay_choose(dice, world->listed, dice_between(dice, 0, world->parity));
-    world->sectors_spent = true;
+    world->counted_lost = bay_choose(rng, world->listed, rng_between(rng, 0, world->parity));
+    world->has_bad_sectors = true;
     /* A disk with no label left is a stranger, which no repair may take. */
-    damage_at_random(world->machine, world->written_off, FILES_ALL & ~FILES_LABELS, 12, dice);
-    damage_pairs(world->machine, world->listed, false, dice);
+    damage_at_random(world->machine, world->counted_lost, FILES_ALL & ~FILES_LABELS, 12, rng);
+    damage_pairs(world->machine, world->listed, false, rng);
 
     world_open(world, POOL_READ, false);
     struct scrub_report report = scrub(world, false);
@@ -53,7 +53,7 @@ void repair_restores_rotten_sectors(uint64_t seed)
             "a check misjudges damage that is within the promise");
     world_stop(world);
 
-    world->cut_odds = 25;
+    world->crash_odds = 25;
     world_start(world);
     require_full_repair(world);
     world_stop(world);
@@ -68,15 +68,17 @@ void burst_in_a_full_run_is_survived(uint64_t seed)
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].drive.size_bytes = 64 * GIB;
     world_start(world);
-    struct spot spot = find_spot(world, workload_store(world, 10 * MIB));
+    struct location location = world_locate(world, workload_store(world, 10 * MIB));
     world_stop(world);
-    require(spot.rows >= BURST_SECTORS, "the longest piece has only %u rows", spot.rows);
+    require(location.rows >= BURST_SECTORS, "the longest piece has only %u rows", location.rows);
 
-    unsigned first = spot.first_row + dice_between(&world->dice, 0, spot.rows - BURST_SECTORS);
+    unsigned first =
+        location.first_row + rng_between(&world->rng, 0, location.rows - BURST_SECTORS);
     for (unsigned row = first; row < first + BURST_SECTORS; row++)
-        damage_sector(spot.shard, row, &world->dice);
-    world->written_off = bay_choose(&world->dice, world->listed & ~BAY(spot.bay), world->parity);
-    world->sectors_spent = true;
+        damage_sector(location.shard, row, &world->rng);
+    world->counted_lost =
+        bay_choose(&world->rng, world->listed & ~BAY(location.bay), world->parity);
+    world->has_bad_sectors = true;
     require_survives_loss(world);
     world_free(world);
 }
@@ -170,7 +172,7 @@ static void require_no_new_loss(struct world *world, bool readable[MOST_BLOCKS],
 static void ruin_data(struct world *world)
 {
     damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_OF_OTHER_SEGMENTS,
-                     dice_between(&world->dice, 3, 8 * bay_count(world->listed)), &world->dice);
+                     rng_between(&world->rng, 3, 8 * bay_count(world->listed)), &world->rng);
     world_open(world, POOL_WRITE, false);
     const char *difference = compare_metadata(world->pool, world_model(world), MUST_READ);
     require(!difference, "damage to data changes metadata: %s", difference);
@@ -193,13 +195,13 @@ static void ruin_data(struct world *world)
 
 static void ruin_everything(struct world *world)
 {
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     unsigned disks = bay_count(world->listed);
-    bay_set gone = bay_choose(dice, world->listed, dice_below(dice, disks));
+    bay_set gone = bay_choose(rng, world->listed, rng_below(rng, disks));
     EACH_BAY (bay, gone)
         world->machine->bays[bay].presence = BAY_GONE;
-    damage_at_random(world->machine, world->listed, dice_between(dice, 1, FILES_ALL),
-                     dice_between(dice, 1, 12 * disks), dice);
+    damage_at_random(world->machine, world->listed, rng_between(rng, 1, FILES_ALL),
+                     rng_between(rng, 1, 12 * disks), rng);
     for (unsigned round = 0; round < 2; round++) {
         uint64_t changes = world->machine->changes;
         if (world_try_open(world, round ? POOL_READ : POOL_WRITE_LATER, false)) {
@@ -216,7 +218,7 @@ static void ruin_everything(struct world *world)
     }
 }
 
-void ruin_gives_right_bytes_or_eio(uint64_t seed)
+void heavy_damage_gives_right_bytes_or_eio(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
     world_start(world);

@@ -9,12 +9,12 @@
 #include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/workload.h"
 
-static struct fault random_error_or_lie(struct dice *dice)
+static struct fault random_error_or_lie(struct rng *rng)
 {
-    struct fault fault = random_error(dice);
-    if (dice_one_in(dice, 4)) {
+    struct fault fault = random_error(rng);
+    if (rng_one_in(rng, 4)) {
         fault.calls = CALL_WRITE;
-        fault.error = dice_one_in(dice, 2) ? FAULT_LOSES_WRITE : FAULT_MISPLACES_WRITE;
+        fault.error = rng_one_in(rng, 2) ? FAULT_LOSES_WRITE : FAULT_MISPLACES_WRITE;
     }
     return fault;
 }
@@ -28,21 +28,21 @@ static void repair_drives(struct world *world)
 void failing_disks_cost_no_error(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     world_start(world);
     workload_run(world, 15);
     unsigned half = bay_count(world->listed) / 2;
-    world->written_off = bay_choose(
-        dice, world->listed, dice_between(dice, 1, half < world->parity ? half : world->parity));
-    EACH_BAY (bay, world->written_off)
-        world->machine->bays[bay].fault = random_error_or_lie(dice);
+    world->counted_lost = bay_choose(
+        rng, world->listed, rng_between(rng, 1, half < world->parity ? half : world->parity));
+    EACH_BAY (bay, world->counted_lost)
+        world->machine->bays[bay].fault = random_error_or_lie(rng);
 
-    world->cut_odds = 25;
+    world->crash_odds = 25;
     for (unsigned step = 0; step < 40; step++) {
         int error = workload_step(world);
         /* Full disks may leave too few to give a write its parity. */
         bool some_full = false;
-        EACH_BAY (bay, world->written_off)
+        EACH_BAY (bay, world->counted_lost)
             some_full |= world->machine->bays[bay].fault.error == ENOSPC;
         require(!error || (error == -ENOSPC && some_full), "a failing disk costs an error: %s; %s",
                 strerror(-error), world_status(world)->read_only_reason);
@@ -50,7 +50,7 @@ void failing_disks_cost_no_error(uint64_t seed)
     world_sync(world);
     world_verify(world);
     repair_drives(world);
-    if (dice_one_in(dice, 2)) {
+    if (rng_one_in(rng, 2)) {
         world_crash(world);
         world_start(world);
     }
@@ -78,7 +78,7 @@ static void require_honest_failure(struct world *world)
 /* The promise of sectors is not tested here: more disks than the parity have missed writes. */
 static void restart_and_repair(struct world *world)
 {
-    if (dice_one_in(&world->dice, 2))
+    if (rng_one_in(&world->rng, 2))
         world_try_stop(world);
     world_crash(world);
     world_start(world);
@@ -91,16 +91,16 @@ static void restart_and_repair(struct world *world)
 
 static void strike_some_drives(struct world *world)
 {
-    bay_set struck = bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, 7));
+    bay_set struck = bay_choose(&world->rng, world->listed, rng_between(&world->rng, 1, 7));
     EACH_BAY (bay, struck)
-        world->machine->bays[bay].fault = random_error(&world->dice);
+        world->machine->bays[bay].fault = random_error(&world->rng);
 }
 
 void synced_data_survives_any_errors(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
     for (unsigned round = 0; round < 3; round++) {
-        bool while_opening = dice_one_in(&world->dice, 4);
+        bool while_opening = rng_one_in(&world->rng, 4);
         if (!world->pool)
             world_start(world);
         if (while_opening)
@@ -125,9 +125,9 @@ void synced_data_survives_any_errors(uint64_t seed)
 
 static void run_short_of_memory(struct world *world, unsigned most_successes)
 {
-    struct dice *dice = &world->dice;
-    heap_fail(dice_below(dice, 1 + dice_below(dice, most_successes)),
-              dice_one_in(dice, 3) ? UINT_MAX : 1);
+    struct rng *rng = &world->rng;
+    heap_fail(rng_below(rng, 1 + rng_below(rng, most_successes)),
+              rng_one_in(rng, 3) ? UINT_MAX : 1);
 }
 
 void failed_allocations_lose_nothing(uint64_t seed)
@@ -167,7 +167,7 @@ void commands_finish_after_errors(uint64_t seed)
     for (unsigned round = 0; round < 2; round++) {
         workload_run(world, 20);
         job_choose(world);
-        if (dice_one_in(&world->dice, 3))
+        if (rng_one_in(&world->rng, 3))
             run_short_of_memory(world, 1000);
         else
             strike_some_drives(world);

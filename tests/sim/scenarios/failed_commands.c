@@ -38,10 +38,10 @@ static void interrupt_when_due(void *context)
         (void)upkeep_cancel(world->upkeep);
     } else if (mishap->interruption != UNINTERRUPTED) {
         enum outage outage =
-            mishap->interruption == KILLED ? OUTAGE_PROCESS : random_power_cut(&world->dice);
-        mishap->left_behind = machine_after(world->machine, outage, dice_roll(&world->dice));
-        tally.kills += mishap->interruption == KILLED;
-        tally.power_cuts += mishap->interruption == POWER_CUT;
+            mishap->interruption == KILLED ? OUTAGE_PROCESS : random_power_cut(&world->rng);
+        mishap->left_behind = machine_after(world->machine, outage, rng_next(&world->rng));
+        totals.kills += mishap->interruption == KILLED;
+        totals.power_cuts += mishap->interruption == POWER_CUT;
         trace_mute(true);
     }
 }
@@ -65,12 +65,12 @@ static bay_set members_of(struct world *world)
 /* The pool may well refuse it. */
 static void choose_any_job(struct world *world)
 {
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     bay_set members = members_of(world), free_bays = (BAY(BAYS) - 1) & ~world->listed;
     struct job *job = &world->job;
-    *job = (struct job){.kind = (enum job_kind)dice_between(dice, JOB_ADD, JOB_COMPACT),
-                        .old_bay = bay_choose_one(dice, members),
-                        .shape = random_shape(dice, bay_count(members))};
+    *job = (struct job){.kind = (enum job_kind)rng_between(rng, JOB_ADD, JOB_COMPACT),
+                        .old_bay = bay_choose_one(rng, members),
+                        .shape = random_shape(rng, bay_count(members))};
     job->old_disk_id = world_disk(world, job->old_bay)->id;
     if (job->kind != JOB_ADD && job->kind != JOB_REPLACE)
         return;
@@ -78,16 +78,16 @@ static void choose_any_job(struct world *world)
         job->kind = JOB_REMOVE;
         return;
     }
-    job->new_bay = bay_choose_one(dice, free_bays);
+    job->new_bay = bay_choose_one(rng, free_bays);
     world_insert(world, job->new_bay);
 }
 
 static void run_any_command(struct world *world)
 {
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     struct scrub_report report;
-    if (dice_one_in(dice, 3)) {
-        struct scrub_options options = {.repair = dice_one_in(dice, 2)};
+    if (rng_one_in(rng, 3)) {
+        struct scrub_options options = {.repair = rng_one_in(rng, 2)};
         trace(1, options.repair ? "repair" : "check");
         int error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
         trace(1, "  gives %d %s", error, last_problem.text);
@@ -99,33 +99,32 @@ static void run_any_command(struct world *world)
 /* Returns the world that goes on, closed. */
 static struct world *play_round(struct world *world, unsigned disks)
 {
-    struct dice *dice = &world->dice;
-    bay_set away = dice_one_in(dice, 3)
-                       ? bay_choose(dice, world->listed, dice_below(dice, 1 + (disks - 1) / 2))
+    struct rng *rng = &world->rng;
+    bay_set away = rng_one_in(rng, 3)
+                       ? bay_choose(rng, world->listed, rng_below(rng, 1 + (disks - 1) / 2))
                        : 0;
     trace(1, "round with bays %#x away", away);
     take_away(world, away);
-    if (world_try_open(world, dice_one_in(dice, 2) ? POOL_WRITE : POOL_WRITE_LATER, false))
+    if (world_try_open(world, rng_one_in(rng, 2) ? POOL_WRITE : POOL_WRITE_LATER, false))
         return world;
-    if (world->job.kind == JOB_NONE || dice_one_in(dice, 3))
+    if (world->job.kind == JOB_NONE || rng_one_in(rng, 3))
         choose_any_job(world);
     /* A rebuild goes on without a majority, and may split a pool that has lost one. */
-    bay_set members = members_of(world),
-            struck = bay_choose(dice, world->listed, dice_below(dice, 4));
+    bay_set members = members_of(world), struck = bay_choose(rng, world->listed, rng_below(rng, 4));
     bay_set working = members & ~away;
     EACH_BAY (bay, working)
         working &= world_disk(world, bay)->state == DISK_MISSING ? ~BAY(bay) : ~0U;
     if (2 * bay_count(working & ~struck) <= bay_count(members))
         struck = 0;
     EACH_BAY (bay, struck)
-        world->machine->bays[bay].fault = random_error(dice);
+        world->machine->bays[bay].fault = random_error(rng);
 
-    struct mishap mishap = {world, (enum interruption)dice_below(dice, POWER_CUT + 1),
-                            .changes_left = 1 + dice_below(dice, 1 + dice_below(dice, 80 * disks))};
+    struct mishap mishap = {world, (enum interruption)rng_below(rng, POWER_CUT + 1),
+                            .changes_left = 1 + rng_below(rng, 1 + rng_below(rng, 80 * disks))};
     world->machine->before_change = interrupt_when_due;
     world->machine->before_change_context = &mishap;
     /* A read repairs what it can. */
-    if (dice_one_in(dice, 4))
+    if (rng_one_in(rng, 4))
         compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
     run_any_command(world);
     world->machine->before_change = NULL;
@@ -151,8 +150,8 @@ struct sighting {
 static struct sighting require_nothing_lost_or_hidden(struct world *world, bool damage_is_known)
 {
     take_away(world, 0);
-    struct world *copy = world_after(world, random_power_cut(&world->dice));
-    tally.power_cuts++;
+    struct world *copy = world_after(world, random_power_cut(&world->rng));
+    totals.power_cuts++;
     world_open(copy, POOL_READ, false);
     world_verify(copy);
     struct sighting seen = {members_of(copy), world_status(copy)->shape.parity, false};
@@ -171,20 +170,20 @@ static struct sighting require_nothing_lost_or_hidden(struct world *world, bool 
 /* Spends all that the first promise allows a sound pool. Returns whether a check has found it. */
 static bool do_damage(struct world *world, struct sighting seen)
 {
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     world_open(world, POOL_WRITE, false);
     workload_store(world, 40000);
     workload_run(world, 5);
     require(!scrub(world, true).damage_remains, "a repair leaves damage in a sound pool");
     world_stop(world);
 
-    bay_set ruined = bay_choose(dice, seen.members, seen.parity);
-    damage_at_random(world->machine, ruined, FILES_PAGES | FILES_SHARDS, 12, dice);
-    if (dice_one_in(dice, 4))
-        machine_insert(world->machine, bay_choose_one(dice, ruined), world->drive_bytes);
-    if (dice_one_in(dice, 2))
-        damage_pairs(world->machine, seen.members, false, dice);
-    if (dice_one_in(dice, 3))
+    bay_set ruined = bay_choose(rng, seen.members, seen.parity);
+    damage_at_random(world->machine, ruined, FILES_PAGES | FILES_SHARDS, 12, rng);
+    if (rng_one_in(rng, 4))
+        machine_insert(world->machine, bay_choose_one(rng, ruined), world->drive_bytes);
+    if (rng_one_in(rng, 2))
+        damage_pairs(world->machine, seen.members, false, rng);
+    if (rng_one_in(rng, 3))
         return false;
     world_open(world, POOL_WRITE, false);
     bool recorded = world_status(world)->writable;
@@ -218,7 +217,7 @@ static void require_way_back(struct world *world)
             "a repair with every disk at hand leaves damage");
 }
 
-void chained_mishaps_lose_and_hide_nothing(uint64_t seed)
+void failed_commands_lose_and_hide_nothing(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
     world_start(world);

@@ -17,25 +17,25 @@ enum {
     BURST_SECTORS = 16
 };
 
-static struct stall random_stall(struct dice *dice, int64_t longest_ms)
+static struct stall random_stall(struct rng *rng, int64_t longest_ms)
 {
     static const int64_t lengths_ms[] = {LATE_MS / 2,    2 * LATE_MS,    TIMEOUT_MS + 500,
                                          2 * TIMEOUT_MS, 7 * TIMEOUT_MS, 2 * LIMIT_MS};
-    int64_t ms = DICE_PICK(dice, lengths_ms);
-    return (struct stall){.spared = dice_below(dice, dice_one_in(dice, 3) ? 200 : 30),
+    int64_t ms = RNG_PICK(rng, lengths_ms);
+    return (struct stall){.skip = rng_below(rng, rng_one_in(rng, 3) ? 200 : 30),
                           .ms = ms < longest_ms ? ms : longest_ms,
-                          .holds_only_one = dice_one_in(dice, 3)};
+                          .holds_only_one = rng_one_in(rng, 3)};
 }
 
 static void stall_drives(struct world *world, bay_set bays, int64_t longest_ms)
 {
     EACH_BAY (bay, bays)
-        world->machine->bays[bay].stall = random_stall(&world->dice, longest_ms);
+        world->machine->bays[bay].stall = random_stall(&world->rng, longest_ms);
 }
 
 static bay_set some_drives(struct world *world)
 {
-    return bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, 7));
+    return bay_choose(&world->rng, world->listed, rng_between(&world->rng, 1, 7));
 }
 
 /* As many as the pool can commit without. */
@@ -43,7 +43,7 @@ static bay_set spare_drives(struct world *world)
 {
     unsigned half = bay_count(world->listed) / 2;
     unsigned most = half < world->parity ? half : world->parity;
-    return bay_choose(&world->dice, world->listed, dice_between(&world->dice, 1, most));
+    return bay_choose(&world->rng, world->listed, rng_between(&world->rng, 1, most));
 }
 
 static uint64_t errors_counted(struct world *world)
@@ -75,9 +75,9 @@ static void require_writable(struct world *world)
 static int step_in_time(struct world *world)
 {
     int error = workload_step(world);
-    if (dice_one_in(&world->dice, 3))
-        machine_sleep(world->machine, dice_below(&world->dice, TIMEOUT_MS));
-    cuts_check(world);
+    if (rng_one_in(&world->rng, 3))
+        machine_sleep(world->machine, rng_below(&world->rng, TIMEOUT_MS));
+    crash_images_check(world);
     return error;
 }
 
@@ -91,13 +91,13 @@ static void scrub_among_late_drives(struct world *world, bool repair)
     require(!error || error == -ETIMEDOUT, "a scrub fails: %s", last_problem.text);
     require(!report.lost_sectors && !report.damaged_files && !report.metadata_faults,
             "a scrub calls something lost that is only late");
-    cuts_check(world);
+    crash_images_check(world);
 }
 
 static void catch_up_and_repair(struct world *world)
 {
     machine_await_drives(world->machine);
-    cuts_check(world);
+    crash_images_check(world);
     require_full_repair(world);
     world_verify(world);
     world_sync(world);
@@ -112,7 +112,7 @@ static void reopen_at_once(struct world *world)
     require(pool_close(world->pool) == 0, "closing fails, though the other disks have a quorum");
     world->upkeep = NULL;
     world->pool = NULL;
-    cuts_check(world);
+    crash_images_check(world);
     while (world_try_open(world, POOL_WRITE, true) != 0) {
         require(machine_open_files(world->machine) > 0, "the pool does not open: %s",
                 last_problem.text);
@@ -136,17 +136,17 @@ static void let_late_writes_land(struct world *world)
 /* The drive seems sound, since it serves all else, but one old write is still on its way. */
 static void repair_under_a_held_write(struct world *world)
 {
-    unsigned bay = bay_choose_one(&world->dice, world->listed);
-    world->written_off = BAY(bay);
+    unsigned bay = bay_choose_one(&world->rng, world->listed);
+    world->counted_lost = BAY(bay);
     world->machine->bays[bay].stall = (struct stall){
-        .spared = dice_below(&world->dice, 12), .ms = 20 * LIMIT_MS, .holds_only_one = true};
+        .skip = rng_below(&world->rng, 12), .ms = 20 * LIMIT_MS, .holds_only_one = true};
     workload_store(world, 20000);
     world_sync(world);
-    if (dice_one_in(&world->dice, 2))
+    if (rng_one_in(&world->rng, 2))
         reopen_at_once(world);
     workload_store(world, 20000);
     scrub_among_late_drives(world, true);
-    for (unsigned commits = dice_below(&world->dice, 3); commits > 0; commits--) {
+    for (unsigned commits = rng_below(&world->rng, 3); commits > 0; commits--) {
         workload_store(world, 20000);
         world_sync(world);
     }
@@ -157,18 +157,18 @@ void late_writes_do_no_harm(uint64_t seed)
     struct world *world = world_new(seed, 0, NULL);
     world_start(world);
     workload_run(world, 15);
-    world->written_off = spare_drives(world);
-    stall_drives(world, world->written_off, 2 * LIMIT_MS);
+    world->counted_lost = spare_drives(world);
+    stall_drives(world, world->counted_lost, 2 * LIMIT_MS);
 
-    world->cut_odds = 60;
+    world->crash_odds = 60;
     for (unsigned step = 0; step < 40; step++) {
         int error = step_in_time(world);
         require(!error, "a late disk costs an error that the others could spare: %s",
                 strerror(-error));
-        if (dice_one_in(&world->dice, 15))
+        if (rng_one_in(&world->rng, 15))
             reopen_at_once(world);
-        if (dice_one_in(&world->dice, 15))
-            scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
+        if (rng_one_in(&world->rng, 15))
+            scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
     }
     require_writable(world);
     let_late_writes_land(world);
@@ -185,12 +185,12 @@ static void scrub_into_a_long_stall(struct world *world)
     scrub(world, false);
     unsigned calls_of_a_drive =
         (unsigned)(world->machine->calls - calls) / bay_count(world->listed);
-    unsigned spared = dice_below(&world->dice, 2 * calls_of_a_drive + 1);
+    unsigned skip = rng_below(&world->rng, 2 * calls_of_a_drive + 1);
     uint64_t errors = errors_counted(world);
-    bay_set too_many = bay_choose(&world->dice, world->listed, world->parity + 1);
+    bay_set too_many = bay_choose(&world->rng, world->listed, world->parity + 1);
     EACH_BAY (bay, too_many)
-        world->machine->bays[bay].stall = (struct stall){.spared = spared, .ms = 4 * LIMIT_MS};
-    scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
+        world->machine->bays[bay].stall = (struct stall){.skip = skip, .ms = 4 * LIMIT_MS};
+    scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
     require_no_loss_recorded(world, errors);
     machine_await_drives(world->machine);
 }
@@ -198,16 +198,16 @@ static void scrub_into_a_long_stall(struct world *world)
 void lateness_is_never_loss(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
-    struct dice *dice = &world->dice;
-    world->machine->has_page_cache = dice_one_in(dice, 8);
+    struct rng *rng = &world->rng;
+    world->machine->has_page_cache = rng_one_in(rng, 8);
     world_start(world);
     workload_run(world, 20);
     world_sync(world);
     scrub_into_a_long_stall(world);
     catch_up_and_repair(world);
     for (unsigned round = 0; round < 3; round++) {
-        bool outlasts_limit = dice_one_in(dice, 2);
-        bool while_opening = !outlasts_limit && dice_one_in(dice, 2);
+        bool outlasts_limit = rng_one_in(rng, 2);
+        bool while_opening = !outlasts_limit && rng_one_in(rng, 2);
         uint64_t errors = errors_counted(world);
         if (while_opening)
             world_stop(world);
@@ -222,11 +222,11 @@ void lateness_is_never_loss(uint64_t seed)
         }
         require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND),
                 "lateness is reported as damage");
-        if (dice_one_in(dice, 2))
-            scrub_among_late_drives(world, dice_one_in(&world->dice, 2));
+        if (rng_one_in(rng, 2))
+            scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
         require_writable(world);
         require_no_loss_recorded(world, errors);
-        if (dice_one_in(dice, 3)) {
+        if (rng_one_in(rng, 3)) {
             world_crash(world);
             world_open(world, POOL_WRITE, true);
             world_keep_only(world, world_verify(world));
@@ -265,9 +265,9 @@ void pause_of_all_drives_costs_no_disk(uint64_t seed)
         workload_run(world, 10);
         workload_store(world, 20000);
         /* They wake one after another, as drives that spin up do. */
-        int64_t until_ms = machine->now_ms + dice_between(&world->dice, LATE_MS, 2 * LIMIT_MS);
+        int64_t until_ms = machine->now_ms + rng_between(&world->rng, LATE_MS, 2 * LIMIT_MS);
         EACH_BAY (bay, world->listed)
-            machine->bays[bay].stall.until_ms = until_ms + dice_below(&world->dice, TIMEOUT_MS / 2);
+            machine->bays[bay].stall.until_ms = until_ms + rng_below(&world->rng, TIMEOUT_MS / 2);
         world_sync(world);
         require(machine->now_ms >= until_ms, "a sync returns while every drive is silent");
         machine_await_drives(machine);
@@ -289,7 +289,7 @@ void reader_waits_only_when_it_must(uint64_t seed)
     world_open(world, POOL_READ, false);
 
     /* Each late disk costs one short wait, however many reads there are. */
-    bay_set late = bay_choose(&world->dice, world->listed, world->parity);
+    bay_set late = bay_choose(&world->rng, world->listed, world->parity);
     int64_t began_ms = machine->now_ms;
     EACH_BAY (bay, late)
         machine->bays[bay].stall.until_ms = began_ms + 3 * LIMIT_MS;
@@ -299,7 +299,7 @@ void reader_waits_only_when_it_must(uint64_t seed)
 
     /* With one more, a read needs some drive that is late, and uses its answer when it comes. */
     int64_t until_ms = machine->now_ms + LIMIT_MS / 2;
-    machine->bays[bay_choose_one(&world->dice, world->listed & ~late)].stall.until_ms = until_ms;
+    machine->bays[bay_choose_one(&world->rng, world->listed & ~late)].stall.until_ms = until_ms;
     world_verify(world);
     require(machine->now_ms <= until_ms + 2 * LATE_MS,
             "readers wait for more disks than they need");
@@ -322,7 +322,7 @@ static void meet_bad_sectors(struct world *world, enum finder finder)
         world_verify(world);
         world_verify(world);
         pool_repair_unreadable(world->pool);
-        cuts_check(world);
+        crash_images_check(world);
         return;
     }
     if (finder == FOUND_BY_CHECK_AND_REPAIR)
@@ -334,32 +334,32 @@ static void spoil_and_meet(uint64_t seed, unsigned sectors, unsigned most_failur
 {
     static const int64_t failure_ms[] = {0, 7000, 35000, 180000};
     struct world *world = world_new(seed, 0, NULL);
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     world_start(world);
-    struct spot spot = find_spot(world, workload_store(world, 5 * MIB));
+    struct location location = world_locate(world, workload_store(world, 5 * MIB));
     world_stop(world);
 
     /* The burst may run on past the piece, into parity or the next run. */
-    size_t first = spot.first_row + dice_below(dice, spot.rows), end = first + sectors;
-    end = end < spot.shard->size / SECTOR_BYTES ? end : spot.shard->size / SECTOR_BYTES;
+    size_t first = location.first_row + rng_below(rng, location.rows), end = first + sectors;
+    end = end < location.shard->size / SECTOR_BYTES ? end : location.shard->size / SECTOR_BYTES;
     for (size_t row = first; row < end; row++)
-        node_spoil(spot.shard, row, NULL, true);
-    struct bay *victim = &world->machine->bays[spot.bay];
-    victim->failure_ms = DICE_PICK(dice, failure_ms);
-    if (sectors == 1 && dice_one_in(dice, 2))
-        world->written_off = bay_choose(dice, world->listed & ~BAY(spot.bay), world->parity);
-    EACH_BAY (bay, world->written_off)
+        node_spoil(location.shard, row, NULL, true);
+    struct bay *victim = &world->machine->bays[location.bay];
+    victim->failure_ms = RNG_PICK(rng, failure_ms);
+    if (sectors == 1 && rng_one_in(rng, 2))
+        world->counted_lost = bay_choose(rng, world->listed & ~BAY(location.bay), world->parity);
+    EACH_BAY (bay, world->counted_lost)
         world->machine->bays[bay].presence = BAY_GONE;
     world_open(world, POOL_WRITE, true);
 
     /* A power cut in the rewriting of a range must leave the promise standing. */
-    world->sectors_spent = true;
-    world->cut_odds = sectors == 1 ? 40 : 0;
-    meet_bad_sectors(world, (enum finder)dice_below(dice, FINDERS));
-    world->cut_odds = 0;
+    world->has_bad_sectors = true;
+    world->crash_odds = sectors == 1 ? 40 : 0;
+    meet_bad_sectors(world, (enum finder)rng_below(rng, FINDERS));
+    world->crash_odds = 0;
     uint8_t bytes[SECTOR_BYTES];
     for (size_t row = first; row < end; row++)
-        require(node_read(spot.shard, bytes, sizeof bytes, row * SECTOR_BYTES, true) > 0,
+        require(node_read(location.shard, bytes, sizeof bytes, row * SECTOR_BYTES, true) > 0,
                 "row %zu is never rewritten", row);
     require(victim->failed_reads <= most_failures, "%u bad sectors make the drive fail %u reads",
             sectors, victim->failed_reads);

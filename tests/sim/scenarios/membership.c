@@ -10,14 +10,14 @@
 static void take_away(struct world *world, bay_set away)
 {
     EACH_BAY (bay, world->listed) {
-        enum presence absence = dice_one_in(&world->dice, 2) ? BAY_GONE : BAY_UNMOUNTED;
+        enum presence absence = rng_one_in(&world->rng, 2) ? BAY_GONE : BAY_UNMOUNTED;
         world->machine->bays[bay].presence = away & BAY(bay) ? absence : BAY_MOUNTED;
     }
 }
 
 static void stop_or_crash(struct world *world)
 {
-    if (dice_one_in(&world->dice, 2))
+    if (rng_one_in(&world->rng, 2))
         world_stop(world);
     else
         world_crash(world);
@@ -35,20 +35,20 @@ static struct world *used_world(uint64_t seed, unsigned disks, const struct pool
 void newest_state_wins_over_stale_disks(uint64_t seed)
 {
     struct world *world = used_world(seed, 3 + (unsigned)(seed % 5), NULL);
-    struct dice *dice = &world->dice;
+    struct rng *rng = &world->rng;
     unsigned minority = (bay_count(world->listed) - 1) / 2;
-    world->cut_odds = 40;
+    world->crash_odds = 40;
     for (unsigned round = 0; round < 3; round++) {
         /* Any minority of the disks that may be lost, so that different ones fall behind. */
-        world->written_off |= bay_choose(dice, world->listed & ~world->written_off,
-                                         world->parity - bay_count(world->written_off));
-        bay_set away = bay_choose(dice, world->written_off, dice_between(dice, 1, minority));
+        world->counted_lost |= bay_choose(rng, world->listed & ~world->counted_lost,
+                                          world->parity - bay_count(world->counted_lost));
+        bay_set away = bay_choose(rng, world->counted_lost, rng_between(rng, 1, minority));
         take_away(world, away);
         world->machine->events = 0;
         world_start(world);
         require(world->machine->events & 1U << EVENT_DISK_MISSING, "a missing disk goes unsaid");
         workload_run(world, 10);
-        bool returns_live = dice_one_in(dice, 4);
+        bool returns_live = rng_one_in(rng, 4);
         if (!returns_live)
             stop_or_crash(world);
         take_away(world, 0);
@@ -58,7 +58,7 @@ void newest_state_wins_over_stale_disks(uint64_t seed)
                 require(world_disk(world, bay)->state == DISK_STALE,
                         "a disk that was away is not called stale");
         }
-        if (returns_live || dice_one_in(dice, 2))
+        if (returns_live || rng_one_in(rng, 2))
             require_full_repair(world);
         workload_run(world, 3);
         stop_or_crash(world);
@@ -70,7 +70,7 @@ void minority_is_read_only(uint64_t seed)
 {
     unsigned half = 1 + (unsigned)(seed % MAX_PARITY);
     struct world *world = used_world(seed, 2 * half, &(struct pool_shape){.parity = half});
-    bay_set one = bay_choose(&world->dice, world->listed, half);
+    bay_set one = bay_choose(&world->rng, world->listed, half);
     uint64_t changes = world->machine->changes, inode;
     for (unsigned round = 0; round < 2; round++) {
         take_away(world, round ? one : world->listed & ~one);
@@ -95,11 +95,11 @@ void minority_is_read_only(uint64_t seed)
 static void write_without(struct world *world, bay_set away)
 {
     take_away(world, away);
-    world->written_off = away;
-    for (unsigned openings = dice_between(&world->dice, 1, 3); openings; openings--) {
+    world->counted_lost = away;
+    for (unsigned openings = rng_between(&world->rng, 1, 3); openings; openings--) {
         world_start(world);
         workload_store(world, 5000);
-        workload_run(world, dice_below(&world->dice, 12));
+        workload_run(world, rng_below(&world->rng, 12));
         world_sync(world);
         stop_or_crash(world);
     }
@@ -117,20 +117,20 @@ void halves_written_apart_are_refused(uint64_t seed)
 {
     unsigned half = 1 + (unsigned)(seed % MAX_PARITY);
     struct world *world = used_world(seed, 2 * half, &(struct pool_shape){.parity = half});
-    bay_set kept = bay_choose(&world->dice, world->listed, half), other = world->listed & ~kept;
+    bay_set kept = bay_choose(&world->rng, world->listed, half), other = world->listed & ~kept;
     struct world *apart = world_after(world, OUTAGE_PROCESS);
     write_without(world, other);
     write_without(apart, kept);
     EACH_BAY (bay, other) {
         struct drive *drive = &world->machine->bays[bay].drive;
         drive_free(drive);
-        *drive = drive_after(&apart->machine->bays[bay].drive, OUTAGE_PROCESS, &world->dice);
+        *drive = drive_after(&apart->machine->bays[bay].drive, OUTAGE_PROCESS, &world->rng);
     }
     world_free(apart);
 
     take_away(world, 0);
     uint64_t changes = world->machine->changes;
-    require(world_try_open(world, POOL_WRITE, dice_one_in(&world->dice, 2)),
+    require(world_try_open(world, POOL_WRITE, rng_one_in(&world->rng, 2)),
             "halves that were written apart open together");
     require(names_one_of(last_problem.text, kept) && names_one_of(last_problem.text, other),
             "the refusal does not name both halves: %s", last_problem.text);
@@ -148,14 +148,14 @@ void halves_written_apart_are_refused(uint64_t seed)
 static void plant_stranger(struct world *world, unsigned index)
 {
     struct bay *bay = &world->machine->bays[index];
-    switch (dice_below(&world->dice, 3)) {
+    switch (rng_below(&world->rng, 3)) {
     case 0:
         bay->presence = BAY_UNMOUNTED;
         return;
     case 1: {
-        struct world *other = used_world(dice_roll(&world->dice), 0, NULL);
+        struct world *other = used_world(rng_next(&world->rng), 0, NULL);
         drive_free(&bay->drive);
-        bay->drive = drive_after(&other->machine->bays[0].drive, OUTAGE_PROCESS, &world->dice);
+        bay->drive = drive_after(&other->machine->bays[0].drive, OUTAGE_PROCESS, &world->rng);
         world_free(other);
         break;
     }
@@ -167,10 +167,10 @@ static void plant_stranger(struct world *world, unsigned index)
 }
 
 /* The machine itself fails the run at the first change to the system disk or to a stranger. */
-void strangers_are_never_written(uint64_t seed)
+void foreign_disks_are_never_written(uint64_t seed)
 {
     struct world *world = used_world(seed, 3 + (unsigned)(seed % 4), NULL);
-    unsigned bay = bay_choose_one(&world->dice, world->listed);
+    unsigned bay = bay_choose_one(&world->rng, world->listed);
     if (seed % 3 == 0) {
         world_start(world);
         world->machine->bays[bay].presence = BAY_UNMOUNTED;
@@ -180,7 +180,7 @@ void strangers_are_never_written(uint64_t seed)
     } else {
         plant_stranger(world, bay);
     }
-    world->written_off = BAY(bay);
+    world->counted_lost = BAY(bay);
     /* Twice, as the first opening may have recorded what it saw. */
     for (unsigned round = 0; round < 2; round++) {
         if (world_try_open(world, POOL_WRITE, false)) {

@@ -14,15 +14,15 @@ enum {
     FILL_PIECE_BYTES = 128 << 10
 };
 
-void synced_data_survives_every_cut(uint64_t seed)
+void synced_data_survives_every_power_cut(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
     world_start(world);
-    workload_run(world, dice_below(&world->dice, 30));
-    world->cut_odds = 1;
+    workload_run(world, rng_below(&world->rng, 30));
+    world->crash_odds = 1;
     world->recovery_odds = 150;
     workload_run(world, 12);
-    if (dice_one_in(&world->dice, 2))
+    if (rng_one_in(&world->rng, 2))
         world_crash(world);
     else
         world_stop(world);
@@ -32,7 +32,7 @@ void synced_data_survives_every_cut(uint64_t seed)
     world_free(world);
 }
 
-void commands_finish_after_any_cut(uint64_t seed)
+void commands_finish_after_any_power_cut(uint64_t seed)
 {
     struct world *world = world_new(seed, 0, NULL);
     for (unsigned round = 0; round < 2; round++) {
@@ -42,16 +42,16 @@ void commands_finish_after_any_cut(uint64_t seed)
         world_open(world, POOL_WRITE_LATER, false);
         job_choose(world);
         bool retires = world->job.kind == JOB_REMOVE || world->job.kind == JOB_REPLACE;
-        if (retires && dice_one_in(&world->dice, 2)) {
+        if (retires && rng_one_in(&world->rng, 2)) {
             world_stop(world);
             world->machine->bays[world->job.old_bay].presence = BAY_GONE;
-            world->written_off = BAY(world->job.old_bay);
+            world->counted_lost = BAY(world->job.old_bay);
             world_open(world, POOL_WRITE_LATER, false);
         }
-        world->cut_odds = 5;
+        world->crash_odds = 5;
         world->recovery_odds = 25;
         job_finish(world);
-        world->cut_odds = 0;
+        world->crash_odds = 0;
         require_full_repair(world);
         world_stop(world);
     }
@@ -100,14 +100,14 @@ static void overwrite_at_random(struct world *world, uint64_t bytes)
 {
     for (uint64_t done = 0; done < bytes; done += FILL_PIECE_BYTES) {
         struct model *model = world_model(world);
-        const struct model_file *file = &model->files[dice_below(&world->dice, model->file_count)];
+        const struct model_file *file = &model->files[rng_below(&world->rng, model->file_count)];
         if (file->content->size < FILL_FILE_BYTES)
             continue;
         int error = workload_write(world, file->inode,
-                                   dice_below(&world->dice, FILL_FILE_BYTES - FILL_PIECE_BYTES),
+                                   rng_below(&world->rng, FILL_FILE_BYTES - FILL_PIECE_BYTES),
                                    FILL_PIECE_BYTES);
         require(!error, "an overwrite in a half-full pool fails: %s", strerror(-error));
-        if (dice_one_in(&world->dice, 8))
+        if (rng_one_in(&world->rng, 8))
             world_sync(world);
     }
 }
@@ -118,7 +118,7 @@ void full_pool_cleans_and_loses_nothing(uint64_t seed)
     world->drive_bytes = 24 * MIB;
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].drive.size_bytes = world->drive_bytes;
-    world->cut_odds = 400;
+    world->crash_odds = 400;
     world_start(world);
     uint64_t capacity = fill(world);
     require(capacity > 4 * MIB, "the pool holds only %" PRIu64 " bytes", capacity);

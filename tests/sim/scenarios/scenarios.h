@@ -5,8 +5,8 @@
 typedef void scenario(uint64_t seed);
 
 /* power_cuts.c */
-scenario synced_data_survives_every_cut;
-scenario commands_finish_after_any_cut;
+scenario synced_data_survives_every_power_cut;
+scenario commands_finish_after_any_power_cut;
 scenario full_pool_cleans_and_loses_nothing;
 
 /* errors.c */
@@ -27,16 +27,16 @@ scenario burst_costs_six_failures;
 /* bit_rot.c */
 scenario repair_restores_rotten_sectors;
 scenario burst_in_a_full_run_is_survived;
-scenario ruin_gives_right_bytes_or_eio;
+scenario heavy_damage_gives_right_bytes_or_eio;
 
 /* membership.c */
 scenario newest_state_wins_over_stale_disks;
 scenario minority_is_read_only;
 scenario halves_written_apart_are_refused;
-scenario strangers_are_never_written;
+scenario foreign_disks_are_never_written;
 
 /* failed_commands.c */
-scenario chained_mishaps_lose_and_hide_nothing;
+scenario failed_commands_lose_and_hide_nothing;
 
 /* resources.c */
 scenario idle_pool_does_no_io;
