@@ -69,29 +69,6 @@ uint32_t segment_lacking(const struct segment *segment, uint64_t working)
     return lacking;
 }
 
-void segment_shard_name(const struct segment_record *record, unsigned column,
-                        char name[DISK_NAME_BYTES])
-{
-    snprintf(name, DISK_NAME_BYTES,
-             DATA_FOLDER "/%04" PRIx64 "/%02" PRIx64 "/%" PRIx64 "-%016" PRIx64 ".%u",
-             record->id >> 16, record->id >> 8 & 255, record->id, record->salt, column);
-}
-
-bool segment_parse_shard_name(const char *name, struct shard_id *out)
-{
-    const char *slash = strrchr(name, '/');
-    struct segment_record named;
-    char *end, canonical[DISK_NAME_BYTES];
-    if (!slash)
-        return false;
-    named.id = strtoull(slash + 1, &end, 16);
-    named.salt = *end == '-' ? strtoull(end + 1, &end, 16) : 0;
-    unsigned long column = *end == '.' ? strtoul(end + 1, NULL, 10) : MAX_WIDTH;
-    *out = (struct shard_id){named.id, named.salt, (unsigned)column};
-    segment_shard_name(&named, out->column, canonical);
-    return column < MAX_WIDTH && strcmp(canonical, name) == 0;
-}
-
 static struct placement placement_of(const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
@@ -376,39 +353,4 @@ void segments_free(struct store *store)
         next = store->coders->next;
         free_coder(store->coders);
     }
-}
-
-void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view)
-{
-    *view = (struct segment_view){store, segment, .incomplete = segment->record.incomplete};
-    uint64_t unanswered = members_unanswered(store->members);
-    for (unsigned column = 0; column < segment->record.shape.width; column++) {
-        unsigned slot = segment->record.slots[column];
-        view->disks[column] = disk_hold(store->members->slots[slot].disk);
-        view->writable |= store->members->writing & bit(slot) ? 1U << column : 0;
-        view->unanswered |= unanswered & bit(slot) ? 1U << column : 0;
-    }
-    for_each_bit (slot, members_present(store->members) & ~segment_disks(segment))
-        if (store->members->root.members[slot].successor != NO_SLOT)
-            view->predecessors[view->predecessor_count++] =
-                disk_hold(store->members->slots[slot].disk);
-}
-
-struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
-{
-    const struct members *members = view->store->members;
-    if (index < view->predecessor_count)
-        return view->predecessors[index];
-    index -= view->predecessor_count;
-    return index < members->former_count ? members->former[index] : NULL;
-}
-
-void segment_view_close(struct segment_view *view)
-{
-    for (unsigned column = 0; column < MAX_WIDTH; column++) {
-        disk_release(view->disks[column]);
-        view->disks[column] = NULL;
-    }
-    while (view->predecessor_count)
-        disk_release(view->predecessors[--view->predecessor_count]);
 }

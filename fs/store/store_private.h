@@ -112,3 +112,6 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
 
 /* reap.c */
 int reap_note_dead(struct store *store);
+
+/* sweep.c */
+int sweep_uncommitted(struct store *store, unsigned slot);

@@ -1,4 +1,4 @@
-/* writer.c: the streams, which gather bytes into runs of open segments. */
+/* streams.c: the streams, which gather bytes into runs of open segments. */
 #include <errno.h>
 #include <stdlib.h>
 
