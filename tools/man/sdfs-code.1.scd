@@ -11,8 +11,9 @@ sdfs-code - print, verify and search for Sector-Disk erasure codes
 
 # DESCRIPTION
 
-A stripe has _rows_ rows of _disks_ sectors. A code is SD if it recovers any _parity_ whole disks
-together with any _sectors_ further sectors; each such loss is a pattern. Unless *--coefficients*
+A stripe has _rows_ rows of _disks_ sectors. A code is Sector-Disk (SD) if it recovers any
+_parity_ whole disks together with any _sectors_ further sectors. Each such combination of losses is
+called a pattern. Unless *--coefficients*
 is given, the code is Blaum and Plank's construction. *sdfs-code* never touches a pool.
 
 # COMMANDS
@@ -21,30 +22,33 @@ is given, the code is Blaum and Plank's construction. *sdfs-code* never touches 
 	Prints the parity-check matrix, one row on each line. An entry is 0, 1 or a^k.
 
 *verify*
-	Decides whether every pattern is recoverable, also when _rows_ \* _disks_ is above the order
-	of a. If not, prints one pattern that fails. Rows and disks count from 0.
+	Decides whether every pattern is recoverable, even when _rows_ \* _disks_ is above the order
+	of a. If the code is not SD, it prints one pattern that fails. Rows and disks count from 0.
 
 *search*
 	Draws random coefficients and tests each set with more and more rows, up to _rows_. A set
-	that fails cannot succeed with more rows, so those tests are saved. Prints the best set, its
-	rows, and the tests made and saved. Stops at the first set that reaches _rows_.
+	that fails cannot succeed with more rows, so those tests are skipped. The search stops at the
+	first set that reaches _rows_. It prints the best set, the rows that it reached, and how many
+	tests were made and skipped.
 
-A job that would take more than a few minutes is refused before it starts; for *search* this is
-judged by one candidate of full height. After a second, a job shows its progress on standard error.
+A job that would take more than a few minutes is refused before it starts. For *search*, the
+estimate is the time to test one candidate with all its rows. After a second, a job shows its
+progress on standard error.
 
 # OPTIONS
 
 *-n* _disks_
-	From 2 to 1024.
+	Sets the number of disks, from 2 to 1024.
 
 *-m* _parity_
-	From 1 to _disks_ - 1.
+	Sets the number of parity disks, from 1 to _disks_ - 1.
 
 *-s* _sectors_
-	2 by default. The construction takes 0, 1 or 2; coefficients and *search* take up to 64.
+	Sets the number of further parity sectors, which is 2 by default. The construction allows 0, 1
+	or 2. With *--coefficients* or *search*, it may be up to 64.
 
 *-r* _rows_
-	A stripe has at most 1048576 sectors.
+	Sets the number of rows. A stripe may have at most 1048576 sectors.
 
 *-w* _bits_
 	Works in GF(2^_bits_), for 4, 8, 16 or 32 bits.
@@ -56,15 +60,16 @@ judged by one candidate of full height. After a second, a job shows its progress
 	Builds the construction on this field element in place of 2.
 
 *--coefficients* _A0_,_A1_,...
-	_parity_ + _sectors_ invertible elements, in decimal, with bit k standing for x^k. Check k
-	has Ak^c for sector c = _disks_ \* row + disk. The first _parity_ checks hold for each row and
-	the others for the stripe. In the ring, *matrix* prints only powers of x.
+	Defines the code by _parity_ + _sectors_ invertible elements. Write them in decimal, with bit k
+	standing for x^k. Check k multiplies sector c by Ak^c, where c = _disks_ \* row + disk. The
+	first _parity_ checks hold for each row and the others for the stripe. In the ring, *matrix*
+	prints only powers of x.
 
 *--tries* _count_
-	How many sets *search* draws; 1000 by default.
+	Sets how many sets of coefficients *search* draws. The default is 1000.
 
 *--seed* _number_
-	The same seed gives the same search; 1 by default.
+	Seeds the search, so that the same seed gives the same result. The default is 1.
 
 *--json*
 	Prints the result of *verify* or *search* as one JSON object. *verify* gives _sd_, _patterns_
@@ -87,7 +92,7 @@ judged by one candidate of full height. After a second, a job shows its progress
 	The code is not SD, or the search found none.
 
 *2*
-	Wrong usage, a refused job, or a failure that left no answer.
+	The command line was wrong, the job was refused, or a failure left it with no answer.
 
 # EXAMPLES
 

@@ -25,49 +25,54 @@ pool may start or control a scrub.
 	pool it writes nothing.
 
 *repair*
-	The same, and rewrites what is bad, missing or stale. It takes back a disk
-	that has returned, and rebuilds a lost one into an empty directory at the
-	same path, provided that a drive is mounted there as one was before. An
-	interrupted repair goes on where it stopped, and says so; only the one after
-	that reads everything again.
+	Does the same, and rewrites whatever is bad, missing or stale. It takes back
+	a disk that has returned. It rebuilds a lost disk if there is an empty
+	directory at the same path, but if a drive used to be mounted there, one
+	must be mounted there again.
+
+	After an interrupted repair, the next one resumes where it stopped, and says
+	so. Run one more if you want everything to be read again.
 
 *progress*, *pause*, *resume*, *cancel*
-	Show or steer the running job, which may also be one of the long commands
-	of *sdfs*(1). Ctrl-C in the job's own terminal cancels it too.
+	These show or control the running job. That may be a scrub, or one of the
+	long commands of *sdfs*(1). Ctrl-C in the job's own terminal also cancels
+	it.
 
 # OPTIONS
 
 *--json*
-	Print the report as JSON: *sectors_checked*, *bad_sectors*,
+	Prints the report as JSON, with the keys *sectors_checked*, *bad_sectors*,
 	*repaired_sectors*, *lost_sectors*, *missing_disks*, *rebuilt_disks*,
-	*metadata_faults* and *damaged_files*. Each of those files has a *path* from
-	the top of the pool and *ranges*, as pairs of offset and length.
+	*metadata_faults* and *damaged_files*. Each damaged file has a *path* from
+	the top of the pool, and its lost *ranges* as pairs of offset and length.
 
 *--limit* _RATE_
-	Read at most this many bytes a second, such as 100M.
+	Reads at most this many bytes a second, such as 100M.
 
 *--older-than* _DAYS_
-	Pass over sound data that was verified more recently.
+	Skips data that was verified within that many days, unless it is known to be
+	damaged.
 
 # EXIT STATUS
 
-As for *fsck*(8), 0 or the sum of:
+As with *fsck*(8), the exit status is 0 if nothing was wrong, and otherwise the
+sum of these values:
 
 *1*
 	Damage was repaired.
 
 *4*
-	Damage or a missing disk remains, or a disk was too late to be verified. This
-	is always so when *check* finds any damage.
+	Damage or a missing disk remains, or a disk was too late to be verified.
+	*check* returns this whenever it finds damage.
 
 *8*
-	It could not run.
+	The scrub could not run.
 
 *16*
-	Wrong usage.
+	The command line was wrong.
 
 *32*
-	It was cancelled.
+	The scrub was cancelled.
 
 # EXAMPLE
 
@@ -78,9 +83,10 @@ sdfs-scrub repair /mnt/pool
 systemctl enable --now sdfs-scrub@mnt-pool.timer
 ```
 
-The timer's instance is what *systemd-escape --path* makes of the mount point.
-Its unit has idle priority, but a mounted pool's daemon does the reading at its
-own; add *--limit* to the unit to hold that back.
+The name after the @ is the mount point, as *systemd-escape --path* prints it.
+The service runs at idle priority, but on a mounted pool it is the daemon that
+does the reading, at its own priority. To slow the scrub, add *--limit* to the
+service.
 
 # SEE ALSO
 

@@ -22,62 +22,66 @@ sdfs - pool several disks into a filesystem that survives lost disks and sectors
 # DESCRIPTION
 
 A pool is a set of directories, one on each disk, that is mounted through FUSE
-as one filesystem. With parity _M_, every file still reads after the loss of any
-_M_ disks and of 2 more sectors in each stripe. Beyond that, a read gives the
-right bytes or *EIO*. To check or repair a pool, see *sdfs-scrub*(1).
+as one filesystem. With parity _M_, every file can still be read after the loss
+of any _M_ disks and of 2 more sectors in each stripe. With more damage than
+that, a read returns the right bytes or fails with *EIO*. To check or repair a
+pool, see *sdfs-scrub*(1).
 
-_POOL_ is a mount point, or the pool's directories in any order. Lost ones may
-be listed or left out. If the pool is mounted, its daemon does the work either
-way; only root and the user who mounted it may ask.
+_POOL_ is a mount point, or the pool's directories in any order. Lost disks may
+be listed or left out. If the pool is mounted, its daemon does the work however
+you name the pool, and it serves only root and the user who mounted it.
 
-Directories may also be joined by colons. An argument that names something as
-it stands is not split, and *\\:* is a colon that never splits.
+Directories may also be joined by colons. An argument that is itself an existing
+path is not split. Write *\\:* for a colon that is part of a name.
 
 _DISK_ is a directory, or the id that *status* shows. Sizes are written as 64K,
 100M or 2G, in powers of 1024.
 
 *add*, *remove*, *replace*, *reshape* and *compact* return when they are done,
-and one runs at a time. Ctrl-C stops one safely, and running it again finishes
-it. *sdfs-scrub*(1) can pause, resume and cancel them too.
+and only one of them can run at a time. Ctrl-C stops one safely, and running it
+again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
 
 # COMMANDS
 
 *create*
-	Makes a pool. Each directory must be empty but for _lost+found_. With
-	*--dry-run*, says what it would make.
+	Creates a pool. Each directory must be empty, except for _lost+found_. With
+	*--dry-run*, it describes the pool and changes nothing.
 
 *mount*
-	Returns once the mount works, or with *-f* stays in the foreground. Clears
-	away a dead mount on _MNT_ first. SIGTERM, SIGINT and SIGHUP make the daemon
-	unmount, commit and end. A pool with no more than half of its disks is
-	mounted read-only.
+	Mounts a pool, and returns once the mount works. With *-f*, the daemon stays
+	in the foreground. If a dead daemon has left a mount on _MNT_, that is
+	removed first. SIGTERM, SIGINT and SIGHUP make the daemon unmount, commit
+	and exit. The pool is mounted read-only unless more than half of its disks
+	are present and at most _M_ are missing.
 
 *unmount*
-	Returns once all is durable and the disks are free, and fails if the last
-	commit did. It also fails if a bind mount keeps the pool open. For
-	*umount*(8), see *UMOUNT HELPER*.
+	Unmounts a pool, and returns once every change is durable and the disks are
+	closed. It fails if the last commit failed, or if a bind mount keeps the
+	pool open. For *umount*(8), see *UMOUNT HELPER*.
 
 *status*
-	Shows the pool's health, what it can still survive, its disks, and the
-	command to run next. It changes nothing. It answers within 5 seconds, so on
-	an unmounted pool a disk that is still spinning up may show as late.
-	The error columns count failed reads, failed writes and bad checksums. A call
-	that was only late is none of these.
+	Shows the pool's health, how many more disks it can lose, the state of each
+	disk, and the command to run next. It changes nothing. It answers within 5
+	seconds, so on an unmounted pool a disk that is still spinning up may show
+	as late. The error columns count failed reads, failed writes and bad
+	checksums. A call that was only late is not counted there.
 
 *add*
 	Adds an empty directory as a disk. Its space can be used at once.
 
 *remove*
-	Moves the data off a disk, or rebuilds around a lost one, and retires it.
+	Moves the data off a disk and retires the disk. If the disk is lost, its
+	data is recovered from the others.
 
 *replace*
-	Rebuilds a live or a lost disk in an empty directory, and retires it. If
-	data or metadata was beyond recovery, it finishes, lists any damaged files
-	and exits with 1.
+	Rebuilds the contents of a disk in an empty directory, and retires the old
+	disk, which may be working or lost. If some data or metadata is beyond
+	recovery, it still finishes, and then lists any damaged files and exits with
+	1.
 
 *reshape*
-	Rewrites the data in the shape given, or in the present one, and evens out
-	the disks.
+	Rewrites the data in the given shape, or in the pool's current shape if none
+	is given. This also balances the data across the disks.
 
 *compact*
 	Reclaims the space of deleted and overwritten data now.
@@ -85,65 +89,71 @@ it. *sdfs-scrub*(1) can pause, resume and cancel them too.
 *extract*
 	Copies an unmounted pool's files into _DEST_, which must be new or empty,
 	with their attributes, links and holes. It needs no FUSE and writes nothing
-	to the disks. *--only* takes one path from the top of the pool, which keeps
-	its place under _DEST_. A damaged file is saved with zeros in its lost
-	ranges, and is listed. Directories are followed to a depth of 2048.
+	to the disks. *--only* copies a single file or directory. Give its path from
+	the top of the pool, and it gets the same path under _DEST_. A damaged file
+	is saved with zeros in its lost ranges, and is listed. Directories are
+	followed to a depth of 2048.
 
 *map*
-	Shows the disks, shard files and sectors that hold a file of a mounted pool,
-	or with *--metadata* the pool's labels, newest root and first page.
+	Shows the disks, shard files and sectors that hold a file of a mounted pool.
+	With *--metadata*, it shows where the pool's labels, newest root and first
+	page are stored.
 
 # SHAPE
 
 *--parity* _M_
-	How many disks may be lost: 1 (the default), 2 or 3.
+	Sets how many disks may be lost: 1 (the default), 2 or 3.
 
 *--width* _N_
-	Disks in a stripe, from _M_ + 1 to 32. The default, *auto*, uses every disk
-	that has room.
+	Sets the most disks that a stripe spans, from _M_ + 1 to 32. The default,
+	*auto*, uses every disk that has room.
 
 *--code* *gf8*|*ring*
-	Arithmetic in GF(2^8), the default, or in a ring that needs only XOR.
+	Selects the erasure code. *gf8*, the default, computes in GF(2^8). *ring*
+	needs only XOR.
 
 *--rows* _R_
-	Rows in a stripe. The default, *auto*, is the most that the code allows.
-	Fewer rows survive more bad sectors and take more space.
+	Sets the number of rows in a stripe. The default, *auto*, is the most that
+	the code allows. With fewer rows, a pool survives more bad sectors and uses
+	more space.
 
 # MOUNT OPTIONS
 
 *ro*
-	Write nothing to the disks.
+	Mounts the pool read-only, and writes nothing to the disks.
 
 *degraded*
-	Take writes without a majority of the disks. Never do this to both halves of
-	a pool: they cannot be joined again.
+	Allows writing without a majority of the disks. Never use this on both
+	halves of a pool, because they cannot then be joined again.
 
 *allow_other*
-	Let other users in, as permissions allow. Users other than root need
-	*user_allow_other* in _/etc/fuse.conf_ for it.
+	Lets other users in, as the permissions allow. A user other than root can
+	use this option only if _/etc/fuse.conf_ has *user_allow_other*.
 
 *cache_size=*_SIZE_
-	Memory for metadata. The default is 32M.
+	Sets the size of the metadata cache. The default is 32M.
 
 *commit=*_SECONDS_
-	The longest that a change stays unsaved without *fsync*(2). The default is 5.
+	Sets the longest time that a change waits for a commit if nobody calls
+	*fsync*(2). The default is 5, and the maximum is 3600.
 
 *disk_timeout=*_SECONDS_
-	How long a disk may give no answer before a commit goes on without it, if the
-	others can. The default is 30. A read or *fsync*(2) that cannot do without
-	the disk waits 20 times as long, and then fails. See _drives.md_.
+	Sets how long a commit waits for a disk that gives no answer, provided that
+	the other disks are enough. The default is 30, and the maximum is 3600. A
+	read or *fsync*(2) that cannot do without the disk waits 20 times as long,
+	and then fails. See _drives.md_.
 
 *on_event=*_PROGRAM_
-	See *EVENTS*.
+	Runs _PROGRAM_ when the pool needs attention. See *EVENTS*.
 
 *log=*_FILE_
-	Append the log to _FILE_. Otherwise it goes to syslog, or with *-f* to
+	Appends the log to _FILE_. Otherwise it goes to syslog, or with *-f* to
 	standard error.
 
-The kernel gets *nosuid*, *nodev*, *noexec*, *noatime*, *sync*, their opposites,
-*allow_root* and SELinux contexts. The other access-time options, and those
-meant for *mount*(8) or systemd, are accepted and do nothing. Any other option is
-refused by name. Write a comma within a value as *\\,*.
+These options are passed on to the kernel: *nosuid*, *nodev*, *noexec*,
+*noatime*, *sync*, their opposites, *allow_root* and SELinux contexts. The other
+access-time options, and those meant for *mount*(8) or systemd, are accepted and
+ignored. Any other option is an error. Write a comma within a value as *\\,*.
 
 In *fstab*(5) the type is *fuse.sdfs*:
 
@@ -153,68 +163,94 @@ In *fstab*(5) the type is *fuse.sdfs*:
 
 # UMOUNT HELPER
 
-*umount*(8) runs _/sbin/umount.fuse.sdfs_, a link to *sdfs* that waits as
-*unmount* does. If a bind mount keeps the pool open, it saves everything and
-succeeds. It exits with 0, with 1 for wrong usage, or with 32 if the pool is
-still mounted or its last commit failed. These options of *umount* reach it:
+*umount*(8) runs _/sbin/umount.fuse.sdfs_, which is a link to *sdfs* that waits
+as *unmount* does. If a bind mount keeps the pool open, the helper commits every
+change and succeeds. It exits with 0 on success, with 1 for wrong usage, and
+with 32 if the pool is still mounted or its last commit failed. *umount* passes
+these options to it:
 
 *-l*
-	Detach the mount even if it is busy or the daemon does not answer.
+	Detaches the mount even if it is busy or the daemon does not answer.
 
 *-f*
-	The same, but wait at most a second for the daemon, and warn if it has not
-	reported by then. For root, open files and bind mounts stop working.
+	Does the same, but waits at most a second for the daemon, and warns if it
+	has not confirmed the last commit by then. When root uses this, open files
+	and bind mounts stop working.
 
 *-r*
-	If the mount is busy, make it read-only and save everything.
+	If the mount is busy, makes it read-only and commits every change.
 
 *-v*, *-N* _NAMESPACE_
-	As for *umount*. *-c*, *-n* and *-t* are accepted and change nothing.
+	These mean the same as for *umount*. *-c*, *-n* and *-t* are accepted and
+	ignored.
 
 Root's *umount* finds the helper only for a mount that is listed in
-_/run/mount/utab_, so a daemon that runs as root keeps an entry there. For a bind
-mount or another user's mount, root needs *umount -c*.
+_/run/mount/utab_, so a daemon that runs as root keeps an entry there. For a
+bind mount or another user's mount, root needs *umount -c*.
 
-*fusermount3 -u*, *umount -i* and a build that is not installed run no helper.
-They return before the last commit, and the next command on the pool waits for
-it.
+*fusermount3 -u*, *umount -i* and a build that is not installed do not run the
+helper, so they return before the last commit. The daemon still makes that
+commit, and the next command on the pool waits for it.
 
 # EVENTS
 
-The *on_event* program is run as the user who mounted, with no shell and no
-arguments. Its environment is *PATH* and:
+The *on_event* program is run as the user who mounted the pool, with no shell
+and no arguments. Its environment has only *PATH* and these variables:
 
 *SDFS_EVENT*
-	*disk_missing*, *disk_failing*, *disk_returned*, *damage_found*,
-	*damage_repaired*, *nearly_full* or *read_only*.
+	The kind of event: *disk_missing*, *disk_failing*, *disk_returned*,
+	*damage_found*, *damage_repaired*, *nearly_full* or *read_only*.
 
 *SDFS_MESSAGE*
 	The sentence that was logged. Like the paths, it may hold any bytes.
 
 *SDFS_DISK*
-	The disk's directory, or nothing.
+	The disk's directory. It is empty if the event is not about one disk.
 
 *SDFS_MOUNT*, *SDFS_POOL*
 	The mount point, and the pool's id.
 
 *SDFS_COUNT*
-	How many events this run stands for.
+	The number of events that are being reported together.
 
-Each kind of event is told at most once in 10 minutes for each disk. Repeats are
-told together when that time is up, or at unmount. Up to 8 programs run at once,
-and one that takes a minute is killed. The pool never waits for one.
+Each kind of event is reported at most once in 10 minutes for each disk. Repeats
+are reported together when that time is up, or at unmount. Up to 8 programs run
+at once, and one that runs for a minute is killed. The pool never waits for
+them.
 
 # OUTPUT
 
-Results go to standard output; warnings, errors and progress go to standard
-error. Text shows a backslash as *\\\\*, and control characters and invalid UTF-8
-as *\\x*_NN_. In JSON, a path that is not UTF-8 has its bytes in *path_hex* too.
-Colour is used only on a terminal, and not if *NO_COLOR* is set.
+Results go to standard output. Warnings, errors and progress go to standard
+error. Text output shows a backslash as *\\\\*, and control characters and
+invalid UTF-8 as *\\x*_NN_. In JSON, a path that is not UTF-8 has its bytes in
+*path_hex* too. Colour is used only on a terminal, and not if *NO_COLOR* is set.
+
+*status --json* prints one object. These are its main keys:
+
+*state*
+	The pool is *healthy*, *degraded* or *damaged*.
+
+*parity*, *can_lose_disks*
+	These give the pool's parity, and how many more disks it can lose now.
+
+*size_bytes*, *free_bytes*
+	These give the pool's usable space, and how much of it is free.
+
+*last_scrub*
+	This is when a scrub last finished, in seconds since 1970, or null.
+
+*mount_point*
+	This is present only if the pool is mounted.
+
+*disks*
+	Each disk has an *id*, a *path*, and a *state* of *ok*, *missing*, *stale*
+	or *failing*. It also has *size_bytes*, *used_bytes*, *read_errors*,
+	*write_errors*, *checksum_errors*, *late* and *late_calls*.
 
 # EXIT STATUS
 
-0 on success, 1 on failure and 2 for wrong usage. *status* exits with 0 only if
-the pool is healthy.
+*sdfs* exits with 0 on success, 1 on failure and 2 for wrong usage. *status*
+exits with 0 only if the pool is healthy.
 
 # EXAMPLE
 
