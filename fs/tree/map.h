@@ -2,9 +2,13 @@
 #pragma once
 #include "fs/pool/pool.h"
 
+enum {
+    MAP_PATH_BYTES = PATH_MAX + 64 /* a member's directory, and the name of a file in it */
+};
+
 struct map_shard {
     uint64_t disk_id;
-    char path[PATH_MAX + 64];
+    char path[MAP_PATH_BYTES];
     bool complete; /* present, and not known to lack anything */
 };
 
@@ -22,17 +26,21 @@ struct map_piece {
     unsigned skip_bytes; /* of the first sector's payload, before the piece starts */
 };
 
-/* A visitor returns 0 to go on, and runs with no lock held. */
+/* A visitor runs with no lock held, and what it is given lasts only for the call. It returns 0 to
+ * go on. Anything else ends the listing, and becomes its result. */
 typedef int map_piece_visitor(void *context, const struct map_piece *piece);
-/* Commits first if the pool is writable. Holes are left out. */
+/* Visits the pieces of a file in order, and leaves out holes. Commits first if the pool is
+ * writable. */
 int map_file(struct pool *pool, uint64_t id, map_piece_visitor *visit, void *context);
 
+/* One sector of one copy of the metadata. */
 struct map_copy {
     const char *kind; /* "label", "root" (the newest) or "page" (the database's first) */
     uint64_t disk_id;
-    char path[PATH_MAX + 64];
+    char path[MAP_PATH_BYTES];
     uint64_t sector;
 };
 
 typedef int map_copy_visitor(void *context, const struct map_copy *copy);
+/* Visits each copy on each member that is present. Commits first if the pool is writable. */
 int map_metadata(struct pool *pool, map_copy_visitor *visit, void *context);

@@ -5,8 +5,9 @@
  * contents from overlapping: the kernel does all three for a mount. Access times change only when
  * they are set. An `id` is an inode number; one that does not exist gives -ENOENT.
  *
- * A call that needs a late disk waits for it. One that changes nothing holds up no other meanwhile,
- * and gives -ETIMEDOUT at the limit, or if its thread is interrupted (see thread.h). */
+ * A call that needs a late disk waits for it. If the call changes nothing, it holds up no other
+ * call meanwhile, and gives -ETIMEDOUT once the disk's time limit has passed or its thread is
+ * interrupted (see fs/base/thread.h). */
 #pragma once
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -28,10 +29,11 @@ enum {
 
 struct tree_entry {
     struct stat stat;
-    uint32_t generation;
-    bool sparse; /* false only if a regular file has no hole */
+    uint32_t generation; /* tells apart two inodes that have had the same id */
+    bool sparse;         /* false only if a regular file has no hole */
 };
 
+/* What tree_make is to make. */
 struct tree_new {
     mode_t mode;  /* type and permissions */
     mode_t umask; /* applied unless the parent has a default ACL */
@@ -42,6 +44,7 @@ struct tree_new {
     bool open;          /* counts as a tree_open too */
 };
 
+/* The `fields` of tree_setattr. */
 enum {
     TREE_SET_MODE = 1,
     TREE_SET_UID = 2,
@@ -51,10 +54,11 @@ enum {
     TREE_SET_MTIME = 32,
 };
 
-/* Knows "." (of any inode) and "..". */
+/* `name` may be "..", or "." even if `parent` is not a directory. */
 int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tree_entry *out);
 int tree_getattr(struct pool *pool, uint64_t id, struct tree_entry *out);
-/* Takes the `fields` of `wanted`. Setting the size also sets mtime, unless that is given. */
+/* Copies the chosen `fields` from `wanted`. Setting the size also sets mtime, unless that is given.
+ */
 int tree_setattr(struct pool *pool, uint64_t id, const struct stat *wanted, unsigned fields,
                  struct tree_entry *out);
 
@@ -69,16 +73,18 @@ int tree_rename(struct pool *pool, uint64_t old_parent, const char *old_name, ui
                 const char *new_name, unsigned flags);
 int tree_readlink(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 1]);
 
-/* Returns false to stop. Runs with the pool locked, so it must not call back. */
+/* Returns false to stop. It runs with the pool lock held, so it must not call into the pool. */
 typedef bool tree_visitor(void *context, const char *name, const struct tree_entry *entry,
                           uint64_t cookie);
-/* Visits the names after `cookie` (0 for all), "." and ".." first and then in order of creation.
- * Without `attributes`, only st_ino and the type in st_mode are filled in. */
+/* A cookie marks a position in a directory. Visits the names after `cookie` (0 for all), "." and
+ * ".." first and then in order of creation. Without `attributes`, only st_ino and the type in
+ * st_mode are filled in. */
 int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, tree_visitor *visit,
               void *context);
 
-/* An inode with no names lives until it is both forgotten and not open, or the pool closes. No
- * lookup count is needed: pass on every forget. Reading and writing need no tree_open. */
+/* An inode with no names lives until it is both forgotten and not open, or the pool closes. The
+ * caller need not count lookups, and passes on every forget. Reading and writing need no tree_open.
+ */
 int tree_open(struct pool *pool, uint64_t id, bool for_writing);
 void tree_release(struct pool *pool, uint64_t id);
 void tree_forget(struct pool *pool, uint64_t id);
@@ -86,18 +92,18 @@ void tree_forget(struct pool *pool, uint64_t id);
 /* Receives all the bytes of a read, in at most 1000 pieces that last for the call. No lock is
  * held. */
 typedef void tree_sink(void *context, const struct iovec *pieces, size_t piece_count);
-/* Calls `sink` exactly once and returns 0, or never and returns an error. It is short only at the
- * end of the file; one byte beyond recovery fails it all with -EIO. */
+/* Calls `sink` exactly once and returns 0, or never and returns an error. The read is short only at
+ * the end of the file. If any byte is beyond recovery, the whole read fails with -EIO. */
 int tree_read_pieces(struct pool *pool, uint64_t id, uint64_t offset, size_t length,
                      tree_sink *sink, void *context);
-/* The same, copied out. Returns the count. */
+/* Does the same, but copies the bytes out. Returns how many there were. */
 ssize_t tree_read(struct pool *pool, uint64_t id, uint64_t offset, void *bytes, size_t length);
 /* Writes all or nothing, also across a crash. */
 int tree_write(struct pool *pool, uint64_t id, uint64_t offset, const void *bytes, size_t length);
-/* `mode` as for fallocate(2): KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE. It reserves nothing, and only
- * refuses what would not fit now. A crash may leave a large range partly punched. */
+/* `mode` is as for fallocate(2), with KEEP_SIZE, PUNCH_HOLE or ZERO_RANGE. It reserves nothing, and
+ * only refuses what would not fit now. A crash may leave a large range partly punched. */
 int tree_fallocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, uint64_t length);
-/* `whence` is SEEK_DATA or SEEK_HOLE. */
+/* `whence` is SEEK_DATA or SEEK_HOLE. Returns the offset, or -ENXIO as lseek(2) does. */
 int64_t tree_seek(struct pool *pool, uint64_t id, uint64_t offset, int whence);
 /* Makes a range share the bytes of another. Returns the count, which may be short and is at most
  * 1 GiB. */
@@ -108,8 +114,8 @@ int64_t tree_clone(struct pool *pool, uint64_t from_id, uint64_t from_offset, ui
  * attributes are kept in step with the mode. */
 ssize_t tree_getxattr(struct pool *pool, uint64_t id, const char *name, void *value, size_t size);
 ssize_t tree_listxattr(struct pool *pool, uint64_t id, bool show_trusted, char *names, size_t size);
-/* Beside XATTR_CREATE and XATTR_REPLACE: an access ACL is being set from outside the file's
- * group. */
+/* A flag for tree_setxattr, beside XATTR_CREATE and XATTR_REPLACE. It says that an access ACL is
+ * being set by a user outside the file's group, so the file loses its setgid bit. */
 enum {
     TREE_XATTR_CLEAR_SETGID = 1 << 16
 };

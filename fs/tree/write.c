@@ -3,21 +3,25 @@
 #include <errno.h>
 #include <fcntl.h>
 
+#include "fs/base/error.h"
 #include "fs/pool/contents.h"
 
+/* A file that has had this much written in order gets segments of its own. */
 #define OWN_STREAM_AFTER_BYTES MIB
+#define CLONE_MAX_BYTES GIB
+
 enum {
-    WRITE_EXTENTS = 64,
-    WRITE_ATTEMPTS = 64,
-    CLONE_BATCH = 512
+    WRITE_EXTENTS = 64,  /* the most that one write may become */
+    WRITE_ATTEMPTS = 64, /* other writers may take the room that was made for this one */
+    CLONE_BATCH = 512    /* extents, on either side, in one call */
 };
 static_assert(TREE_IO_MAX <= STORE_LARGEST_WRITE_BYTES, "placement allows for one whole write");
 
 static int get_file(struct pool *pool, uint64_t id, struct inode **out)
 {
-    int result = inode_get(pool->inodes, id, out);
-    if (result || S_ISREG((*out)->record.mode))
-        return result;
+    TRY(inode_get(pool->inodes, id, out));
+    if (S_ISREG((*out)->record.mode))
+        return 0;
     return S_ISDIR((*out)->record.mode) ? -EISDIR : -EINVAL;
 }
 
@@ -28,47 +32,65 @@ static bool too_large(uint64_t offset, uint64_t length)
 
 static void mark_modified(struct pool *pool, struct inode *inode)
 {
-    inode->record.mtime = inode->record.ctime = pool_now(pool);
+    struct timespec now = pool_now(pool);
+    inode->record.mtime = now;
+    inode->record.ctime = now;
     inode_changed(pool->inodes, inode);
 }
 
-/* Returns how many extents the bytes became. Nothing names them yet. */
+/* ---- Writing ---- */
+
+static bool follows_in_segment(const struct extent *last, const struct extent *next)
+{
+    return last->segment == next->segment && last->position + last->length == next->position;
+}
+
+/* Appends the bytes to a stream, and returns how many extents they became. `next` gives the inode
+ * and the start of the first. No file refers to them yet, so a failure leaves only dead bytes. */
 static int append_all(struct pool *pool, unsigned stream, struct extent next, const uint8_t *bytes,
                       size_t length, struct extent extents[WRITE_EXTENTS])
 {
     int count = 0;
-    for (size_t done = 0; done < length; done += next.length, next.start += next.length) {
-        int result = store_append(pool->store, stream, (struct stream_rules){0}, bytes + done,
-                                  length - done, &next);
-        if (result)
-            return result;
-        struct extent *last = count ? &extents[count - 1] : NULL;
-        if (last && last->segment == next.segment && last->position + last->length == next.position)
-            last->length += next.length;
-        else if (count < WRITE_EXTENTS)
-            extents[count++] = next;
-        else
+    size_t done = 0;
+    while (done < length) {
+        TRY(store_append(pool->store, stream, (struct stream_rules){0}, bytes + done, length - done,
+                         &next));
+        if (count > 0 && follows_in_segment(&extents[count - 1], &next)) {
+            extents[count - 1].length += next.length;
+        } else if (count < WRITE_EXTENTS) {
+            extents[count] = next;
+            count++;
+        } else {
             return -ENOSPC;
+        }
+        done += next.length;
+        next.start += next.length;
     }
     return count;
 }
 
+/* It never waits, so no commit can hold only a part of the write. */
 static int write_whole(struct pool *pool, uint64_t id, uint64_t offset, const uint8_t *bytes,
                        size_t length)
 {
     struct extent extents[WRITE_EXTENTS];
     struct inode *inode;
-    int result = get_file(pool, id, &inode);
-    if (result || length == 0)
-        return result;
+    TRY(get_file(pool, id, &inode));
+    if (length == 0)
+        return 0;
 
-    uint64_t in_order = length + (offset == inode->written_end ? inode->written_in_order : 0);
-    unsigned stream =
-        in_order >= OWN_STREAM_AFTER_BYTES ? store_stream_for(pool->store, id) : STREAM_SMALL;
+    uint64_t in_order = length;
+    if (offset == inode->written_end)
+        in_order += inode->written_in_order;
+    unsigned stream = STREAM_SMALL;
+    if (in_order >= OWN_STREAM_AFTER_BYTES)
+        stream = store_stream_for(pool->store, id);
     int count = append_all(pool, stream, (struct extent){.inode = id, .start = offset}, bytes,
                            length, extents);
     if (count < 0)
         return count;
+
+    int result = 0;
     for (int i = 0; i < count && result == 0; i++)
         result = contents_replace(pool, inode, &extents[i], false);
     inode->written_end = offset + length;
@@ -78,6 +100,19 @@ static int write_whole(struct pool *pool, uint64_t id, uint64_t offset, const ui
     return result;
 }
 
+static int write_making_room(struct pool *pool, uint64_t id, uint64_t offset, const uint8_t *bytes,
+                             size_t length)
+{
+    for (unsigned attempt = 1;; attempt++) {
+        int result = write_whole(pool, id, offset, bytes, length);
+        if (result != -ENOSPC || attempt == WRITE_ATTEMPTS)
+            return result;
+        TRY(pool_make_room(pool, length));
+        if (!pool->writable)
+            return -EROFS;
+    }
+}
+
 int tree_write(struct pool *pool, uint64_t id, uint64_t offset, const void *bytes, size_t length)
 {
     if (length > TREE_IO_MAX)
@@ -85,35 +120,53 @@ int tree_write(struct pool *pool, uint64_t id, uint64_t offset, const void *byte
     if (too_large(offset, length))
         return -EFBIG;
     int result = pool_enter_change(pool, NEED_DATA, length);
-    for (unsigned attempt = 1; result == 0; attempt++) {
-        result = write_whole(pool, id, offset, bytes, length);
-        if (result != -ENOSPC || attempt == WRITE_ATTEMPTS)
-            break;
-        if ((result = pool_make_room(pool, length)) == 0 && !pool->writable)
-            result = -EROFS;
-    }
+    if (result == 0)
+        result = write_making_room(pool, id, offset, bytes, length);
     return pool_leave(pool, result);
 }
 
+/* ---- Allocating and punching ---- */
+
+/* Makes a hole of the range, a few extents at a time. Waits. */
 static int punch(struct pool *pool, uint64_t id, uint64_t start, uint64_t end)
 {
     for (;;) {
         struct inode *inode;
-        int result = pool->writable ? get_file(pool, id, &inode) : -EROFS;
-        if (result || (result = contents_punch_some(pool, inode, start, end)) <= 0)
-            return result;
+        if (!pool->writable)
+            return -EROFS;
+        TRY(get_file(pool, id, &inode));
+        int more = contents_punch_some(pool, inode, start, end);
+        if (more <= 0)
+            return more;
         mark_modified(pool, inode);
-        if ((result = pool_yield(pool)))
-            return result;
+        TRY(pool_yield(pool));
     }
+}
+
+/* Zeroing a range is the same as punching it, since no space is ever reserved. */
+static int allocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, uint64_t length)
+{
+    struct inode *inode;
+    TRY(get_file(pool, id, &inode));
+    uint64_t needed_bytes = saturating_sub(length, inode->record.stored);
+    if (!(mode & FALLOC_FL_PUNCH_HOLE) && needed_bytes > pool_free_bytes(pool))
+        return -ENOSPC;
+    if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
+        TRY(punch(pool, id, offset, offset + length));
+
+    TRY(get_file(pool, id, &inode)); /* punching may have dropped it from the cache */
+    if (!(mode & FALLOC_FL_KEEP_SIZE))
+        inode->record.size = max64(inode->record.size, offset + length);
+    mark_modified(pool, inode);
+    return 0;
 }
 
 int tree_fallocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, uint64_t length)
 {
     int action = mode & ~FALLOC_FL_KEEP_SIZE;
-    bool keep_size = mode & FALLOC_FL_KEEP_SIZE;
-    struct inode *inode;
-    if (action && action != FALLOC_FL_ZERO_RANGE && !(action == FALLOC_FL_PUNCH_HOLE && keep_size))
+    bool supported = action == 0 || action == FALLOC_FL_ZERO_RANGE ||
+                     mode == (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE);
+    if (!supported)
         return -EOPNOTSUPP;
     if (length == 0)
         return -EINVAL;
@@ -123,20 +176,13 @@ int tree_fallocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, ui
     int result =
         pool_enter_change(pool, action == FALLOC_FL_PUNCH_HOLE ? NEED_NOTHING : NEED_METADATA, 0);
     if (result == 0)
-        result = get_file(pool, id, &inode);
-    if (result == 0 && action != FALLOC_FL_PUNCH_HOLE &&
-        saturating_sub(length, inode->record.stored) > pool_free_bytes(pool))
-        result = -ENOSPC;
-    if (result == 0 && action)
-        result = punch(pool, id, offset, offset + length);
-    if (result == 0 && (result = get_file(pool, id, &inode)) == 0) {
-        inode->record.size = max64(inode->record.size, keep_size ? 0 : offset + length);
-        mark_modified(pool, inode);
-    }
+        result = allocate(pool, id, mode, offset, length);
     return pool_leave(pool, result);
 }
 
-/* Shortens `*length` to what one step may do: a batch of extents on either side. */
+/* ---- Cloning ---- */
+
+/* Returns how many extents the range has, after shortening `*length` so that they fit one batch. */
 static int find_clone_batch(struct pool *pool, uint64_t id, uint64_t offset, uint64_t *length,
                             struct extent extents[CLONE_BATCH])
 {
@@ -146,46 +192,70 @@ static int find_clone_batch(struct pool *pool, uint64_t id, uint64_t offset, uin
     return count;
 }
 
+/* It never waits, so `*length` is shortened to one batch of extents in each of the two files. */
 static int clone_batch(struct pool *pool, struct inode *from, uint64_t from_offset,
                        struct inode *to, uint64_t to_offset, uint64_t *length)
 {
     struct extent extents[CLONE_BATCH];
     int count = find_clone_batch(pool, to->record.id, to_offset, length, extents);
-    if (count >= 0)
-        count = find_clone_batch(pool, from->record.id, from_offset, length, extents);
-    int result = count < 0 ? count : 1;
-    while (result > 0)
-        result = contents_punch_some(pool, to, to_offset, to_offset + *length);
-    for (int i = 0; i < count && result == 0; i++) {
-        uint64_t start = max64(extents[i].start, from_offset);
-        struct extent copy = {to->record.id, to_offset + (start - from_offset),
-                              min64(extent_end(&extents[i]), from_offset + *length) - start,
-                              extents[i].segment, extents[i].position + (start - extents[i].start)};
-        result = contents_replace(pool, to, &copy, true);
+    if (count < 0)
+        return count;
+    count = find_clone_batch(pool, from->record.id, from_offset, length, extents);
+    if (count < 0)
+        return count;
+
+    /* The source's holes must become holes in the destination too. */
+    int more;
+    do {
+        more = contents_punch_some(pool, to, to_offset, to_offset + *length);
+    } while (more > 0);
+    if (more < 0)
+        return more;
+
+    for (int i = 0; i < count; i++) {
+        const struct extent *source = &extents[i];
+        uint64_t start = max64(source->start, from_offset);
+        uint64_t end = min64(extent_end(source), from_offset + *length);
+        struct extent copy = {
+            .inode = to->record.id,
+            .start = to_offset + (start - from_offset),
+            .length = end - start,
+            .segment = source->segment,
+            .position = source->position + (start - source->start),
+        };
+        TRY(contents_replace(pool, to, &copy, true));
     }
-    if (result == 0) {
-        to->record.size = max64(to->record.size, to_offset + *length);
-        mark_modified(pool, to);
-    }
-    return result;
+    to->record.size = max64(to->record.size, to_offset + *length);
+    mark_modified(pool, to);
+    return 0;
+}
+
+/* Shortens `*length` to what it has cloned. */
+static int clone_range(struct pool *pool, uint64_t from_id, uint64_t from_offset, uint64_t to_id,
+                       uint64_t to_offset, uint64_t *length)
+{
+    struct inode *from, *to;
+    TRY(get_file(pool, from_id, &from));
+    TRY(get_file(pool, to_id, &to));
+
+    *length = min64(*length, CLONE_MAX_BYTES);
+    *length = min64(*length, saturating_sub(from->record.size, from_offset));
+    if (too_large(to_offset, *length))
+        return -EFBIG;
+    bool ranges_overlap = from_offset < to_offset + *length && to_offset < from_offset + *length;
+    if (from == to && ranges_overlap)
+        return -EINVAL;
+    if (*length == 0)
+        return 0;
+    return clone_batch(pool, from, from_offset, to, to_offset, length);
 }
 
 int64_t tree_clone(struct pool *pool, uint64_t from_id, uint64_t from_offset, uint64_t to_id,
                    uint64_t to_offset, uint64_t length)
 {
-    struct inode *from, *to;
     int result = pool_enter_change(pool, NEED_METADATA, 0);
-    if (result == 0 && (result = get_file(pool, from_id, &from)) == 0)
-        result = get_file(pool, to_id, &to);
-    if (result)
-        return pool_leave(pool, result);
-
-    length = min64(min64(length, GIB), saturating_sub(from->record.size, from_offset));
-    if (too_large(to_offset, length))
-        result = -EFBIG;
-    else if (from == to && from_offset < to_offset + length && to_offset < from_offset + length)
-        result = -EINVAL;
-    else if (length)
-        result = clone_batch(pool, from, from_offset, to, to_offset, &length);
-    return pool_leave(pool, result) ? result : (int64_t)length;
+    if (result == 0)
+        result = clone_range(pool, from_id, from_offset, to_id, to_offset, &length);
+    pool_leave(pool, result);
+    return result ? result : (int64_t)length;
 }
