@@ -1,32 +1,51 @@
-/* cleaner.c: the policies over relocation: for space, in the background, and for jobs. */
+/* cleaner.c: chooses the segments that are rewritten.
+ *
+ * Data is never overwritten, so dead bytes come back only when a segment's live bytes are copied
+ * elsewhere and the segment is deleted. That is done in rounds: a round picks some segments (its
+ * victims), relocates them and commits. Only the holder of the cleaner lock may run a round, so
+ * that two never count on the same reserve of free space.
+ *
+ * Rounds are run for a writer that has no room, in the background, and for jobs. */
 #include "fs/upkeep/cleaner.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/base/error.h"
 #include "fs/pool/relocate.h"
 
-#define ROUND_BYTES (256 * MIB) /* a job can pause or stop only between rounds */
-#define WORTHWHILE_BYTES (256 * KIB)
+#define ROUND_BYTES (256 * MIB)      /* a job can pause or stop only between rounds */
+#define WORTHWHILE_BYTES (256 * KIB) /* the least that a round in the background must gain */
+
 enum {
-    MOST_VICTIMS = 64,
-    IDLE_FILL = 700,      /* the fullest that is cleaned with room to spare */
-    PRESSED_FILL = 850,   /* ... when room is running out */
-    DESPERATE_FILL = 995, /* ... when a writer is waiting */
-    SETTLE_MS = 1000,
-    COLD_AFTER_S = 60,
-    FRUITLESS_ROUNDS = 3,
+    MAX_VICTIMS = 64,
+    MAX_SEEN_PER_ROUND = 4 * MAX_VICTIMS, /* segments that a job looks at before it yields */
+    MAX_FRUITLESS_ROUNDS = 3,             /* in a row, before a writer is refused */
+
+    /* The fullest segment that is cleaned, as a share of FULL_FILL. */
+    IDLE_FILL = 700,      /* with room to spare */
+    PRESSED_FILL = 850,   /* when room is running out */
+    DESPERATE_FILL = 995, /* when a writer is waiting */
+
+    BETWEEN_ROUNDS_MS = 20,
+    SETTLE_MS = 1000,  /* how long the background thread leaves the pool to its users */
+    COLD_AFTER_S = 60, /* younger data may yet be deleted by the users who are at work */
+    HALF_BONUS_AGE_S = 3600,
 };
 
+/* ---- Rounds ---- */
+
 struct round {
-    uint64_t ids[MOST_VICTIMS];
+    uint64_t ids[MAX_VICTIMS];
     size_t count;
-    uint64_t live_bytes, dead_bytes, budget_bytes;
+    uint64_t live_bytes, dead_bytes; /* of all the victims */
+    uint64_t budget_bytes;           /* no further victim may take live_bytes past this */
     struct relocation how;
 };
 
-/* A round must fit the reserve alone, as writers may take all other room while it runs. */
-static bool admit(struct pool *pool, struct round *round, const struct segment *segment)
+/* Makes the segment a victim, or returns false if the round has no room for it. A round must fit
+ * the reserve alone, as writers may take all other room while it runs. */
+static bool try_admit(struct pool *pool, struct round *round, const struct segment *segment)
 {
     uint64_t live = segment->record.live_bytes;
     if (round->count == 0) {
@@ -35,110 +54,116 @@ static bool admit(struct pool *pool, struct round *round, const struct segment *
         uint64_t room = space_for_cleaner(pool->store, round->how.rules);
         if (live > room)
             return false;
-        round->budget_bytes = min64(saturating_sub(room, space.clean_bytes) / 10 * 9, ROUND_BYTES);
-    } else if (round->count == MOST_VICTIMS || round->live_bytes + live > round->budget_bytes) {
+        uint64_t reserve = saturating_sub(room, space.clean_bytes);
+        round->budget_bytes = min64(reserve / 10 * 9, ROUND_BYTES);
+    } else if (round->count == MAX_VICTIMS || round->live_bytes + live > round->budget_bytes) {
         return false;
     }
     round->how.rules.reserve_on |= segment_disks(segment);
-    round->ids[round->count++] = segment->record.id;
+    round->ids[round->count] = segment->record.id;
+    round->count++;
     round->live_bytes += live;
     round->dead_bytes += saturating_sub(segment_capacity_bytes(segment), live);
     return true;
 }
 
-/* Needs the cleaner's turn. The commit is what deletes the victims. */
-static int run_round(struct pool *pool, const struct round *round)
+/* The commit is what deletes the victims, so it is made even if only some could be moved. */
+static int run_round(struct upkeep *upkeep, const struct round *round)
 {
-    int result = relocate(pool, round->ids, round->count, &round->how);
-    int committed = pool_commit(pool);
+    ASSERT(ticket_lock_is_held(&upkeep->cleaner_lock));
+    struct pool *pool = upkeep->pool;
+    int relocate_result = relocate(pool, round->ids, round->count, &round->how);
+    int commit_result = pool_commit(pool);
     pool->space_is_current = false;
-    return committed ? committed : result;
+    return commit_result ? commit_result : relocate_result;
 }
+
+/* Tells whether a round's only fault was data beyond recovery, which stays where it is. */
+static bool left_lost_data(const struct pool *pool, int round_result)
+{
+    return round_result == -EIO && pool->writable;
+}
+
+/* ---- Choosing the victims that gain the most space ---- */
+
+struct policy {
+    unsigned max_fill;
+    uint64_t min_gain_bytes; /* of the whole round */
+    int64_t min_age_s;
+};
 
 struct victim {
     uint64_t id;
     double benefit;
 };
 
-static int compare_benefit(const void *a, const void *b)
-{
-    const struct victim *x = a, *y = b;
-    return x->benefit != y->benefit ? (x->benefit < y->benefit) - (x->benefit > y->benefit)
-                                    : compare64(x->id, y->id);
-}
-
-struct policy {
-    unsigned fullest;
-    uint64_t least_gain_bytes;
-    int64_t least_age_s;
-};
-
-/* Space gained for the work done. Cold data counts for up to double: it will stay put. */
+/* The space gained for the work done. Old data counts for up to double, as it is likely to stay
+ * alive in its new place. */
 static double benefit_of(const struct segment *segment, int64_t age_s)
 {
-    double fill = segment->record.fill / (double)FULL_FILL, age = age_s > 0 ? (double)age_s : 0;
-    return (1 - fill) / (1 + fill) * (1 + age / (age + 3600));
+    double fill = segment->record.fill / (double)FULL_FILL;
+    double age = age_s > 0 ? (double)age_s : 0;
+    return (1 - fill) / (1 + fill) * (1 + age / (age + HALF_BONUS_AGE_S));
 }
 
-static int rank_victims(struct pool *pool, const struct policy *policy, struct victim *out)
+static int compare_best_first(const void *a, const void *b)
 {
-    uint64_t ids[MOST_VICTIMS];
-    int result = store_save(pool->store);
-    if (result)
-        return result;
-    int found = segments_emptiest(pool->meta, ids, MOST_VICTIMS), count = 0;
+    const struct victim *x = a, *y = b;
+    if (x->benefit != y->benefit)
+        return x->benefit > y->benefit ? -1 : 1;
+    return compare64(x->id, y->id);
+}
+
+/* Lists the emptiest segments that the policy allows, the best first. */
+static int rank_victims(struct pool *pool, const struct policy *policy,
+                        struct victim out[MAX_VICTIMS], size_t *count)
+{
+    uint64_t ids[MAX_VICTIMS];
+    TRY(store_save(pool->store));
+    int found = segments_emptiest(pool->meta, ids, MAX_VICTIMS);
+    if (found < 0)
+        return found;
+
+    *count = 0;
     for (int i = 0; i < found; i++) {
         struct segment *segment;
-        if ((result = segment_get(pool->store, ids[i], &segment)))
-            return result;
+        TRY(segment_get(pool->store, ids[i], &segment));
         int64_t age_s = host_seconds(pool->host) - segment->record.written_at;
-        if (segment->record.fill <= policy->fullest && (age_s < 0 || age_s >= policy->least_age_s))
-            out[count++] = (struct victim){ids[i], benefit_of(segment, age_s)};
+        /* A clock that was set back must not keep a segment from being cleaned. */
+        bool old_enough = age_s < 0 || age_s >= policy->min_age_s;
+        if (segment->record.fill <= policy->max_fill && old_enough) {
+            out[*count] = (struct victim){.id = ids[i], .benefit = benefit_of(segment, age_s)};
+            *count += 1;
+        }
         segment_put(segment);
     }
-    qsort(out, (size_t)count, sizeof *out, compare_benefit);
-    return found < 0 ? found : count;
+    qsort(out, *count, sizeof *out, compare_best_first);
+    return 0;
 }
 
-/* Needs the cleaner's turn. Returns 1 if it rewrote anything. */
-static int clean_best(struct pool *pool, const struct policy *policy)
+/* Runs one round over the best victims, if it would gain enough. */
+static int clean_best(struct upkeep *upkeep, const struct policy *policy, bool *rewrote)
 {
-    struct victim victims[MOST_VICTIMS] = {0};
+    struct pool *pool = upkeep->pool;
+    struct victim victims[MAX_VICTIMS] = {0};
     struct round round = {0};
-    int count = rank_victims(pool, policy, victims);
-    for (int i = 0; i < count; i++) {
+    size_t count = 0;
+    *rewrote = false;
+    TRY(rank_victims(pool, policy, victims, &count));
+    for (size_t i = 0; i < count; i++) {
         struct segment *segment;
-        int result = segment_get(pool->store, victims[i].id, &segment);
-        if (result)
-            return result;
-        admit(pool, &round, segment);
+        TRY(segment_get(pool->store, victims[i].id, &segment));
+        (void)try_admit(pool, &round, segment); /* a later one may still fit */
         segment_put(segment);
     }
-    if (count < 0 || round.count == 0 || round.dead_bytes < policy->least_gain_bytes)
-        return count < 0 ? count : 0;
-    int result = run_round(pool, &round);
-    /* What could not be read is marked, and will not be picked again. */
-    return result == 0 || (result == -EIO && pool->writable) ? 1 : result;
-}
+    if (round.count == 0 || round.dead_bytes < policy->min_gain_bytes)
+        return 0;
 
-/* Moves one segment off disks whose metadata needs the room, if the others can take it. */
-static int evict_from(struct pool *pool, uint64_t disks)
-{
-    struct round round = {.count = 1, .how.rules.avoid = disks};
-    uint64_t room = space_for_cleaner(pool->store, round.how.rules);
-    for (uint64_t cursor = 0; room;) {
-        struct segment *segment;
-        int result = segment_next(pool->store, &cursor, &segment);
-        if (result)
-            return result == -ENOENT ? 0 : result;
-        bool suits = segment_disks(segment) & disks && segment->record.state == SEGMENT_CLOSED &&
-                     segment->record.health != SEGMENT_HAS_LOSS &&
-                     segment->record.live_bytes < room;
-        round.ids[0] = segment->record.id;
-        segment_put(segment);
-        if (suits)
-            return (result = run_round(pool, &round)) ? result : 1;
-    }
+    int result = run_round(upkeep, &round);
+    /* A segment that could not be read is marked, and will not be picked again. */
+    if (result && !left_lost_data(pool, result))
+        return result;
+    *rewrote = true;
     return 0;
 }
 
@@ -147,32 +172,80 @@ static uint64_t dead_bytes(const struct pool *pool)
     return saturating_sub(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
 }
 
+/* ---- For a writer that has no room ---- */
+
+/* Moves one segment off disks whose metadata needs the room, if the others can take it. */
+static int evict_from(struct upkeep *upkeep, uint64_t disks, bool *evicted)
+{
+    struct pool *pool = upkeep->pool;
+    struct round round = {.count = 1, .how.rules.avoid = disks};
+    *evicted = false;
+    uint64_t room = space_for_cleaner(pool->store, round.how.rules);
+    if (room == 0)
+        return 0;
+
+    uint64_t cursor = 0;
+    bool found = false;
+    while (!found) {
+        struct segment *segment;
+        int result = segment_next(pool->store, &cursor, &segment);
+        if (result)
+            return result == -ENOENT ? 0 : result;
+        const struct segment_record *record = &segment->record;
+        bool movable = record->state == SEGMENT_CLOSED && record->health != SEGMENT_HAS_LOSS;
+        found = (segment_disks(segment) & disks) && movable && record->live_bytes < room;
+        round.ids[0] = record->id;
+        segment_put(segment);
+    }
+    TRY(run_round(upkeep, &round));
+    *evicted = true;
+    return 0;
+}
+
+/* Works out the free space afresh, and allows for the overhead of storing `bytes`. */
 static bool has_room(struct pool *pool, uint64_t bytes)
 {
     pool->space_is_current = false;
     const struct space_totals *space = pool_space(pool);
-    return !space->metadata_low &&
-           (bytes == 0 || space->clean_bytes >= bytes + bytes / 8 + 64 * KIB);
+    if (space->metadata_low)
+        return false;
+    return bytes == 0 || space->clean_bytes >= bytes + bytes / 8 + 64 * KIB;
 }
 
-static int reclaim(struct pool *pool, uint64_t bytes)
+/* Makes one attempt to gain room, after `fruitless` attempts in a row that gained none. */
+static int reclaim_once(struct upkeep *upkeep, uint64_t bytes, unsigned fruitless, bool *gained)
 {
-    static const struct policy any_gain = {DESPERATE_FILL, 1, 0};
-    for (unsigned fruitless = 0; !has_room(pool, bytes);) {
-        uint64_t dead = dead_bytes(pool), written = pool->user_bytes_written;
-        if (fruitless == FRUITLESS_ROUNDS)
+    static const struct policy any_gain = {.max_fill = DESPERATE_FILL, .min_gain_bytes = 1};
+    struct pool *pool = upkeep->pool;
+    uint64_t dead_before = dead_bytes(pool);
+    uint64_t written_before = pool->user_bytes_written;
+    *gained = false;
+
+    /* Dead space may be hiding in the segments that are still open. */
+    if (fruitless)
+        store_close_wasteful_streams(pool->store, any_gain.max_fill, any_gain.min_gain_bytes);
+    TRY(pool_commit(pool));
+    bool rewrote = false;
+    if (!has_room(pool, bytes))
+        TRY(clean_best(upkeep, &any_gain, &rewrote));
+
+    /* Other writers may have made as much dead space meanwhile as the round freed. */
+    *gained =
+        rewrote && (dead_bytes(pool) < dead_before || pool->user_bytes_written != written_before);
+    if (!*gained && pool_space(pool)->metadata_low)
+        return evict_from(upkeep, pool_space(pool)->metadata_low, gained);
+    return 0;
+}
+
+static int reclaim(struct upkeep *upkeep, uint64_t bytes)
+{
+    unsigned fruitless = 0;
+    while (!has_room(upkeep->pool, bytes)) {
+        if (fruitless == MAX_FRUITLESS_ROUNDS)
             return -ENOSPC;
-        /* Dead space may be hiding in the segments that are still open. */
-        if (fruitless)
-            store_close_wasteful_streams(pool->store, DESPERATE_FILL, 1);
-        int result = pool_commit(pool);
-        if (result == 0 && !has_room(pool, bytes))
-            result = clean_best(pool, &any_gain);
-        bool gained =
-            result > 0 && (dead_bytes(pool) < dead || pool->user_bytes_written != written);
-        if (result >= 0 && !gained && pool_space(pool)->metadata_low)
-            gained = (result = evict_from(pool, pool_space(pool)->metadata_low)) > 0;
-        if (result < 0 && result != -ENOSPC)
+        bool gained;
+        int result = reclaim_once(upkeep, bytes, fruitless, &gained);
+        if (result && result != -ENOSPC)
             return result;
         fruitless = gained ? 0 : fruitless + 1;
     }
@@ -183,50 +256,73 @@ int cleaner_reclaim(void *context, uint64_t bytes)
 {
     struct upkeep *upkeep = context;
     ticket_lock_acquire(&upkeep->cleaner_lock);
-    int result = reclaim(upkeep->pool, bytes);
+    int result = reclaim(upkeep, bytes);
     ticket_lock_release(&upkeep->cleaner_lock);
     return result;
 }
 
-/* Unasked, and unless room is short, it leaves a degraded pool alone: new segments would be
- * narrower, or lack a shard. */
-static int clean_unasked(struct upkeep *upkeep, bool users_are_active)
+/* ---- In the background ---- */
+
+enum user_activity {
+    USERS_IDLE,
+    USERS_ACTIVE
+};
+
+/* Runs one round if that is worth while, and sets `*progressed` if another may be too. */
+static int clean_in_background(struct upkeep *upkeep, enum user_activity users, bool *progressed)
 {
     struct pool *pool = upkeep->pool;
+    *progressed = false;
     if (!pool->writable || dead_bytes(pool) < WORTHWHILE_BYTES)
         return 0;
     pool->space_is_current = false;
     const struct space_totals *space = pool_space(pool);
+    if (count_bits(space->usable) <= pool->members->root.shape.parity)
+        return 0;
+    /* A degraded pool is left alone until room is short, as its new segments would be narrower, or
+     * lack a shard. */
     bool pressed = space->clean_bytes < min64(space->limit_bytes / 50, 8 * space->segment_bytes);
-    if (count_bits(space->usable) <= pool->members->root.shape.parity ||
-        (!pressed && pool->members->writing != root_members(&pool->members->root)))
+    bool degraded = pool->members->writing != root_members(&pool->members->root);
+    if (degraded && !pressed)
         return 0;
 
-    struct policy policy = {pressed ? PRESSED_FILL : IDLE_FILL, WORTHWHILE_BYTES,
-                            users_are_active && !pressed ? COLD_AFTER_S : 0};
+    struct policy policy = {
+        .max_fill = pressed ? PRESSED_FILL : IDLE_FILL,
+        .min_gain_bytes = WORTHWHILE_BYTES,
+        .min_age_s = users == USERS_ACTIVE && !pressed ? COLD_AFTER_S : 0,
+    };
     ticket_lock_acquire(&upkeep->cleaner_lock);
-    uint64_t dead = dead_bytes(pool);
-    if (!users_are_active)
-        store_close_wasteful_streams(pool->store, policy.fullest, WORTHWHILE_BYTES);
-    int result = clean_best(pool, &policy);
+    uint64_t dead_before = dead_bytes(pool);
+    if (users == USERS_IDLE)
+        store_close_wasteful_streams(pool->store, policy.max_fill, WORTHWHILE_BYTES);
+    bool rewrote;
+    int result = clean_best(upkeep, &policy, &rewrote);
     ticket_lock_release(&upkeep->cleaner_lock);
-    return result > 0 ? users_are_active || dead_bytes(pool) < dead : result;
+
+    /* Active users make dead space of their own, which hides what the round gained. */
+    *progressed = rewrote && (users == USERS_ACTIVE || dead_bytes(pool) < dead_before);
+    return result;
 }
 
 int upkeep_clean_once(struct upkeep *upkeep)
 {
     struct pool *pool = upkeep->pool;
+    bool progressed = false;
     mutex_lock(&pool->locks.pool);
     int result = pool->writable ? pool_commit(pool) : 0;
-    return pool_leave(pool, result ? result : clean_unasked(upkeep, false));
+    if (result == 0)
+        result = clean_in_background(upkeep, USERS_IDLE, &progressed);
+    if (result == 0)
+        result = progressed ? UPKEEP_FREED_SPACE : UPKEEP_FREED_NOTHING;
+    return pool_leave(pool, result);
 }
 
 void cleaner_notice_commit(void *context)
 {
     struct upkeep *upkeep = context;
-    if (!upkeep->committed)
+    if (!upkeep->cleaner_may_have_work)
         condition_wake(&upkeep->cleaner_wanted);
-    upkeep->committed = true;
+    upkeep->cleaner_may_have_work = true;
 }
 
 static bool is_closing(void *context)
@@ -235,25 +331,39 @@ static bool is_closing(void *context)
     return upkeep->closing;
 }
 
+/* Rounds that make progress follow each other closely, but only while nobody uses the pool. */
+static void rest_before_round(struct upkeep *upkeep, bool last_progressed)
+{
+    struct pool *pool = upkeep->pool;
+    if (last_progressed) {
+        uint64_t operations_before = pool->operations;
+        condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, BETWEEN_ROUNDS_MS);
+        if (pool->operations == operations_before || upkeep->closing)
+            return;
+    }
+    condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, SETTLE_MS);
+}
+
 void *cleaner_thread(void *argument)
 {
     struct upkeep *upkeep = argument;
     struct pool *pool = upkeep->pool;
+    bool progressed = false;
     thread_set_interrupt(is_closing, upkeep);
     mutex_lock(&pool->locks.pool);
-    for (int cleaned = 0; !upkeep->closing;) {
-        uint64_t operations = pool->operations, changes = pool->changes;
-        if (!upkeep->committed) {
+    while (!upkeep->closing) {
+        if (!upkeep->cleaner_may_have_work) {
             condition_wait(&upkeep->cleaner_wanted, &pool->locks.pool);
             continue;
         }
-        condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, cleaned > 0 ? 20 : SETTLE_MS);
-        if (cleaned > 0 && pool->operations != operations && !upkeep->closing)
-            condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, SETTLE_MS);
-        bool busy = pool->changes != changes;
-        cleaned = upkeep->closing ? 0 : clean_unasked(upkeep, busy);
-        /* After a failure or a fruitless round, wait for the next commit that is not its own. */
-        upkeep->committed = cleaned > 0 || busy || pool->changes != changes;
+        uint64_t changes_before = pool->changes;
+        rest_before_round(upkeep, progressed);
+        enum user_activity users = pool->changes != changes_before ? USERS_ACTIVE : USERS_IDLE;
+        progressed = false;
+        if (!upkeep->closing)
+            (void)clean_in_background(upkeep, users, &progressed);
+        /* After a failure or a fruitless round, it waits for a commit other than its own. */
+        upkeep->cleaner_may_have_work = progressed || pool->changes != changes_before;
         pool_leave(pool, 0);
         mutex_lock(&pool->locks.pool);
     }
@@ -261,63 +371,89 @@ void *cleaner_thread(void *argument)
     return NULL;
 }
 
-/* Fills a round from `*cursor` on, which it advances over all that it takes or passes over. */
-static int gather_wanted(struct upkeep *upkeep, struct round *round, uint64_t *cursor, uint64_t end,
-                         segment_filter *wanted, const void *context)
+/* ---- For jobs ---- */
+
+/* A pass over the segments whose ids are in [cursor, end). */
+struct rewrite {
+    uint64_t cursor, end;
+    segment_filter *wanted;
+    const void *context;
+    bool left_lost_data;
+};
+
+/* Fills a round, and advances the cursor over all that it takes or passes over. */
+static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct round *round)
 {
     struct pool *pool = upkeep->pool;
-    for (unsigned seen = 0; seen < 4 * MOST_VICTIMS && *cursor < end; seen++) {
+    for (unsigned seen = 0; seen < MAX_SEEN_PER_ROUND && rewrite->cursor < rewrite->end; seen++) {
         struct segment *segment;
-        uint64_t next = *cursor;
+        uint64_t next = rewrite->cursor;
         int result = segment_next(pool->store, &next, &segment);
         if (result) {
-            *cursor = end;
+            rewrite->cursor = rewrite->end;
             return result == -ENOENT ? 0 : result;
         }
-        bool fits = next > end || !wanted(pool, segment, context) || admit(pool, round, segment);
-        uint64_t live = next > end ? 0 : segment->record.live_bytes;
+        bool in_range = next <= rewrite->end;
+        bool fits = true;
+        if (in_range && rewrite->wanted(pool, segment, rewrite->context))
+            fits = try_admit(pool, round, segment);
+        uint64_t live = in_range ? segment->record.live_bytes : 0;
         segment_put(segment);
         if (!fits)
             return round->count ? 0 : -ENOSPC;
         job_advance(upkeep, live);
-        *cursor = next;
+        rewrite->cursor = next;
     }
     return 0;
 }
 
-static int rewrite_range(struct upkeep *upkeep, uint64_t cursor, uint64_t end,
-                         segment_filter *wanted, const void *context)
+static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
 {
     struct pool *pool = upkeep->pool;
-    bool left_some = false;
-    int result = 0;
-    while (result == 0 && cursor < end && (result = job_yield(upkeep)) == 0) {
-        struct round round = {0};
+    struct round round = {0};
+    /* Rewriting may take more room than it frees, and must not use up the reserve. */
+    if (!has_room(pool, 0))
+        TRY(reclaim(upkeep, 0));
+    TRY(gather_wanted(upkeep, rewrite, &round));
+    if (round.count == 0)
+        return 0;
+    int result = run_round(upkeep, &round);
+    if (!left_lost_data(pool, result))
+        return result;
+    rewrite->left_lost_data = true;
+    return 0;
+}
+
+static int rewrite_range(struct upkeep *upkeep, struct rewrite *rewrite)
+{
+    while (rewrite->cursor < rewrite->end) {
+        TRY(job_yield(upkeep));
         ticket_lock_acquire(&upkeep->cleaner_lock);
-        /* Rewriting may take more room than it frees, and must not use up the reserve. */
-        if ((result = has_room(pool, 0) ? 0 : reclaim(pool, 0)) == 0)
-            result = gather_wanted(upkeep, &round, &cursor, end, wanted, context);
-        if (result == 0 && round.count && (result = run_round(pool, &round)) == -EIO &&
-            pool->writable) {
-            left_some = true;
-            result = 0;
-        }
+        int result = rewrite_next_round(upkeep, rewrite);
         ticket_lock_release(&upkeep->cleaner_lock);
+        if (result)
+            return result;
     }
-    return result == 0 && left_some ? -EIO : result;
+    return rewrite->left_lost_data ? -EIO : 0;
 }
 
 int cleaner_rewrite_all(struct upkeep *upkeep, segment_filter *wanted, const void *context)
 {
     struct pool *pool = upkeep->pool;
-    uint64_t end = pool->counters[NEXT_SEGMENT];
+    struct rewrite rewrite = {
+        .end = pool->counters[NEXT_SEGMENT],
+        .wanted = wanted,
+        .context = context,
+    };
     store_close_streams(pool->store);
     int result = pool_commit(pool);
     job_expect(upkeep, pool->counters[LIVE_BYTES]);
-    return result ? result : rewrite_range(upkeep, 0, end, wanted, context);
+    if (result)
+        return result;
+    return rewrite_range(upkeep, &rewrite);
 }
 
-static bool always(struct pool *pool, const struct segment *segment, const void *context)
+static bool any_segment(struct pool *pool, const struct segment *segment, const void *context)
 {
     (void)pool;
     (void)segment;
@@ -327,5 +463,6 @@ static bool always(struct pool *pool, const struct segment *segment, const void 
 
 int cleaner_rewrite_one(struct upkeep *upkeep, uint64_t id)
 {
-    return rewrite_range(upkeep, id, id + 1, always, NULL);
+    struct rewrite rewrite = {.cursor = id, .end = id + 1, .wanted = any_segment};
+    return rewrite_range(upkeep, &rewrite);
 }

@@ -1,16 +1,24 @@
-/* cleaner.h: decides which segments to rewrite, and when. */
+/* cleaner.h: decides which segments to rewrite, and when. See job.h for the locks. */
 #pragma once
 #include "fs/upkeep/job.h"
 
-/* The pool's hooks, and the background thread. Each is given the upkeep. */
+/* The pool's two hooks. In both, `context` is the upkeep. */
+
+/* Cleans until `bytes` of data fit and no disk is low on room for metadata. Gives -ENOSPC if
+ * cleaning stops gaining anything before that. Waits. */
 int cleaner_reclaim(void *context, uint64_t bytes);
+/* Wakes the background thread, as a commit may have left dead space. */
 void cleaner_notice_commit(void *context);
+
+/* The background thread. `argument` is the upkeep, and it starts with no lock held. */
 void *cleaner_thread(void *argument);
 
+/* Tells whether a segment should be rewritten. It must not wait. */
 typedef bool segment_filter(struct pool *pool, const struct segment *segment, const void *context);
 
-/* For a job: rewrites every present segment that `wanted` picks, in the pool's present shape. Gives
- * -EIO, after doing the rest, if some data was beyond recovery and had to stay. Waits. */
+/* For a job: rewrites, in the pool's present shape, every existing segment that `wanted` picks.
+ * Gives -EIO, after doing the rest, if some data was beyond recovery and had to stay. Gives -ENOSPC
+ * if there is no room for a copy. Waits. */
 int cleaner_rewrite_all(struct upkeep *upkeep, segment_filter *wanted, const void *context);
-/* The same for one segment, which must not be pinned. */
+/* Does the same for one segment, which the caller must not have pinned. */
 int cleaner_rewrite_one(struct upkeep *upkeep, uint64_t id);

@@ -7,17 +7,19 @@ struct lost_range {
     struct damaged_range range;
 };
 
-/* Start from zero. */
+/* Start from zero, and end with damage_free. */
 struct damage {
     struct lost_range *ranges;
     size_t count, capacity;
-    bool truncated;
+    bool truncated; /* there were too many ranges to keep them all */
 };
 
-/* `lost` has a flag for each of the segment's `sectors`. Returns 1 if any file is affected. */
+/* Adds the ranges of files that lie in a segment's lost sectors. `lost` has a flag for each of its
+ * `sectors` data sectors, and whatever lies past those counts as lost. */
 int damage_add_segment(struct damage *damage, struct pool *pool, uint64_t segment, const bool *lost,
-                       size_t sectors);
-/* Hands each file to `options`, which may have no callback, and counts them. Waits. */
+                       size_t sectors, bool *affects_files);
+/* Counts each name of each damaged file in `report`, and passes it to the callback in `options` if
+ * there is one. It reorders the ranges, so call it only once. Fails only with -ENOMEM. Waits. */
 int damage_report(struct damage *damage, struct pool *pool, const struct scrub_options *options,
                   struct scrub_report *report);
 void damage_free(struct damage *damage);

@@ -1,4 +1,4 @@
-/* job.c: starts, paces, pauses and ends jobs. */
+/* job.c: makes and frees the upkeep, and starts, paces, pauses and ends its jobs. */
 #include "fs/upkeep/job.h"
 
 #include <errno.h>
@@ -8,7 +8,7 @@
 
 enum {
     LONGEST_REST_MS = 50,
-    PACE_STEP_MS = 100
+    PACE_STEP_MS = 100 /* a job that is ahead of its rate notices a cancellation this soon */
 };
 
 int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
@@ -17,7 +17,7 @@ int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
     if (!upkeep)
         return -ENOMEM;
     upkeep->pool = pool;
-    upkeep->committed = true;
+    upkeep->cleaner_may_have_work = true;
     mutex_init(&upkeep->job_lock);
     condition_init(&upkeep->job_changed);
     ticket_lock_init(&upkeep->cleaner_lock, &pool->locks.pool);
@@ -31,7 +31,11 @@ int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
         upkeep->has_cleaner = true;
     }
     mutex_lock(&pool->locks.pool);
-    pool->hooks = (struct pool_hooks){upkeep, cleaner_reclaim, cleaner_notice_commit};
+    pool->hooks = (struct pool_hooks){
+        .context = upkeep,
+        .reclaim = cleaner_reclaim,
+        .committed = cleaner_notice_commit,
+    };
     mutex_unlock(&pool->locks.pool);
     *out = upkeep;
     return 0;
@@ -68,8 +72,11 @@ int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
     if (!running) {
         upkeep->progress = (struct upkeep_progress){.job = name};
         upkeep->cancelled = false;
-        upkeep->rested_ms = upkeep->paced_since_ms = upkeep->started_ms = host_ms(pool->host);
-        upkeep->limit_bytes_per_s = upkeep->paced_bytes = 0;
+        upkeep->started_ms = host_ms(pool->host);
+        upkeep->rested_ms = upkeep->started_ms;
+        upkeep->paced_since_ms = upkeep->started_ms;
+        upkeep->paced_bytes = 0;
+        upkeep->limit_bytes_per_s = 0;
     }
     mutex_unlock(&upkeep->job_lock);
     if (running)
@@ -109,17 +116,23 @@ static void explain(const struct pool *pool, const char *job, int error, struct 
 int job_end(struct upkeep *upkeep, int result, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    int committed = pool->writable ? pool_commit(pool) : 0;
-    result = result ? result : committed;
+    ASSERT(mutex_is_held(&pool->locks.pool));
+    int commit_result = pool->writable ? pool_commit(pool) : 0;
+    if (result == 0)
+        result = commit_result;
+    /* Cancelling interrupts a wait for a late disk, which then reports a timeout. */
     if (result == -ETIMEDOUT && is_cancelled(upkeep))
         result = -ECANCELED;
     thread_clear_interrupt();
     pool->members->unwanted = 0;
     if (result && !problem->text[0])
         explain(pool, upkeep->progress.job, result, problem);
-    /* A rebuild does without a majority. One that broke off short of it must be able to resume. */
-    if (!pool->writable ||
-        2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root)))
+
+    /* A rebuild may run without a majority of the disks, and once it ends the pool needs one again.
+     * The exception is one that broke off with fewer than half, as it must be able to resume. */
+    bool has_half =
+        2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root));
+    if (!pool->writable || has_half)
         pool->members->needs_no_majority = pool->options.degraded;
     pool_remember_status(pool);
     pool_leave(pool, 0);
@@ -145,6 +158,12 @@ void job_advance(struct upkeep *upkeep, uint64_t bytes)
     mutex_unlock(&upkeep->job_lock);
 }
 
+void job_advance_paced(struct upkeep *upkeep, uint64_t bytes)
+{
+    job_advance(upkeep, bytes);
+    upkeep->paced_bytes += bytes;
+}
+
 static int64_t ms_ahead_of_rate(const struct upkeep *upkeep)
 {
     if (!upkeep->limit_bytes_per_s)
@@ -153,21 +172,25 @@ static int64_t ms_ahead_of_rate(const struct upkeep *upkeep)
     return (int64_t)due_ms - (host_ms(upkeep->pool->host) - upkeep->paced_since_ms);
 }
 
-int job_pace(struct upkeep *upkeep)
+/* Sleeps while the job is paused or ahead of its rate limit. No lock may be held. */
+static int pace(struct upkeep *upkeep)
 {
     const struct host *host = upkeep->pool->host;
     for (;;) {
         mutex_lock(&upkeep->job_lock);
         while (upkeep->progress.paused && !upkeep->cancelled) {
             condition_wait(&upkeep->job_changed, &upkeep->job_lock);
-            upkeep->paced_since_ms = host_ms(host); /* a pause earns no burst */
+            /* The time spent paused must not be made up for with a burst. */
+            upkeep->paced_since_ms = host_ms(host);
             upkeep->paced_bytes = 0;
         }
         bool cancelled = upkeep->cancelled;
         mutex_unlock(&upkeep->job_lock);
         int64_t ahead_ms = ms_ahead_of_rate(upkeep);
-        if (cancelled || ahead_ms <= 0)
-            return cancelled ? -ECANCELED : 0;
+        if (cancelled)
+            return -ECANCELED;
+        if (ahead_ms <= 0)
+            return 0;
         host->sleep_ms(host->context, ahead_ms < PACE_STEP_MS ? ahead_ms : PACE_STEP_MS);
     }
 }
@@ -176,16 +199,17 @@ int job_yield(struct upkeep *upkeep)
 {
     struct pool *pool = upkeep->pool;
     const struct host *host = pool->host;
+    ASSERT(!ticket_lock_is_held(&upkeep->cleaner_lock));
     int result = pool_yield(pool);
     bool users_are_active = pool->operations != upkeep->operations_seen;
     mutex_unlock(&pool->locks.pool);
 
-    /* While the pool is in use, rest for as long as the last step took. */
+    /* While the pool is in use, the job rests for as long as its last step took. */
     int64_t worked_ms = host_ms(host) - upkeep->rested_ms;
     if (users_are_active && worked_ms > 0)
         host->sleep_ms(host->context, worked_ms < LONGEST_REST_MS ? worked_ms : LONGEST_REST_MS);
     if (result == 0)
-        result = job_pace(upkeep);
+        result = pace(upkeep);
     upkeep->rested_ms = host_ms(host);
 
     mutex_lock(&pool->locks.pool);
@@ -210,10 +234,11 @@ void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out)
     mutex_unlock(&upkeep->job_lock);
 }
 
-static int control(struct upkeep *upkeep, bool *flag, bool value)
+/* Sets one of the flags that `job_lock` guards, if a job is running. */
+static int set_job_flag(struct upkeep *upkeep, bool *flag, bool value)
 {
     mutex_lock(&upkeep->job_lock);
-    bool running = upkeep->progress.job;
+    bool running = upkeep->progress.job != NULL;
     if (running)
         *flag = value;
     condition_wake(&upkeep->job_changed);
@@ -223,10 +248,10 @@ static int control(struct upkeep *upkeep, bool *flag, bool value)
 
 int upkeep_pause(struct upkeep *upkeep, bool paused)
 {
-    return control(upkeep, &upkeep->progress.paused, paused);
+    return set_job_flag(upkeep, &upkeep->progress.paused, paused);
 }
 
 int upkeep_cancel(struct upkeep *upkeep)
 {
-    return control(upkeep, &upkeep->cancelled, true);
+    return set_job_flag(upkeep, &upkeep->cancelled, true);
 }

@@ -1,31 +1,34 @@
-/* membership.h: changes which disks an open pool has. All of these wait. */
+/* membership.h: changes which disks an open pool has. All but membership_slot_of wait. */
 #pragma once
 #include "fs/members/assemble.h"
 #include "fs/upkeep/job.h"
 
-/* Makes missing the members whose directory has been emptied, or has a new drive. Writes nothing.
- */
+/* Marks as missing each member whose directory has been emptied, or is on a different drive. It
+ * writes nothing. */
 int membership_let_go_of_emptied(struct pool *pool);
-/* Gives the missing members that a repair may rebuild in place, and says why not of the others. */
+/* Sets `*blank` to the missing members that a repair may rebuild in their own directories, and
+ * warns of the directories that it may not use. */
 int membership_find_blank(struct pool *pool, uint64_t *blank);
-/* Takes back the members that have failed or have come back, `also_at` too if it is not NULL, and
- * makes the pool writable. */
+/* Takes back the members that had failed or were missing, if they answer, and makes the pool
+ * writable. Unless `also_at` is NULL, it looks for a missing member at that path too. */
 int membership_revive(struct pool *pool, const char *also_at, struct problem *problem);
 
-/* Opens a directory that is to join. The caller releases its disk. */
+/* Opens a directory that is to join. The caller releases the candidate's disk. */
 int membership_open_newcomer(struct pool *pool, const char *path, struct candidate *out,
                              struct problem *problem);
-/* The member that a candidate is, or NO_SLOT. */
+/* Returns the slot of the member whose label the candidate has, or NO_SLOT. */
 unsigned membership_slot_of(const struct pool *pool, const struct candidate *candidate);
-/* Refuses a candidate that cannot join. Writes nothing. */
+/* Refuses a candidate that cannot join. It writes nothing. */
 int membership_check_newcomer(struct pool *pool, const struct candidate *candidate,
                               struct problem *problem);
-/* Makes it a member that is still joining, in place of `old_slot` unless that is NO_SLOT. */
+/* Makes the candidate a member that is still joining. Unless `old_slot` is NO_SLOT, it becomes the
+ * successor of the member there. */
 int membership_join(struct pool *pool, struct candidate *candidate, unsigned old_slot,
                     struct problem *problem);
 
-/* Retires the leaving members that hold nothing, and lets the joining ones that are complete count.
- * A disk that was drained, rather than replaced, is emptied. `replaced` counts the others. It is
- * NULL, and they stay, unless the caller has been through the damaged segments, which may need
- * them. */
+/* Retires the leaving members that hold nothing, and makes full members of the joining ones that
+ * are complete. A disk that was drained, rather than replaced, is emptied.
+ *
+ * Replaced disks are retired, and counted in `*replaced`, only if `replaced` is not NULL. Pass NULL
+ * unless the damaged segments have been repaired, as those may still need such a disk. */
 int membership_conclude(struct pool *pool, unsigned *replaced);

@@ -1,4 +1,4 @@
-/* upkeep.h: the long jobs on an open pool, the same whether or not it is mounted.
+/* upkeep.h: the long jobs on an open pool, which are the same whether or not it is mounted.
  *
  * A job runs on its caller's thread beside any other use of the pool. There is one at a time; a
  * second gets -EBUSY. An interrupted job is finished by running it again. A job returns -ECANCELED
@@ -9,19 +9,20 @@
 
 struct upkeep;
 
-/* From now on a writer that finds no room runs the cleaner. With `background`, and a host that has
- * threads, dead space also comes back by itself. */
+/* Once this has been called, a writer that finds no room runs the cleaner. With `background`, and a
+ * host that has threads, dead space also comes back by itself. The pool must outlive the upkeep. */
 int upkeep_new(struct pool *pool, bool background, struct upkeep **out);
-/* Call it before pool_close, once no job is running and nothing is writing. */
+/* Call it before pool_close, once no job is running and nothing is writing. Accepts NULL. */
 void upkeep_free(struct upkeep *upkeep);
 
+/* Bytes of a file that are beyond recovery. */
 struct damaged_range {
     uint64_t offset, length;
 };
 
 struct scrub_options {
-    bool repair;
-    uint64_t limit_bytes_per_s; /* 0: no limit */
+    bool repair;                /* without it, damage is only reported */
+    uint64_t limit_bytes_per_s; /* 0 for no limit */
     uint64_t older_than_s;      /* pass over sound data that was verified more recently */
     /* Called at the end, with no lock held, once for each name of each damaged file. */
     void (*damaged_file)(void *context, const char *path, const struct damaged_range *ranges,
@@ -35,25 +36,36 @@ struct scrub_report {
     uint64_t damaged_files;
     bool damaged_files_truncated; /* there were too many ranges to list them all */
     uint64_t metadata_faults;     /* records that contradict each other */
-    bool repaired;                /* exit code 1 */
-    bool damage_remains;          /* exit code 4 */
+    bool repaired;                /* something was repaired (exit code 1) */
+    bool damage_remains;          /* something still needs repair, or is lost (exit code 4) */
 };
 
-/* Finding damage is no error. The report is filled in on -ECANCELED too. What the user should know
- * on the way, such as why a disk was not rebuilt, goes to the host's report as a warning. */
+/* Verifies the whole pool. Finding damage is not an error. The report is filled in on -ECANCELED
+ * too. What the user should know on the way, such as why a disk was not rebuilt, goes to the host's
+ * report as a warning. */
 int upkeep_scrub(struct upkeep *upkeep, const struct scrub_options *options,
                  struct scrub_report *report, struct problem *problem);
 
+/* Makes an empty directory a member. */
 int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem);
+/* Moves a member's data to the other disks, and retires it. */
 int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *problem);
-/* Succeeds once the old disk is retired, even if some data was beyond recovery: `report` says. */
+/* Rebuilds a member in the directory `path`. It succeeds once the old disk is retired, even if some
+ * data was beyond recovery, which `report` then shows. */
 int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
                    struct scrub_report *report, struct problem *problem);
-/* Take the present shape from pool_status and change what the user asked for. */
+/* Rewrites the data in another shape. `shape` must be complete, so start from the one that
+ * pool_status gives. */
 int upkeep_reshape(struct upkeep *upkeep, const struct pool_shape *shape, struct problem *problem);
+/* Rewrites the segments that hold dead space, to give it back. */
 int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct problem *problem);
 
-/* One round of what the background thread does. Returns 1 if it freed space, or 0. */
+enum {
+    UPKEEP_FREED_NOTHING = 0,
+    UPKEEP_FREED_SPACE = 1
+};
+
+/* Runs one round of what the background thread does. Returns one of those two, or an error. */
 int upkeep_clean_once(struct upkeep *upkeep);
 
 struct upkeep_progress {

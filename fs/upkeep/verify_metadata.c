@@ -1,16 +1,15 @@
 /* verify_metadata.c: walks labels, roots, pages and records, a short step at a time. */
 #include <errno.h>
 
+#include "fs/base/error.h"
 #include "fs/meta/audit.h"
 #include "fs/upkeep/verify.h"
 
 static int verify_headers(struct pool *pool, bool repair, struct sector_counts *counts)
 {
-    int result = 0;
     for_each_bit (slot, members_present(pool->members))
-        if (result == 0)
-            result = pool_verify_headers(pool, slot, repair, counts);
-    return result;
+        TRY(pool_verify_headers(pool, slot, repair, counts));
+    return 0;
 }
 
 static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts *counts)
@@ -18,21 +17,22 @@ static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts
     struct pool *pool = upkeep->pool;
     uint64_t chunk_bytes = (uint64_t)PAGES_CHUNK_BYTES * root_copies(&pool->members->root) *
                            count_bits(members_present(pool->members));
-    /* Later chunks are new since the start, so every disk being resynced was sent them whole. */
+    /* A chunk that is added from here on is written whole to every disk that is being resynced, so
+     * it needs no visit. */
     uint64_t chunks = pages_chunk_count(pool->pages);
-    int result = 0;
     job_expect(upkeep, chunks * chunk_bytes);
-    for (uint64_t chunk = 0; chunk < chunks && result == 0; chunk++) {
-        result = pool_verify_pages(pool, chunk, repair, counts);
-        job_advance(upkeep, chunk_bytes);
-        upkeep->paced_bytes += chunk_bytes;
-        if (result == 0)
-            result = job_yield(upkeep);
+    for (uint64_t chunk = 0; chunk < chunks; chunk++) {
+        int result = pool_verify_pages(pool, chunk, repair, counts);
+        job_advance_paced(upkeep, chunk_bytes);
+        if (result)
+            return result;
+        TRY(job_yield(upkeep));
     }
-    return result;
+    return 0;
 }
 
-/* The commit flushes the repaired pages before its root calls them complete. */
+/* Records that the resynced disks hold all the metadata. That is safe because the commit flushes
+ * the repaired pages before it writes the root that says so. */
 static int declare_current(struct pool *pool)
 {
     struct members *members = pool->members;
@@ -47,7 +47,8 @@ static int declare_current(struct pool *pool)
 int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
-    uint64_t lost = findings->counts.lost, *faults = &pool->counters[METADATA_FAULTS];
+    uint64_t lost_before = findings->counts.lost;
+    uint64_t *faults = &pool->counters[METADATA_FAULTS];
     ticket_lock_acquire(&pool->locks.commit);
     pool->members->resyncing = repair ? pool->members->writing : 0;
     ticket_lock_release(&pool->locks.commit);
@@ -55,26 +56,40 @@ int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *finding
     int result = verify_headers(pool, repair, &findings->counts);
     if (result == 0)
         result = verify_pages(upkeep, repair, &findings->counts);
-    /* The disks are about to be called complete, so the pool must remember that they are not. */
-    if (repair)
-        *faults = max64(*faults, findings->counts.lost - lost);
-    return result == 0 && repair ? declare_current(pool) : result;
+    if (!repair)
+        return result;
+    /* The disks are about to be called complete, so the pool must remember any page that is lost.
+     */
+    *faults = max64(*faults, findings->counts.lost - lost_before);
+    if (result)
+        return result;
+    return declare_current(pool);
+}
+
+/* Audits a batch of inodes from `*next` on, once the tables hold all that is in memory. */
+static int audit_batch(struct pool *pool, uint64_t *next, struct findings *findings, bool *more)
+{
+    if (pool->writable) {
+        TRY(inode_save_all(pool->inodes));
+        TRY(store_save(pool->store));
+    }
+    return audit_inodes(pool->meta, next, &findings->faults, more);
 }
 
 int verify_records(struct upkeep *upkeep, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
-    for (uint64_t next = 0;;) {
-        int result = 0;
+    uint64_t next = 0;
+    /* The tables of a stopped pool lack what is still held in memory, so they need not agree. */
+    while (!pool->stopped) {
         bool more = false;
-        if (pool->stopped)
-            return 0; /* the tables lack what is still held in memory */
-        if (pool->writable && (result = inode_save_all(pool->inodes)) == 0)
-            result = store_save(pool->store);
-        if (result == 0)
-            result = audit_inodes(pool->meta, &next, &findings->faults, &more);
-        findings->faults += result == -EIO;
-        if (result || !more || (result = job_yield(upkeep)))
+        int result = audit_batch(pool, &next, findings, &more);
+        if (result == -EIO)
+            findings->faults++;
+        if (result == 0 && more)
+            result = job_yield(upkeep);
+        if (result || !more)
             return result == -EIO ? 0 : result;
     }
+    return 0;
 }
