@@ -1,46 +1,124 @@
-/* commit.c: makes the pool's state at one instant durable.
+/* commit.c: the protocol that makes a commit whole or absent, wherever the power is cut.
  *
- * 1. The cut is made between whole operations, and seals every open run.
- * 2. Runs and pages are flushed on every disk before any root names them.
- * 3. A cut that records a shard as complete is never published once that shard has failed. Its
- *    data is moved to other disks if it can be, and the cut is made again.
- * 4. Segments are deleted only after the root that frees them is durable.
- * 5. A commit is never broken off for lateness. It waits, or leaves the late disk out (late.c). */
-#include <errno.h>
-#include <stdio.h>
+ *               +---- a shard has failed since the checkpoint ----+
+ *               v                                                 |
+ *     idle -> RESCUING -----> CHECKPOINTING ---------------> FLUSHING -> PUBLISHING -> REAPING
+ *
+ *   RESCUING       Data whose write failed on some disk is moved to other disks.
+ *   CHECKPOINTING  The state in memory is frozen as a set of runs and pages. The pool lock is held
+ *                  throughout, and whatever users change afterwards belongs to the next commit.
+ *   FLUSHING       Those runs and pages are written, and every disk is flushed.
+ *   PUBLISHING     A root that names them is written to every disk, and flushed.
+ *   REAPING        Segments that the new root no longer needs are deleted. Then it is idle again.
+ *
+ * Until a disk holds the new root, a power cut leaves the old one, and nothing that the old one
+ * names has been overwritten or deleted. From then on it may leave the new root, and all that this
+ * names is durable already. Any error before REAPING stops the pool.
+ *
+ * The rules:
+ * 1. One thread commits at a time. It holds the commit lock from the first step to the last.
+ * 2. A checkpoint is taken between whole operations, and seals every open run.
+ * 3. Runs and pages are flushed on every writing disk before any root names them.
+ * 4. A checkpoint that records a shard as complete is never published once that shard has failed.
+ * 5. A segment is deleted only after the root that frees it is durable.
+ * 6. A commit is never broken off for lateness. It waits, or leaves the late disk out (see
+ *    fs/members/late.h). */
+#include "fs/pool/commit.h"
 
-#include "fs/members/late.h"
-#include "fs/pool/pool_private.h"
+#include <errno.h>
+#include <stdlib.h>
+
 #include "fs/pool/relocate.h"
+#include "fs/pool/state.h"
+#include "fs/store/space.h"
 
 enum {
-    CUT_ATTEMPTS = 2 * MAX_DISKS,
-    WATCH_MS = 250,
-    QUIET_WATCHES = 2
+    /* An attempt is repeated only because a disk failed or filled, and each disk can do both. */
+    MAX_ATTEMPTS = 2 * MAX_DISKS
 };
 
-static int rescue_hurt_segments(struct pool *pool)
+enum phase {
+    PHASE_IDLE,
+    PHASE_RESCUING,
+    PHASE_CHECKPOINTING,
+    PHASE_FLUSHING,
+    PHASE_PUBLISHING,
+    PHASE_REAPING,
+};
+
+struct commits {
+    enum phase phase;
+    uint64_t latest, flushed, durable; /* the last checkpoint to have come that far */
+    bool underprotected;
+    void (*observe)(void *context);
+    void *observer_context;
+};
+
+struct commits *commits_new(void)
 {
-    int result = 0;
-    for (unsigned attempt = 0; result == 0; attempt++) {
-        struct segment *segment = store_next_to_rescue(pool->store);
-        if (!segment)
-            break;
-        uint64_t id = segment->record.id;
-        segment_put(segment);
-        /* With so few disks a new segment would lack a shard too. */
-        if (count_bits(space_totals(pool->store).usable) <= pool->members->root.shape.parity ||
-            attempt >= CUT_ATTEMPTS)
-            continue;
-        struct relocation how = {.rules.reserve_on = UINT64_MAX, .in_commit = true};
-        result = relocate(pool, &id, 1, &how);
-        pool->underprotected |= result == -ENOSPC;
-        result = meta_failure(pool->meta);
-    }
-    return result;
+    return calloc(1, sizeof(struct commits));
 }
 
-static int cut(struct pool *pool)
+static bool may_enter(const struct commits *commits, enum phase next)
+{
+    switch (next) {
+    case PHASE_IDLE: /* An error leads here from anywhere. */
+        return true;
+    case PHASE_RESCUING:
+        return commits->phase < PHASE_PUBLISHING;
+    case PHASE_CHECKPOINTING:
+        return commits->phase == PHASE_RESCUING;
+    case PHASE_FLUSHING:
+        return commits->phase == PHASE_CHECKPOINTING;
+    case PHASE_PUBLISHING: /* Rules 3 and 4. */
+        return commits->phase == PHASE_FLUSHING && commits->flushed == commits->latest;
+    case PHASE_REAPING: /* Rule 5. */
+        return commits->phase == PHASE_PUBLISHING && commits->durable == commits->latest;
+    }
+    return false;
+}
+
+static void enter_phase(struct pool *pool, enum phase next)
+{
+    struct commits *commits = pool->commits;
+    ASSERT(holds_pool_lock(pool) && holds_commit_lock(pool));
+    ASSERT(commits->durable <= commits->flushed && commits->flushed <= commits->latest);
+    ASSERT(may_enter(commits, next));
+    commits->phase = next;
+}
+
+/* A rescue is part of a commit, so it must not start another between its batches. */
+static int never_pause(struct pool *pool)
+{
+    (void)pool;
+    return 0;
+}
+
+/* Data that cannot be moved stays where it is, and is committed with the failed shard recorded. */
+static int rescue_failed_writes(struct pool *pool)
+{
+    enter_phase(pool, PHASE_RESCUING);
+    for (unsigned attempt = 0;; attempt++) {
+        struct segment *segment = store_next_to_rescue(pool->store);
+        if (!segment)
+            return 0;
+        uint64_t id = segment->record.id;
+        segment_put(segment);
+
+        /* With so few disks a new segment would lack a shard too. */
+        unsigned usable_disks = count_bits(space_totals(pool->store).usable);
+        if (usable_disks <= pool->members->root.shape.parity || attempt >= MAX_ATTEMPTS)
+            continue;
+
+        struct stream_rules use_all_reserves = {.reserve_on = UINT64_MAX};
+        int result = relocate(pool, &id, 1, use_all_reserves, never_pause);
+        if (result == -ENOSPC)
+            pool->commits->underprotected = true;
+        TRY(meta_failure(pool->meta));
+    }
+}
+
+static void record_disk_errors(struct pool *pool)
 {
     for_each_bit (slot, members_present(pool->members)) {
         struct disk_errors errors = disk_health(pool->members->slots[slot].disk).errors;
@@ -49,158 +127,169 @@ static int cut(struct pool *pool)
         counters[WRITE_ERRORS] = errors.write;
         counters[CHECKSUM_ERRORS] = errors.checksum;
     }
-    pool->cuts++;
-    int result = inode_save_all(pool->inodes);
-    if (result == 0)
-        result = store_checkpoint(pool->store);
-    if (result == 0)
-        result = meta_checkpoint(pool->meta);
-    return result ? result : pages_checkpoint(pool->pages);
 }
 
-/* Returns -EAGAIN if the cut must be made again. */
-static int send_cut(struct pool *pool, struct problem *problem)
+/* Each layer hands its changes to the one below, until they are all pages and sealed runs. */
+static int take_checkpoint(struct pool *pool)
 {
-    uint64_t failed = 0;
+    enter_phase(pool, PHASE_CHECKPOINTING);
+    record_disk_errors(pool);
+    pool->commits->latest++;
+    TRY(inode_save_all(pool->inodes));
+    TRY(store_checkpoint(pool->store));
+    TRY(meta_checkpoint(pool->meta));
+    return pages_checkpoint(pool->pages);
+}
+
+/* Returns -EAGAIN if a shard failed, so that the checkpoint's records are wrong. */
+static int flush_checkpoint(struct pool *pool, struct problem *problem)
+{
+    enter_phase(pool, PHASE_FLUSHING);
+    uint64_t failed_disks = 0;
     store_start_writes(pool->store);
-    int result = pages_send(pool->pages, &failed);
-    if (result == 0)
-        result = members_drop(pool->members, failed | members_flush(pool->members), problem);
-    if (result == 0 && store_finish_writes(pool->store))
-        result = -EAGAIN;
+    TRY(pages_send(pool->pages, &failed_disks));
+    failed_disks |= members_flush(pool->members);
+    TRY(members_drop(pool->members, failed_disks, problem));
+
+    bool shard_failed = store_finish_writes(pool->store);
+    if (shard_failed)
+        return -EAGAIN;
+    pool->commits->flushed = pool->commits->latest;
+    return 0;
+}
+
+static int attempt_checkpoint(struct pool *pool, struct problem *problem)
+{
+    TRY(rescue_failed_writes(pool));
+    TRY(take_checkpoint(pool));
+    int result = flush_checkpoint(pool, problem);
     if (result)
         pages_retract(pool->pages);
     return result;
 }
 
+static int make_durable(struct pool *pool, struct problem *problem)
+{
+    /* Leave out the disks that have failed since the last commit. */
+    TRY(members_drop(pool->members, 0, problem));
+
+    int result = -EAGAIN;
+    for (unsigned attempt = 0; result == -EAGAIN && attempt < MAX_ATTEMPTS; attempt++)
+        result = attempt_checkpoint(pool, problem);
+    TRY(result);
+
+    enter_phase(pool, PHASE_PUBLISHING);
+    pages_accept(pool->pages);
+    TRY(members_publish(pool->members, problem));
+    pool->commits->durable = pool->commits->latest;
+    return 0;
+}
+
+/* Deletes what the new root does not need. The commit stands even if this fails. */
+static void reap(struct pool *pool, uint64_t writing_before)
+{
+    enter_phase(pool, PHASE_REAPING);
+    /* A spare copy may hold a page that could not be read from the others. */
+    if (pool->counters[METADATA_FAULTS] == 0 && pool->counters[METADATA_TO_REPAIR] == 0)
+        members_remove_spare_copies(pool->members);
+    /* If a disk dropped out, the next commit must record the errors that caused it. */
+    if (pool->members->writing != writing_before)
+        meta_touch(pool->meta);
+    (void)pool_fail(pool, store_reap(pool->store));
+}
+
+static const char *explain_failure(int error, const struct problem *problem)
+{
+    if (error == -ENODATA)
+        return "too many disks failed, or filled up, while it was writing";
+    if (error == -ENOMEM)
+        return "memory ran out";
+    return problem->text;
+}
+
 int pool_commit_locked(struct pool *pool)
 {
-    struct problem problem = {"its metadata could not be written"};
-    uint64_t writing = pool->members->writing, demands = pool->members->demands;
-    if (!pool->writable)
-        return pool->stopped ? -EIO : -EROFS;
+    struct commits *commits = pool->commits;
+    struct members *members = pool->members;
+    ASSERT(holds_pool_lock(pool) && holds_commit_lock(pool));
+    ASSERT(commits->phase == PHASE_IDLE);
+    if (!pool_is_writable(pool))
+        return pool_has_stopped(pool) ? -EIO : -EROFS;
 
-    int result = members_drop(pool->members, 0, &problem);
-    for (unsigned attempt = 0; result == 0 || (result == -EAGAIN && attempt < CUT_ATTEMPTS);
-         attempt++) {
-        if ((result = rescue_hurt_segments(pool)) == 0 && (result = cut(pool)) == 0 &&
-            (result = send_cut(pool, &problem)) == 0)
-            break;
-    }
-    if (result == 0) {
-        pages_accept(pool->pages);
-        result = members_publish(pool->members, &problem);
-    }
+    uint64_t writing_before = members->writing;
+    uint64_t demands_before = members->demands;
+    struct problem problem = {"its metadata could not be written"};
+    int result = make_durable(pool, &problem);
     if (result) {
-        pool_stop(pool, result == -ENODATA
-                            ? "too many disks failed, or filled up, while it was writing"
-                        : result == -ENOMEM ? "memory ran out"
-                                            : problem.text);
+        pool_stop(pool, explain_failure(result, &problem));
+        enter_phase(pool, PHASE_IDLE);
         return -EIO;
     }
-    pool->durable_cuts = pool->cuts;
-    pool->members->demands_met = max64(demands, pool->members->demands_met);
-    /* A spare copy may hold a page that could not be read from the others. */
-    if (!pool->counters[METADATA_FAULTS] && !pool->counters[METADATA_TO_REPAIR])
-        members_remove_spare_copies(pool->members);
-    pool->space_is_current = false;
-    if (pool->members->writing != writing)
-        meta_touch(pool->meta); /* the errors that caused it are yet to be recorded */
-    (void)pool_fail(pool, store_reap(pool->store)); /* the commit stands */
-    if (pool->hooks.committed)
-        pool->hooks.committed(pool->hooks.context);
+
+    members->demands_met = max64(demands_before, members->demands_met);
+    reap(pool, writing_before);
+    enter_phase(pool, PHASE_IDLE);
+    if (commits->observe)
+        commits->observe(commits->observer_context);
     return 0;
+}
+
+/* Broken metadata never counts as durable, so that a commit is tried, fails, and stops the pool. */
+static bool is_durable(const struct pool *pool, uint64_t checkpoint)
+{
+    return pool->commits->durable >= checkpoint && meta_failure(pool->meta) == 0;
 }
 
 int pool_commit(struct pool *pool)
 {
-    if (!pool->writable)
-        return pool->stopped ? -EIO : 0;
-    uint64_t needed = pool->cuts + meta_has_changes(pool->meta);
-    if (pool->durable_cuts >= needed && !meta_failure(pool->meta))
+    ASSERT(holds_pool_lock(pool));
+    if (!pool_is_writable(pool))
+        return pool_has_stopped(pool) ? -EIO : 0;
+    uint64_t needed = commit_needed_checkpoint(pool);
+    if (is_durable(pool, needed))
         return 0;
+
+    int result = 0;
     ticket_lock_acquire(&pool->locks.commit);
-    int result =
-        pool->durable_cuts >= needed && !meta_failure(pool->meta) ? 0 : pool_commit_locked(pool);
+    /* A commit made while this thread waited may have done the work. That is group commit. */
+    if (!is_durable(pool, needed))
+        result = pool_commit_locked(pool);
     ticket_lock_release(&pool->locks.commit);
     return result;
 }
 
-static bool may_be_late(const struct members *members)
+uint64_t commit_latest_checkpoint(const struct pool *pool)
 {
-    for_each_bit (slot, members->writing)
-        if (!disk_info(members->slots[slot].disk)->in_memory)
-            return true;
-    return false;
+    return pool->commits->latest;
 }
 
-/* A commit waits for as long as it must, so a caller that is to give up cannot make it itself. */
-static int await_committer(struct pool *pool)
+uint64_t commit_durable_checkpoint(const struct pool *pool)
 {
-    uint64_t needed = pool->cuts + meta_has_changes(pool->meta);
-    pool->wanted_cuts = max64(pool->wanted_cuts, needed);
-    if (pool->durable_cuts < needed)
-        condition_wake(&pool->commit_wanted);
-    while (pool->writable && pool->durable_cuts < needed) {
-        if (members_commit_is_overdue(pool->members))
-            return -ETIMEDOUT;
-        ticket_lock_await_release(&pool->locks.commit, WATCH_MS);
-    }
-    return pool->durable_cuts < needed ? -EIO : 0;
+    return pool->commits->durable;
 }
 
-int pool_sync(struct pool *pool)
+uint64_t commit_needed_checkpoint(const struct pool *pool)
 {
-    pool_enter(pool);
-    pool->members->demands++;
-    bool delegates = pool->has_committer && pool->writable && !meta_failure(pool->meta) &&
-                     may_be_late(pool->members);
-    int result = delegates ? await_committer(pool) : pool_commit(pool);
-    if (result == -ETIMEDOUT)
-        return pool_leave(pool, result);
-    if (result == 0 && pool->underprotected)
-        result = -ENOSPC;
-    pool->underprotected = false;
-    return pool_leave(pool, result);
+    uint64_t latest = pool->commits->latest;
+    return meta_has_changes(pool->meta) ? latest + 1 : latest;
 }
 
-static bool sync_is_waiting(const struct pool *pool)
+bool commit_take_underprotected(struct pool *pool)
 {
-    return pool->wanted_cuts > pool->cuts;
+    bool underprotected = pool->commits->underprotected;
+    pool->commits->underprotected = false;
+    return underprotected;
 }
 
-/* Waits until the oldest change is due, or the changes pause, or a sync wants them. */
-static void watch_changes(struct pool *pool)
+void commit_set_observer(struct pool *pool, void (*observe)(void *context), void *context)
 {
-    int64_t due_ms = host_ms(pool->host) + pool->options.commit_ms;
-    uint64_t cuts = pool->cuts;
-    for (unsigned quiet = 0; quiet < QUIET_WATCHES && !pool->closing && !sync_is_waiting(pool);) {
-        uint64_t changes = pool->changes;
-        int64_t began_ms = host_ms(pool->host), left_ms = due_ms - began_ms;
-        if (left_ms <= 0)
-            return;
-        condition_wait_ms(&pool->commit_wanted, &pool->locks.pool,
-                          left_ms < WATCH_MS ? left_ms : WATCH_MS);
-        quiet = pool->changes == changes ? quiet + 1 : 0;
-        if (pool->cuts != cuts)
-            due_ms = began_ms + pool->options.commit_ms;
-        cuts = pool->cuts;
-    }
+    ASSERT(holds_pool_lock(pool));
+    pool->commits->observe = observe;
+    pool->commits->observer_context = context;
 }
 
-void *pool_committer(void *argument)
+void commit_clear_observer(struct pool *pool)
 {
-    struct pool *pool = argument;
-    mutex_lock(&pool->locks.pool);
-    while (!pool->closing) {
-        pool->committer_is_watching = pool->writable && meta_has_changes(pool->meta);
-        if (pool->committer_is_watching) {
-            watch_changes(pool);
-            (void)pool_commit(pool); /* a failure stops the pool, which reports it */
-        } else {
-            condition_wait(&pool->commit_wanted, &pool->locks.pool);
-        }
-    }
-    mutex_unlock(&pool->locks.pool);
-    return NULL;
+    ASSERT(holds_pool_lock(pool));
+    pool->commits->observe = NULL;
 }

@@ -1,78 +1,53 @@
-/* contents.c: cuts and joins extents, and keeps the counts of live bytes in step. */
+/* contents.c: punches, replaces, trims and deletes the contents of files. */
 #include "fs/pool/contents.h"
 
 #include <errno.h>
+
+#include "fs/pool/commit.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
 
 enum {
     PUNCH_BATCH = 128
 };
 
-int extent_carve(struct pool *pool, const struct extent *extent, uint64_t start, uint64_t end)
+int contents_punch_some(struct pool *pool, struct inode *inode, uint64_t start, uint64_t end,
+                        bool *more)
 {
-    start = max64(start, extent->start);
-    end = min64(end, extent_end(extent));
-    struct extent left = *extent, right = *extent;
-    left.length = start - extent->start;
-    right.start = end;
-    right.length = extent_end(extent) - end;
-    right.position += end - extent->start;
-
-    int result =
-        left.length ? extents_set_length(pool->meta, &left) : extents_delete(pool->meta, extent);
-    if (result == 0 && right.length)
-        result = extents_add(pool->meta, &right);
-    if (result == 0)
-        result = store_remove_live(pool->store, extent->segment, end - start);
-    return pool_fail(pool, result);
-}
-
-int extent_insert(struct pool *pool, const struct extent *extent, bool may_join, bool shared)
-{
-    struct extent before;
-    int result = may_join && extent->start
-                     ? extents_in_file(pool->meta, extent->inode, extent->start - 1, extent->start,
-                                       &before, 1)
-                     : 0;
-    if (result == 1 && before.segment == extent->segment &&
-        before.position + before.length == extent->position) {
-        before.length += extent->length;
-        result = extents_set_length(pool->meta, &before);
-    } else if (result >= 0) {
-        result = extents_add(pool->meta, extent);
-    }
-    if (result == 0)
-        result = store_add_live(pool->store, extent->segment, extent->length, shared);
-    return pool_fail(pool, result);
-}
-
-int contents_punch_some(struct pool *pool, struct inode *inode, uint64_t start, uint64_t end)
-{
-    struct extent extents[PUNCH_BATCH];
+    *more = false;
     if (inode->record.stored == 0)
         return 0;
+
+    struct extent extents[PUNCH_BATCH];
     int count = extents_in_file(pool->meta, inode->record.id, start, end, extents, PUNCH_BATCH);
+    if (count < 0)
+        return pool_fail(pool, count);
     for (int i = 0; i < count; i++) {
-        int result = extent_carve(pool, &extents[i], start, end);
-        if (result)
-            return result;
-        inode->record.stored =
-            saturating_sub(inode->record.stored,
-                           min64(end, extent_end(&extents[i])) - max64(start, extents[i].start));
+        const struct extent *extent = &extents[i];
+        TRY(extent_carve(pool, extent, start, end));
+        uint64_t punched_bytes = min64(end, extent_end(extent)) - max64(start, extent->start);
+        inode->record.stored = saturating_sub(inode->record.stored, punched_bytes);
         inode_changed(pool->inodes, inode);
     }
-    return count < 0 ? pool_fail(pool, count) : count == PUNCH_BATCH;
+    *more = count == PUNCH_BATCH;
+    return 0;
 }
 
 int contents_replace(struct pool *pool, struct inode *inode, const struct extent *extent,
-                     bool shared)
+                     enum sharing sharing)
 {
-    int result = extent->start < inode->record.size;
-    while (result > 0)
-        result = contents_punch_some(pool, inode, extent->start, extent_end(extent));
-    bool continues =
+    bool may_overlap = extent->start < inode->record.size;
+    while (may_overlap)
+        TRY(contents_punch_some(pool, inode, extent->start, extent_end(extent), &may_overlap));
+
+    /* Only bytes that follow the file's previous write are worth the query for a join. */
+    bool follows_last_write =
         extent->segment == inode->tail_segment && extent->position == inode->tail_position;
-    if (result || (result = extent_insert(pool, extent, continues, shared)))
-        return result;
+    if (follows_last_write)
+        TRY(extent_insert_or_join(pool, extent, sharing));
+    else
+        TRY(extent_insert(pool, extent, sharing));
+
     inode->tail_segment = extent->segment;
     inode->tail_position = extent->position + extent->length;
     inode->record.stored += extent->length;
@@ -81,24 +56,34 @@ int contents_replace(struct pool *pool, struct inode *inode, const struct extent
     return 0;
 }
 
-typedef int pause_function(struct pool *pool);
-
-/* A file may have more extents than one transaction should hold, so this commits on the way. */
-static int punch_from(struct pool *pool, struct inode *inode, uint64_t start, pause_function *pause)
+/* A pause may commit, so the inode is first recorded as unfinished, for the next opening to find
+ * after a crash. */
+static int punch_rest_with_pauses(struct pool *pool, struct inode *inode, uint64_t start,
+                                  pool_pause *pause)
 {
-    uint64_t id = inode->record.id;
-    int result = contents_punch_some(pool, inode, start, INT64_MAX);
-    if (result <= 0)
-        return result;
+    TRY(pool_fail(pool, inodes_set_unfinished(pool->meta, inode->record.id, true)));
+    for (bool more = true; more;) {
+        TRY(pause(pool));
+        if (!pool_is_writable(pool))
+            return -EIO;
+        TRY(contents_punch_some(pool, inode, start, INT64_MAX, &more));
+    }
+    /* An inode with no name stays unfinished until it is deleted. */
+    if (inode->record.links == 0)
+        return 0;
+    return pool_fail(pool, inodes_set_unfinished(pool->meta, inode->record.id, false));
+}
+
+/* Drops every extent from `start` on. There may be more than one commit should hold. */
+static int punch_from(struct pool *pool, struct inode *inode, uint64_t start, pool_pause *pause)
+{
+    bool more;
+    TRY(contents_punch_some(pool, inode, start, INT64_MAX, &more));
+    if (!more)
+        return 0;
     inode->reclaiming = true;
-    result = pool_fail(pool, inodes_set_unfinished(pool->meta, id, true));
-    while (result >= 0 && (result = pause(pool)) == 0 &&
-           (result = pool->writable ? contents_punch_some(pool, inode, start, INT64_MAX) : -EIO) >
-               0)
-        continue;
+    int result = punch_rest_with_pauses(pool, inode, start, pause);
     inode->reclaiming = false;
-    if (result == 0 && inode->record.links)
-        result = pool_fail(pool, inodes_set_unfinished(pool->meta, id, false));
     return result;
 }
 
@@ -107,11 +92,9 @@ int contents_trim(struct pool *pool, struct inode *inode)
     return punch_from(pool, inode, inode->record.size, pool_yield);
 }
 
-static int reclaim(struct pool *pool, struct inode *inode, pause_function *pause)
+static int reclaim(struct pool *pool, struct inode *inode, pool_pause *pause)
 {
-    int result = punch_from(pool, inode, 0, pause);
-    if (result)
-        return result;
+    TRY(punch_from(pool, inode, 0, pause));
     pool->counters[INODE_COUNT] = saturating_sub(pool->counters[INODE_COUNT], 1);
     store_stream_done(pool->store, inode->record.id);
     return pool_fail(pool, inode_delete(pool->inodes, inode));
@@ -122,6 +105,7 @@ int contents_reclaim(struct pool *pool, struct inode *inode)
     return reclaim(pool, inode, pool_yield);
 }
 
+/* The pause for a caller that holds the commit lock, which pool_yield would ask for again. */
 static int commit_if_large(struct pool *pool)
 {
     inode_trim_cache(pool->inodes);
@@ -130,22 +114,29 @@ static int commit_if_large(struct pool *pool)
     return large ? pool_commit_locked(pool) : 0;
 }
 
+static int finish_inode(struct pool *pool, uint64_t id)
+{
+    struct inode *inode;
+    TRY(inode_get(pool->inodes, id, &inode));
+    if (inode->record.links == 0)
+        return reclaim(pool, inode, commit_if_large);
+    return punch_from(pool, inode, inode->record.size, commit_if_large);
+}
+
 int contents_finish_all(struct pool *pool)
 {
-    int result = inode_save_all(pool->inodes);
-    for (uint64_t id = 0; result == 0; id++) {
-        struct inode *inode;
-        if ((result = inodes_next_unfinished(pool->meta, id, &id)))
-            return result == -ENOENT ? 0 : result;
-        result = inode_get(pool->inodes, id, &inode);
-        if (result == 0 && inode->record.links == 0)
-            result = reclaim(pool, inode, commit_if_large);
-        else if (result == 0)
-            result = punch_from(pool, inode, inode->record.size, commit_if_large);
-        if (result == 0 || result == -ENOENT)
-            result = inodes_set_unfinished(pool->meta, id, false);
-        if (result == 0)
-            result = commit_if_large(pool);
+    ASSERT(holds_commit_lock(pool));
+    TRY(inode_save_all(pool->inodes));
+    for (uint64_t id = 0;; id++) {
+        int result = inodes_next_unfinished(pool->meta, id, &id);
+        if (result == -ENOENT)
+            return 0;
+        TRY(result);
+
+        result = finish_inode(pool, id);
+        if (result != -ENOENT) /* An inode that is gone has nothing left to finish. */
+            TRY(result);
+        TRY(inodes_set_unfinished(pool->meta, id, false));
+        TRY(commit_if_large(pool));
     }
-    return result;
 }

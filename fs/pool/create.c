@@ -2,10 +2,15 @@
 #include "fs/pool/create.h"
 
 #include <errno.h>
+#include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "fs/members/assemble.h"
-#include "fs/pool/pool_private.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/open.h"
+#include "fs/pool/state.h"
+#include "fs/store/space.h"
 
 int check_shape(const struct pool_shape *shape, unsigned disk_count, struct problem *problem)
 {
@@ -70,16 +75,19 @@ void warn_of_weak_disk(const struct members *members, struct disk *disk, uint64_
     }
 }
 
+/* Checks the disks and works out the pool's size, without writing. The ids are stand-ins until the
+ * disks are labelled. */
 static int plan(struct members *members, const struct pool_shape *shape, unsigned disk_count,
                 struct pool_summary *summary, struct problem *problem)
 {
     for (unsigned slot = 0; slot < disk_count; slot++) {
-        if (check_disk_size(members->slots[slot].disk, problem))
-            return -ENOSPC;
+        TRY(check_disk_size(members->slots[slot].disk, problem));
         members->root.members[slot] = (struct root_member){.id = slot + 1, .successor = NO_SLOT};
     }
-    for (unsigned slot = 0; slot < disk_count; slot++)
-        warn_of_weak_disk(members, members->slots[slot].disk, bit(slot) - 1);
+    for (unsigned slot = 0; slot < disk_count; slot++) {
+        uint64_t earlier_slots = bit(slot) - 1;
+        warn_of_weak_disk(members, members->slots[slot].disk, earlier_slots);
+    }
     members->root.shape = *shape;
     summary->width = shape->width ? shape->width : (unsigned)min64(disk_count, MAX_WIDTH);
     summary->rows = shape_for_width(shape, summary->width).rows;
@@ -91,9 +99,16 @@ static int make_top_directory(struct pool *pool)
 {
     struct timespec now = pool_now(pool);
     struct inode_record top = {
-        TOP_DIRECTORY, .mode = S_IFDIR | 0755,  .uid = geteuid(), .gid = getegid(),
-        .links = 2,    .parent = TOP_DIRECTORY, .atime = now,     .mtime = now,
-        .ctime = now};
+        .id = TOP_DIRECTORY,
+        .mode = S_IFDIR | 0755,
+        .uid = geteuid(),
+        .gid = getegid(),
+        .links = 2,
+        .parent = TOP_DIRECTORY,
+        .atime = now,
+        .mtime = now,
+        .ctime = now,
+    };
     pool->counters[NEXT_INODE] = TOP_DIRECTORY + 1;
     pool->counters[NEXT_COOKIE] = FIRST_COOKIE;
     pool->counters[NEXT_SEGMENT] = 1;
@@ -101,35 +116,48 @@ static int make_top_directory(struct pool *pool)
     return inodes_save(pool->meta, &top);
 }
 
-/* Adds each disk to `touched` before writing to it. */
-static int write_pool(struct pool *pool, uint64_t *touched, struct problem *problem)
+/* Adds to `touched` each disk that it may have written to. */
+static int label_disks(struct members *members, uint64_t *touched, struct problem *problem)
 {
-    struct members *members = pool->members;
-    uint64_t all = members_present(members);
-    int result = pool->host->random(pool->host->context, members->root.pool_id, POOL_ID_BYTES);
-    if (result)
-        return problem_set(problem, result, "no random numbers: %s", strerror(-result));
-    for_each_bit (slot, all) {
+    for_each_bit (slot, members_present(members)) {
         struct candidate candidate = {.member = members->slots[slot]};
-        result = candidate_label(members, &candidate, problem);
-        *touched |= result == -EBUSY ? 0 : bit(slot);
-        if (result)
-            return result;
+        int result = candidate_label(members, &candidate, problem);
+        /* A busy directory is being used by another process, so it must not be erased. */
+        if (result != -EBUSY)
+            *touched |= bit(slot);
+        TRY(result);
         members->slots[slot] = candidate.member;
         members->root.members[slot].id = candidate.label.disk_id;
     }
-    for_each_bit (slot, all)
+    for_each_bit (slot, members_present(members))
         members->root.members[slot].complete_copies = (uint8_t)root_copies(&members->root);
+    return 0;
+}
 
-    if ((result = pool_load(pool, problem)))
-        return result;
-    if ((result = make_top_directory(pool)))
+static int make_first_commit(struct pool *pool, struct problem *problem)
+{
+    uint64_t all = members_present(pool->members);
+    TRY(pool_begin_writing(pool, problem));
+    int result = pool_commit_locked(pool);
+    if (result || pool->members->writing != all)
+        return problem_set(problem, -EIO, "not every directory could be written; check the disks");
+    return 0;
+}
+
+static int write_pool(struct pool *pool, uint64_t *touched, struct problem *problem)
+{
+    struct members *members = pool->members;
+    int result = pool->host->random(pool->host->context, members->root.pool_id, POOL_ID_BYTES);
+    if (result)
+        return problem_set(problem, result, "no random numbers: %s", strerror(-result));
+    TRY(label_disks(members, touched, problem));
+    TRY(pool_load(pool, problem));
+    result = make_top_directory(pool);
+    if (result)
         return problem_set(problem, result, "%s", strerror(-result));
+
     ticket_lock_acquire(&pool->locks.commit);
-    result = pool_begin_writing(pool, problem);
-    if (result == 0 && (pool_commit_locked(pool) || members->writing != all))
-        result =
-            problem_set(problem, -EIO, "not every directory could be written; check the disks");
+    result = make_first_commit(pool, problem);
     ticket_lock_release(&pool->locks.commit);
     return result;
 }
@@ -138,8 +166,11 @@ static void erase(struct members *members, uint64_t touched)
 {
     for_each_bit (slot, touched) {
         struct disk *disk = members->slots[slot].disk;
-        if (disk_perform(disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL) ||
-            disk_erase(disk))
+        /* A disk on which a write has failed refuses all others until it is revived. */
+        int result = disk_perform(disk, &(struct disk_call){.operation = DISK_REVIVE}, NULL);
+        if (result == 0)
+            result = disk_erase(disk);
+        if (result)
             host_report(members->context.host, EVENT_WARNING, disk_info(disk)->path,
                         "%s could not be tidied; empty it before trying again",
                         disk_info(disk)->path);
@@ -150,21 +181,20 @@ int pool_create(const struct host *host, const char *const *paths, size_t path_c
                 const struct pool_shape *shape, bool dry_run, struct pool_summary *summary,
                 struct problem *problem)
 {
+    TRY(check_shape(shape, (unsigned)min64(path_count, UINT_MAX), problem));
     struct pool *pool;
-    uint64_t touched = 0;
-    int result = check_shape(shape, (unsigned)min64(path_count, UINT_MAX), problem);
-    if (result)
-        return result;
-    if (pool_new(host, &(struct pool_options){.access = POOL_WRITE}, path_count, &pool))
+    if (pool_new(host, &(struct pool_options){.access = POOL_WRITE}, path_count, &pool) != 0)
         return problem_set(problem, -ENOMEM, "memory ran out");
 
+    uint64_t touched = 0;
     mutex_lock(&pool->locks.pool);
-    result = assemble_blank(pool->members, paths, path_count, problem);
+    int result = assemble_blank(pool->members, paths, path_count, problem);
     if (result == 0)
         result = plan(pool->members, shape, (unsigned)path_count, summary, problem);
     if (result == 0 && !dry_run)
         result = write_pool(pool, &touched, problem);
-    pool->writable = false;
+    /* This keeps the pool's threads from writing to disks that are about to be erased. */
+    pool_set_read_only(pool);
     if (result)
         erase(pool->members, touched);
     mutex_unlock(&pool->locks.pool);

@@ -1,109 +1,118 @@
-/* inode.c: the inode cache. */
+/* inode.c: keeps inodes in a hash table, and the changed ones also in a queue. */
 #include "fs/pool/inode.h"
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 
-#include "fs/base/bytes.h"
+#include "fs/base/assertion.h"
+#include "fs/base/error.h"
 
 enum {
     BUCKETS = 16384,
-    CACHED_INODES = 16384,
-    DIRTY_INODES = 2048
+    MAX_CACHED_INODES = 16384,
+    MAX_DIRTY_INODES = 2048,
+    BUCKETS_PER_TRIM = 256
 };
 
 struct inode_cache {
     struct meta *meta;
-    size_t count, dirty_count, eviction_hand;
+    struct hash_table table;
+    size_t dirty_count;
     struct inode *first_dirty, **dirty_tail;
-    struct inode *buckets[BUCKETS];
 };
+
+static struct inode *inode_of(struct hash_link *link)
+{
+    return HASH_ITEM(link, struct inode, link);
+}
 
 int inode_cache_new(struct meta *meta, struct inode_cache **out)
 {
-    struct inode_cache *cache = *out = calloc(1, sizeof *cache);
+    struct inode_cache *cache = calloc(1, sizeof *cache);
     if (!cache)
         return -ENOMEM;
+    int result = hash_table_init(&cache->table, BUCKETS);
+    if (result) {
+        free(cache);
+        return result;
+    }
     cache->meta = meta;
     cache->dirty_tail = &cache->first_dirty;
+    *out = cache;
     return 0;
-}
-
-static void evict_from(struct inode_cache *cache, size_t bucket, bool everything)
-{
-    for (struct inode **link = &cache->buckets[bucket], *inode; (inode = *link);) {
-        bool in_use = inode->dirty || inode->opens || inode->awaits_forget || inode->reclaiming;
-        if (in_use && !everything) {
-            link = &inode->next_in_bucket;
-            continue;
-        }
-        *link = inode->next_in_bucket;
-        cache->count--;
-        free(inode);
-    }
 }
 
 void inode_cache_free(struct inode_cache *cache)
 {
-    for (size_t bucket = 0; cache && cache->count; bucket++)
-        evict_from(cache, bucket, true);
+    if (!cache)
+        return;
+    struct hash_link *link = hash_table_take_all(&cache->table);
+    while (link) {
+        struct inode *inode = inode_of(link);
+        link = link->next;
+        free(inode);
+    }
+    hash_table_destroy(&cache->table);
     free(cache);
+}
+
+static bool evict_if_unused(struct hash_link *link)
+{
+    struct inode *inode = inode_of(link);
+    if (inode->dirty || inode->opens > 0 || inode->awaits_forget || inode->reclaiming)
+        return false;
+    free(inode);
+    return true;
 }
 
 void inode_trim_cache(struct inode_cache *cache)
 {
-    for (unsigned tries = 0; tries < 256 && cache->count > CACHED_INODES; tries++)
-        evict_from(cache, cache->eviction_hand++ % BUCKETS, false);
-}
-
-static struct inode *find(struct inode_cache *cache, uint64_t id)
-{
-    struct inode *inode = cache->buckets[id % BUCKETS];
-    while (inode && inode->record.id != id)
-        inode = inode->next_in_bucket;
-    return inode;
+    hash_table_evict(&cache->table, MAX_CACHED_INODES, BUCKETS_PER_TRIM, evict_if_unused);
 }
 
 struct inode *inode_find(struct inode_cache *cache, uint64_t id)
 {
-    struct inode *inode = find(cache, id);
+    struct inode *inode = inode_of(hash_table_find(&cache->table, id));
     return inode && !inode->deleted ? inode : NULL;
 }
 
-static int admit(struct inode_cache *cache, const struct inode_record *record, struct inode **out)
+static int add_to_table(struct inode_cache *cache, const struct inode_record *record,
+                        struct inode **out)
 {
-    struct inode **bucket = &cache->buckets[record->id % BUCKETS];
-    if (!(*out = malloc(sizeof **out)))
+    struct inode *inode = malloc(sizeof *inode);
+    if (!inode)
         return -ENOMEM;
-    **out = (struct inode){*record, .next_in_bucket = *bucket};
-    *bucket = *out;
-    cache->count++;
+    *inode = (struct inode){.record = *record};
+    hash_table_add(&cache->table, &inode->link, record->id);
+    *out = inode;
     return 0;
 }
 
 int inode_get(struct inode_cache *cache, uint64_t id, struct inode **out)
 {
-    struct inode_record record;
     if (meta_failure(cache->meta))
         return -EIO;
-    if ((*out = find(cache, id)))
+    *out = inode_of(hash_table_find(&cache->table, id));
+    if (*out)
         return (*out)->deleted ? -ENOENT : 0;
-    int result = inodes_load(cache->meta, id, &record);
-    return result ? result : admit(cache, &record, out);
+
+    struct inode_record record;
+    TRY(inodes_load(cache->meta, id, &record));
+    return add_to_table(cache, &record, out);
 }
 
 int inode_get_directory(struct inode_cache *cache, uint64_t id, struct inode **out)
 {
-    int result = inode_get(cache, id, out);
-    return result || S_ISDIR((*out)->record.mode) ? result : -ENOTDIR;
+    TRY(inode_get(cache, id, out));
+    return S_ISDIR((*out)->record.mode) ? 0 : -ENOTDIR;
 }
 
 int inode_add(struct inode_cache *cache, const struct inode_record *record, struct inode **out)
 {
-    int result = admit(cache, record, out);
-    if (result == 0)
-        inode_changed(cache, *out);
-    return result;
+    TRY(add_to_table(cache, record, out));
+    inode_changed(cache, *out);
+    return 0;
 }
 
 void inode_changed(struct inode_cache *cache, struct inode *inode)
@@ -118,6 +127,7 @@ void inode_changed(struct inode_cache *cache, struct inode *inode)
     cache->dirty_count++;
 }
 
+/* It stays in the table until it is evicted, as it may still be in the queue. */
 int inode_delete(struct inode_cache *cache, struct inode *inode)
 {
     inode->deleted = true;
@@ -126,41 +136,32 @@ int inode_delete(struct inode_cache *cache, struct inode *inode)
 
 bool inode_wants_saving(const struct inode_cache *cache)
 {
-    return cache->dirty_count > DIRTY_INODES;
+    return cache->dirty_count > MAX_DIRTY_INODES;
+}
+
+static int save(struct meta *meta, const struct inode *inode)
+{
+    if (inode->deleted)
+        return 0;
+    TRY(inodes_save(meta, &inode->record));
+    /* After a crash nobody will release a nameless inode, so the next opening must delete it. */
+    if (inode->record.links == 0)
+        TRY(inodes_set_unfinished(meta, inode->record.id, true));
+    return 0;
 }
 
 int inode_save_all(struct inode_cache *cache)
 {
-    for (struct inode *inode; (inode = cache->first_dirty); cache->dirty_count--) {
-        int result = inode->deleted ? 0 : inodes_save(cache->meta, &inode->record);
-        if (result == 0 && !inode->deleted && inode->record.links == 0)
-            result = inodes_set_unfinished(cache->meta, inode->record.id, true);
+    while (cache->first_dirty) {
+        struct inode *inode = cache->first_dirty;
+        int result = save(cache->meta, inode);
         if (result)
             return meta_break(cache->meta, result);
         inode->dirty = false;
-        if (!(cache->first_dirty = inode->next_dirty))
-            cache->dirty_tail = &cache->first_dirty;
+        cache->first_dirty = inode->next_dirty;
+        cache->dirty_count--;
     }
+    ASSERT(cache->dirty_count == 0);
+    cache->dirty_tail = &cache->first_dirty;
     return 0;
-}
-
-void inode_describe(const struct inode *inode, struct tree_entry *out)
-{
-    const struct inode_record *record = &inode->record;
-    *out = (struct tree_entry){.generation = record->generation};
-    /* During a truncation, `stored` still counts bytes past the end. */
-    out->sparse = record->stored != record->size || inode->reclaiming;
-    out->stat.st_ino = record->id;
-    out->stat.st_mode = record->mode;
-    out->stat.st_nlink = record->links;
-    out->stat.st_uid = record->uid;
-    out->stat.st_gid = record->gid;
-    out->stat.st_rdev = record->device;
-    out->stat.st_size = S_ISDIR(record->mode) ? SECTOR_BYTES : (off_t)record->size;
-    out->stat.st_blocks = (blkcnt_t)divide_up(record->stored, 512);
-    /* Programs size their calls by this, and each call is a round trip. */
-    out->stat.st_blksize = S_ISREG(record->mode) ? 128 * KIB : SECTOR_BYTES;
-    out->stat.st_atim = record->atime;
-    out->stat.st_mtim = record->mtime;
-    out->stat.st_ctim = record->ctime;
 }

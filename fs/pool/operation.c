@@ -1,56 +1,117 @@
-/* operation.c: what happens around every operation: locking, back-pressure and room. */
+/* operation.c: locking and back-pressure around each operation. */
+#include "fs/pool/operation.h"
+
 #include <errno.h>
 
-#include "fs/pool/pool_private.h"
+#include "fs/base/thread.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/committer.h"
+#include "fs/pool/room.h"
+#include "fs/pool/state.h"
 
 enum {
-    ROOM_ATTEMPTS = 3,
-    /* After these a query keeps the mutex, so that it ends even if every read is late. */
+    /* After these a query waits with the pool lock, so that it ends even if every read is late. */
     QUERY_ATTEMPTS = 8,
     LATE_POLL_MS = 50
 };
 
-struct timespec pool_now(const struct pool *pool)
-{
-    return pool->host->wall_clock(pool->host->context);
-}
-
-int pool_fail(struct pool *pool, int result)
-{
-    return result < 0 ? meta_break(pool->meta, result == -ENOMEM ? result : -EIO) : result;
-}
-
 void pool_enter(struct pool *pool)
 {
     if (!mutex_try_lock(&pool->locks.pool)) {
-        pool->waiting_callers++;
+        pool->activity.waiting_callers++;
         mutex_lock(&pool->locks.pool);
-        pool->waiting_callers--;
+        pool->activity.waiting_callers--;
     }
-    pool->operations++;
+    pool->activity.operations++;
     inode_trim_cache(pool->inodes);
 }
 
+/* Acts on whatever the operation has left behind. */
 static void notice_changes(struct pool *pool)
 {
-    if (meta_failure(pool->meta) && pool->writable)
-        pool_stop(pool, meta_failure(pool->meta) == -ENOMEM
-                            ? "memory ran out in the middle of a change"
-                            : "some of its metadata cannot be read");
-    /* A sync or a failed change may have left nothing to commit. */
-    if (!meta_has_changes(pool->meta) && pool->durable_cuts == pool->cuts)
+    int failure = meta_failure(pool->meta);
+    if (failure == -ENOMEM)
+        pool_stop(pool, "memory ran out in the middle of a change");
+    else if (failure)
+        pool_stop(pool, "some of its metadata cannot be read");
+
+    /* A sync, or a change that was refused, may have left nothing to commit. */
+    if (commit_durable_checkpoint(pool) == commit_needed_checkpoint(pool))
         pool->members->demands_met = pool->members->demands;
-    if (pool->writable && !pool->committer_is_watching && meta_has_changes(pool->meta)) {
-        pool->committer_is_watching = true;
-        condition_wake(&pool->commit_wanted);
-    }
+    committer_notice_changes(pool);
 }
 
 int pool_leave(struct pool *pool, int result)
 {
+    ASSERT(holds_pool_lock(pool));
     notice_changes(pool);
     mutex_unlock(&pool->locks.pool);
     return result;
+}
+
+/* Pushes changes down a layer wherever they have outgrown their share of memory. Waits. */
+static int relieve_memory(struct pool *pool)
+{
+    if (inode_wants_saving(pool->inodes))
+        TRY(inode_save_all(pool->inodes));
+    if (store_wants_saving(pool->store))
+        TRY(store_save(pool->store));
+    if (meta_wants_commit(pool->meta) || store_wants_commit(pool->store))
+        TRY(pool_commit(pool));
+    return 0;
+}
+
+static int prepare_for_change(struct pool *pool, enum need need, uint64_t bytes)
+{
+    if (need == NEED_DATA)
+        store_throttle(pool->store);
+    TRY(relieve_memory(pool));
+    if (need != NEED_NOTHING)
+        TRY(room_admit(pool, bytes));
+    /* Each of those steps may have waited, and the pool may have stopped meanwhile. */
+    return pool_is_writable(pool) ? 0 : -EROFS;
+}
+
+int pool_enter_change(struct pool *pool, enum need need, uint64_t bytes)
+{
+    pool_enter(pool);
+    pool->activity.changes++;
+    pool->members->demands++;
+    if (!pool_is_writable(pool))
+        return -EROFS;
+
+    int result = prepare_for_change(pool, need, bytes);
+    /* A commit that was made during the wait met the first demand, but lacks the change itself. */
+    pool->members->demands++;
+    return result;
+}
+
+int pool_yield(struct pool *pool)
+{
+    ASSERT(holds_pool_lock(pool));
+    notice_changes(pool);
+    if (pool->activity.waiting_callers > 0) {
+        /* The mutex is not fair: without a pause this thread would just take it again. */
+        mutex_unlock(&pool->locks.pool);
+        pool->host->sleep_ms(pool->host->context, 1);
+        mutex_lock(&pool->locks.pool);
+    }
+    inode_trim_cache(pool->inodes);
+    return pool_is_writable(pool) ? relieve_memory(pool) : 0;
+}
+
+int pool_sync(struct pool *pool)
+{
+    pool_enter(pool);
+    pool->members->demands++;
+    int result = committer_sync(pool);
+    if (result == -ETIMEDOUT)
+        return pool_leave(pool, result);
+
+    bool underprotected = commit_take_underprotected(pool);
+    if (result == 0 && underprotected)
+        result = -ENOSPC;
+    return pool_leave(pool, result);
 }
 
 void pool_enter_query(struct pool *pool, const struct query_attempts *attempts)
@@ -59,19 +120,34 @@ void pool_enter_query(struct pool *pool, const struct query_attempts *attempts)
     pool->members->page_reads_give_up = attempts->failed < QUERY_ATTEMPTS;
 }
 
+/* The disks are held, so that they can be watched without the pool lock. */
+struct late_disks {
+    struct disk *disks[MAX_DISKS];
+    size_t count;
+};
+
+static void hold_late_disks(const struct members *members, struct late_disks *late)
+{
+    late->count = 0;
+    for_each_bit (slot, members_present(members)) {
+        struct disk *disk = members->slots[slot].disk;
+        if (disk_health(disk).silent_ms >= members->context.deadlines.late_ms)
+            late->disks[late->count++] = disk_hold(disk);
+    }
+}
+
 /* Returns true once any of the disks is answering, and false if the caller should give up. */
-static bool await_an_answer(struct pool *pool, struct disk *const *disks, size_t count)
+static bool await_an_answer(struct pool *pool, const struct late_disks *late)
 {
     const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
     for (;;) {
-        int64_t least_ms = deadlines->limit_ms;
-        for (size_t i = 0; i < count; i++) {
-            int64_t silent_ms = disk_health(disks[i]).silent_ms;
-            least_ms = silent_ms < least_ms ? silent_ms : least_ms;
-        }
-        if (least_ms < deadlines->late_ms)
+        int64_t shortest_silence_ms = deadlines->limit_ms;
+        for (size_t i = 0; i < late->count; i++)
+            shortest_silence_ms =
+                min_signed(shortest_silence_ms, disk_health(late->disks[i]).silent_ms);
+        if (shortest_silence_ms < deadlines->late_ms)
             return true;
-        if (least_ms == deadlines->limit_ms || thread_is_interrupted())
+        if (shortest_silence_ms == deadlines->limit_ms || thread_is_interrupted())
             return false;
         pool->host->sleep_ms(pool->host->context, LATE_POLL_MS);
     }
@@ -79,127 +155,22 @@ static bool await_an_answer(struct pool *pool, struct disk *const *disks, size_t
 
 bool pool_leave_query(struct pool *pool, struct query_attempts *attempts, int64_t result)
 {
-    struct members *members = pool->members;
-    bool gave_up = result == -ETIMEDOUT && members->page_reads_give_up;
-    struct disk *late[MAX_DISKS];
-    size_t late_count = 0;
-    members->page_reads_give_up = false;
-    for_each_bit (slot, gave_up ? members_present(members) : 0)
-        if (disk_health(members->slots[slot].disk).silent_ms >= members->context.deadlines.late_ms)
-            late[late_count++] = disk_hold(members->slots[slot].disk);
+    bool gave_up = result == -ETIMEDOUT && pool->members->page_reads_give_up;
+    pool->members->page_reads_give_up = false;
+    if (!gave_up) {
+        pool_leave(pool, 0);
+        return false;
+    }
+
+    struct late_disks late;
+    hold_late_disks(pool->members, &late);
     pool_leave(pool, 0);
 
-    attempts->failed += gave_up;
-    bool again = gave_up && (late_count == 0 || await_an_answer(pool, late, late_count));
-    while (late_count)
-        disk_release(late[--late_count]);
-    return again;
-}
-
-const struct space_totals *pool_space(struct pool *pool)
-{
-    if (pool->space_is_current && pool->space_file_bytes == meta_file_bytes(pool->meta))
-        return &pool->space;
-    pool->space = space_totals(pool->store);
-    pool->space_file_bytes = meta_file_bytes(pool->meta);
-    pool->space_is_current = true;
-
-    uint64_t limit = pool->space.limit_bytes,
-             left = saturating_sub(limit, pool->counters[LIVE_BYTES]);
-    if (!pool->nearly_full && pool->writable && left < limit / 20)
-        host_report(pool->host, EVENT_NEARLY_FULL, NULL,
-                    "the pool is more than 95%% full; delete files, or add a disk with `sdfs add`");
-    pool->nearly_full = pool->writable && left < limit / (pool->nearly_full ? 10 : 20);
-    return &pool->space;
-}
-
-uint64_t pool_free_bytes(struct pool *pool)
-{
-    return saturating_sub(pool_space(pool)->limit_bytes, pool->counters[LIVE_BYTES]);
-}
-
-static int relieve_memory(struct pool *pool)
-{
-    int result = 0;
-    if (inode_wants_saving(pool->inodes))
-        result = inode_save_all(pool->inodes);
-    if (result == 0 && store_wants_saving(pool->store))
-        result = store_save(pool->store);
-    if (result == 0 && (meta_wants_commit(pool->meta) || store_wants_commit(pool->store)))
-        result = pool_commit(pool);
-    return result;
-}
-
-int pool_yield(struct pool *pool)
-{
-    notice_changes(pool);
-    if (pool->waiting_callers) {
-        /* The mutex is not fair: without a pause this thread would just take it again. */
-        mutex_unlock(&pool->locks.pool);
-        pool->host->sleep_ms(pool->host->context, 1);
-        mutex_lock(&pool->locks.pool);
-    }
-    inode_trim_cache(pool->inodes);
-    return pool->writable ? relieve_memory(pool) : 0;
-}
-
-/* Runs in flight and segments about to be deleted blur the free space; a commit settles both. */
-static int settle_space(struct pool *pool)
-{
-    int result = pool_commit(pool);
-    space_measure_at_rest(pool->store);
-    pool->space_is_current = false;
-    return result;
-}
-
-int pool_make_room(struct pool *pool, uint64_t bytes)
-{
-    int result = settle_space(pool);
-    if (result)
-        return result;
-    const struct space_totals *space = pool_space(pool);
-    if (pool->hooks.reclaim)
-        return pool->hooks.reclaim(pool->hooks.context, bytes);
-    return space->clean_bytes >= bytes && !space->metadata_low ? 0 : -ENOSPC;
-}
-
-/* A disk that something else has filled may drop out, as long as the pool can do without it. */
-static bool can_commit_more(struct pool *pool)
-{
-    uint64_t overrun = pool_space(pool)->filled_from_outside;
-    struct problem unused;
-    return !overrun || members_check_quorum(pool->members, pool->members->writing & ~overrun,
-                                            QUORUM_TO_CONTINUE, &unused) == 0;
-}
-
-static int find_room(struct pool *pool, uint64_t bytes)
-{
-    if (space_measure_if_stale(pool->store))
-        pool->space_is_current = false;
-    for (unsigned attempt = 0;; attempt++) {
-        bool fits = bytes <= pool_free_bytes(pool) && can_commit_more(pool);
-        if (fits && !pool_space(pool)->metadata_low)
-            return 0;
-        if (attempt >= (fits ? ROOM_ATTEMPTS : 1))
-            return -ENOSPC;
-        int result = fits ? pool_make_room(pool, 0) : settle_space(pool);
-        if (result)
-            return result;
-    }
-}
-
-int pool_enter_change(struct pool *pool, enum need need, uint64_t bytes)
-{
-    pool_enter(pool);
-    pool->changes++;
-    pool->members->demands++;
-    if (!pool->writable)
-        return -EROFS;
-    if (need == NEED_DATA)
-        store_throttle(pool->store);
-    int result = relieve_memory(pool);
-    if (result == 0 && need != NEED_NOTHING)
-        result = find_room(pool, bytes);
-    pool->members->demands++; /* a commit made while it waited does not hold the change to come */
-    return result || pool->writable ? result : -EROFS;
+    attempts->failed++;
+    bool try_again = true;
+    if (late.count > 0)
+        try_again = await_an_answer(pool, &late);
+    for (size_t i = 0; i < late.count; i++)
+        disk_release(late.disks[i]);
+    return try_again;
 }

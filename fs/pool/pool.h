@@ -7,6 +7,10 @@
 
 struct pool;
 
+enum {
+    TOP_DIRECTORY = 1 /* the inode number of the directory that is mounted */
+};
+
 struct pool_summary {
     unsigned width, rows;
     uint64_t usable_bytes;
@@ -24,7 +28,7 @@ enum pool_access {
     POOL_WRITE_LATER, /* writes nothing until an upkeep command has accepted its arguments */
 };
 
-/* Zero means the default. */
+/* In each number, zero means the default. */
 struct pool_options {
     enum pool_access access;
     bool degraded;            /* write without a majority of the disks */
@@ -48,9 +52,9 @@ int pool_identify(const struct host *host, const char *const *paths, size_t path
                   unsigned disk_timeout_ms, uint8_t id[POOL_ID_BYTES], struct problem *problem);
 
 /* Returns once every finished change is durable. It gives -ETIMEDOUT if disks that the pool cannot
- * do without have been late until the limit. The changes are then kept, and committed when they
- * answer.
- */
+ * do without have been late until the limit. The changes are then kept, and committed when those
+ * disks answer. It gives -ENOSPC, once, if data had to be committed short of a shard, and -EIO if
+ * the pool has stopped. */
 int pool_sync(struct pool *pool);
 
 /* From now on nothing waits for a disk past the limit, even if changes are lost, so that the pool

@@ -1,7 +1,22 @@
 /* read_repair.c: hands each unreadable range to the code that knows its kind of file. */
 #include "fs/pool/read_repair.h"
 
-#include "fs/pool/pool_private.h"
+#include <stdlib.h>
+#include <string.h>
+
+#include "fs/base/thread.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
+#include "fs/pool/verify.h"
+
+struct read_repair {
+    struct mutex lock; /* guards `wanted`; it is taken under a disk's lock, and none under it */
+    pthread_cond_t changed;
+    bool wanted;
+    atomic_bool closing;
+    pthread_t thread;
+    bool started;
+};
 
 static bool is_file_of_kind(const struct disk_range *range, const char *prefix)
 {
@@ -12,8 +27,9 @@ static void repair_pages(struct pool *pool, const struct disk_range *range)
 {
     const uint64_t chunk_sectors = PAGES_CHUNK_BYTES / SECTOR_BYTES;
     uint64_t end = min64(divide_up(range->end, chunk_sectors), pages_chunk_count(pool->pages));
+    struct sector_counts unused = {0};
     for (uint64_t number = range->first / chunk_sectors; number < end; number++)
-        (void)pool_verify_pages(pool, number, true, &(struct sector_counts){0});
+        (void)pool_verify_pages(pool, number, VERIFY_AND_REPAIR, &unused);
 }
 
 /* What fails here stays as bad as it was, and is met again by the next read or scrub. */
@@ -25,9 +41,10 @@ static void repair_range(struct pool *pool, unsigned slot, struct disk *disk,
     else if (is_file_of_kind(range, "pages."))
         repair_pages(pool, range);
     else
-        (void)pool_verify_headers(pool, slot, true, &(struct sector_counts){0});
-    if (pool->writable)
-        meta_touch(pool->meta); /* to flush what was repaired, and record the errors */
+        (void)pool_verify_headers(pool, slot, VERIFY_AND_REPAIR, &(struct sector_counts){0});
+    /* The next commit flushes what was repaired, and records the errors. */
+    if (pool_is_writable(pool))
+        meta_touch(pool->meta);
 }
 
 void pool_repair_unreadable(struct pool *pool)
@@ -36,7 +53,7 @@ void pool_repair_unreadable(struct pool *pool)
     for_each_bit (slot, members_present(pool->members)) {
         struct disk *disk = disk_hold(pool->members->slots[slot].disk);
         struct disk_range range;
-        while (disk && pool->writable && disk_take_unreadable(disk, &range))
+        while (disk && pool_is_writable(pool) && disk_take_unreadable(disk, &range))
             repair_range(pool, slot, disk, &range);
         disk_release(disk);
     }
@@ -69,44 +86,54 @@ static bool await_work(struct read_repair *read_repair)
     return !read_repair->closing;
 }
 
-static void *run(void *argument)
+static void *repair_thread(void *argument)
 {
     struct pool *pool = argument;
-    thread_set_interrupt(is_closing, &pool->read_repair);
-    while (await_work(&pool->read_repair))
+    thread_set_interrupt(is_closing, pool->read_repair);
+    while (await_work(pool->read_repair))
         pool_repair_unreadable(pool);
     return NULL;
 }
 
-void read_repair_init(struct pool *pool)
+struct read_repair *read_repair_new(void)
 {
-    mutex_init(&pool->read_repair.lock);
-    condition_init(&pool->read_repair.changed);
+    struct read_repair *read_repair = calloc(1, sizeof *read_repair);
+    if (!read_repair)
+        return NULL;
+    mutex_init(&read_repair->lock);
+    condition_init(&read_repair->changed);
+    return read_repair;
+}
+
+void read_repair_listen(struct pool *pool)
+{
     pool->members->context.found_unreadable = notice_unreadable;
-    pool->members->context.owner = &pool->read_repair;
+    pool->members->context.owner = pool->read_repair;
 }
 
 int read_repair_start(struct pool *pool)
 {
-    struct read_repair *read_repair = &pool->read_repair;
+    struct read_repair *read_repair = pool->read_repair;
     if (!pool->host->threads || read_repair->started)
         return 0;
-    int result = thread_start(&read_repair->thread, "sdfs-repair", run, pool);
-    read_repair->started = result == 0;
-    return result;
+    TRY(thread_start(&read_repair->thread, "sdfs-repair", repair_thread, pool));
+    read_repair->started = true;
+    return 0;
 }
 
 void read_repair_stop(struct pool *pool)
 {
-    struct read_repair *read_repair = &pool->read_repair;
-    if (!pool->members || read_repair->closing)
+    struct read_repair *read_repair = pool->read_repair;
+    if (read_repair->closing)
         return;
     read_repair->closing = true;
     notice_unreadable(read_repair);
     if (read_repair->started)
         thread_join(read_repair->thread);
-    if (!pool->writable)
+    if (!pool_is_writable(pool))
         return;
+
+    /* From here on the thread counts as interrupted, so it waits for no disk that is late. */
     thread_set_interrupt(is_closing, read_repair);
     pool_repair_unreadable(pool);
     thread_clear_interrupt();

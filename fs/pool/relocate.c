@@ -1,209 +1,304 @@
-/* relocate.c: moves data without the lock, then repoints whichever extents still name it. */
+/* relocate.c: reads data without the pool lock, appends it to the cleaner's stream, and then
+ * repoints whichever extents still name it. Users may overwrite or delete the data meanwhile, so
+ * the extents are looked up again after each read. */
 #include "fs/pool/relocate.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-#include "fs/pool/contents.h"
+#include "fs/pool/extent_edit.h"
+#include "fs/pool/state.h"
 #include "fs/store/read_request.h"
 
 enum {
-    SPANS_IN_PASS = 65536,
+    MAX_SPANS = 65536,
     QUERY_BATCH = 64
 };
 
-/* A span is an extent widened over all that overlap it. It keeps the first one's inode and start,
- * to be sorted by. */
+/* A span is a range of a segment: one extent, widened over all others that share bytes with it. It
+ * keeps the first one's inode and start, to be sorted by. */
 struct mover {
     struct pool *pool;
-    const struct relocation *how;
+    struct stream_rules rules;
+    pool_pause *pause;
     struct extent *spans;
     size_t span_count;
-    bool left_some;
-    struct buffer *bytes;
-    struct read_request reading;
+    bool left_unreadable_data;
+    struct read_request request;
+    struct buffer *bytes; /* what the latest request read */
 };
 
-/* A part of a span that one reading holds. */
+/* How far the move of the spans has come. */
+struct progress {
+    size_t span;
+    uint64_t bytes_of_span;
+};
+
+/* A part of a span. */
 struct chunk {
     const struct extent *span;
     uint64_t position, length;
 };
 
-/* Returns 1 if the segment has more than there was room for. */
-static int gather(struct mover *mover, struct extent *cursor)
+/* The chunks that one request reads, in order. */
+struct batch {
+    struct chunk chunks[READ_REQUEST_PIECES];
+    size_t count;
+};
+
+/* Adds the spans of one segment, from just after `cursor`, which it advances. Sets `*more` if there
+ * was no room for them all. */
+static int gather_spans(struct mover *mover, struct extent *cursor, bool *more)
 {
-    struct extent extents[QUERY_BATCH], *span = NULL;
-    while (mover->span_count + QUERY_BATCH <= SPANS_IN_PASS) {
+    struct extent *span = NULL;
+    *more = true;
+    while (*more && mover->span_count + QUERY_BATCH <= MAX_SPANS) {
+        struct extent extents[QUERY_BATCH];
         int count = extents_in_segment(mover->pool->meta, cursor, INT64_MAX, extents, QUERY_BATCH);
-        for (int i = 0; i < count; i++) {
-            *cursor = extents[i];
-            if (span && cursor->position < span->position + span->length)
-                span->length =
-                    max64(span->length, cursor->position + cursor->length - span->position);
-            else
-                *(span = &mover->spans[mover->span_count++]) = *cursor;
-        }
-        if (count < QUERY_BATCH)
-            return count < 0 ? count : 0;
-    }
-    return 1;
-}
-
-static int compare_spans(const void *a, const void *b)
-{
-    const struct extent *x = a, *y = b;
-    return x->inode != y->inode ? compare64(x->inode, y->inode) : compare64(x->start, y->start);
-}
-
-/* The bytes at `position` of the span's segment now also lie at `copy`. */
-static int repoint(struct pool *pool, const struct extent *span, uint64_t position,
-                   const struct extent *copy, bool shared)
-{
-    struct extent extents[QUERY_BATCH],
-        cursor = {.segment = span->segment, .position = span->position};
-    uint64_t end = position + copy->length;
-    for (int count = QUERY_BATCH; count == QUERY_BATCH; cursor = extents[QUERY_BATCH - 1]) {
-        if ((count = extents_in_segment(pool->meta, &cursor, end, extents, QUERY_BATCH)) < 0)
+        if (count < 0)
             return count;
-        for (const struct extent *old = extents; old < extents + count; old++) {
-            uint64_t from = max64(position, old->position),
-                     to = min64(end, old->position + old->length);
-            if (from >= to)
-                continue;
-            struct extent moved = {old->inode, old->start + (from - old->position), to - from,
-                                   copy->segment, copy->position + (from - position)};
-            int result = extent_carve(pool, old, moved.start, extent_end(&moved));
-            if (result || (result = extent_insert(pool, &moved, true, shared)))
-                return result;
+        for (int i = 0; i < count; i++) {
+            const struct extent *extent = &extents[i];
+            if (span && extent->position < span->position + span->length) {
+                uint64_t end = extent->position + extent->length;
+                span->length = max64(span->length, end - span->position);
+            } else {
+                span = &mover->spans[mover->span_count++];
+                *span = *extent;
+            }
+            *cursor = *extent;
         }
+        *more = count == QUERY_BATCH;
+    }
+    return 0;
+}
+
+static int compare_spans(const void *left, const void *right)
+{
+    const struct extent *a = left;
+    const struct extent *b = right;
+    if (a->inode != b->inode)
+        return compare64(a->inode, b->inode);
+    return compare64(a->start, b->start);
+}
+
+/* The bytes at `position` of the old extent's segment also lie at `copy`. This makes the part of
+ * the extent that names them, if any, name the copy instead. */
+static int repoint_extent(struct pool *pool, const struct extent *old, uint64_t position,
+                          const struct extent *copy, enum sharing sharing)
+{
+    uint64_t from = max64(position, old->position);
+    uint64_t to = min64(position + copy->length, old->position + old->length);
+    if (from >= to)
+        return 0;
+    struct extent moved = {
+        .inode = old->inode,
+        .start = old->start + (from - old->position),
+        .length = to - from,
+        .segment = copy->segment,
+        .position = copy->position + (from - position),
+    };
+    TRY(extent_carve(pool, old, moved.start, extent_end(&moved)));
+    return extent_insert_or_join(pool, &moved, sharing);
+}
+
+/* Does the same for every extent in the span. */
+static int repoint_span(struct pool *pool, const struct extent *span, uint64_t position,
+                        const struct extent *copy, enum sharing sharing)
+{
+    struct extent cursor = {.segment = span->segment, .position = span->position};
+    for (;;) {
+        struct extent extents[QUERY_BATCH];
+        int count =
+            extents_in_segment(pool->meta, &cursor, position + copy->length, extents, QUERY_BATCH);
+        if (count < 0)
+            return count;
+        for (int i = 0; i < count; i++)
+            TRY(repoint_extent(pool, &extents[i], position, copy, sharing));
         if (count < QUERY_BATCH)
-            break;
+            return 0;
+        cursor = extents[QUERY_BATCH - 1];
+    }
+}
+
+static int copy_from(struct mover *mover, const struct segment *source, const struct chunk *chunk,
+                     const uint8_t *bytes)
+{
+    struct pool *pool = mover->pool;
+    uint64_t done = 0;
+    while (done < chunk->length && source->record.state != SEGMENT_DEAD) {
+        struct extent copy;
+        int result = store_append(pool->store, STREAM_CLEANER, mover->rules, bytes + done,
+                                  chunk->length - done, &copy);
+        /* Runs in flight can be counted twice, so there may be room once they have landed. */
+        if (result == -ENOSPC && store_land_runs(pool->store)) {
+            if (!pool_is_writable(pool))
+                return -EROFS;
+            continue;
+        }
+        TRY(result);
+
+        pool->activity.cleaner_bytes_written += copy.length;
+        enum sharing sharing = source->record.shared ? BYTES_SHARED : BYTES_UNSHARED;
+        TRY(repoint_span(pool, chunk->span, chunk->position + done, &copy, sharing));
+        done += copy.length;
     }
     return 0;
 }
 
 static int write_chunk(struct mover *mover, const struct chunk *chunk, const uint8_t *bytes)
 {
-    struct pool *pool = mover->pool;
     struct segment *source;
-    int result = segment_get(pool->store, chunk->span->segment, &source);
-    if (result)
-        return result == -ENOENT ? 0 : result;
-    for (uint64_t done = 0;
-         result == 0 && done < chunk->length && source->record.state != SEGMENT_DEAD;) {
-        struct extent copy;
-        result = store_append(pool->store, STREAM_CLEANER, mover->how->rules, bytes + done,
-                              chunk->length - done, &copy);
-        if (result == -ENOSPC && store_land_runs(pool->store)) {
-            result = pool->writable ? 0 : -EROFS;
-            continue;
-        }
-        if (result)
-            break;
-        result = repoint(pool, chunk->span, chunk->position + done, &copy, source->record.shared);
-        pool->cleaner_bytes_written += copy.length;
-        done += copy.length;
-    }
+    int result = segment_get(mover->pool->store, chunk->span->segment, &source);
+    if (result == -ENOENT)
+        return 0; /* It was deleted during the read, so nothing names these bytes. */
+    TRY(result);
+    result = copy_from(mover, source, chunk, bytes);
     segment_put(source);
     return result;
 }
 
-static int read_chunks(struct mover *mover)
+static int write_batch(struct mover *mover, const struct batch *batch)
+{
+    const uint8_t *bytes = mover->bytes->bytes;
+    for (size_t i = 0; i < batch->count; i++) {
+        TRY(write_chunk(mover, &batch->chunks[i], bytes));
+        bytes += batch->chunks[i].length;
+    }
+    return 0;
+}
+
+/* Executes and ends the request. Waits. */
+static int read_batch(struct mover *mover)
 {
     mutex_unlock(&mover->pool->locks.pool);
-    int result = read_request_execute(&mover->reading);
+    int result = read_request_execute(&mover->request);
     if (result == 0)
-        read_request_copy(&mover->reading, mover->bytes->bytes);
-    read_request_end(&mover->reading);
+        read_request_copy(&mover->request, mover->bytes->bytes);
+    read_request_end(&mover->request);
     mutex_lock(&mover->pool->locks.pool);
-    return result || mover->pool->writable ? result : -EROFS;
+
+    TRY(result);
+    return pool_is_writable(mover->pool) ? 0 : -EROFS;
 }
 
-/* Where the next batch begins. */
-struct place {
-    size_t span;
-    uint64_t done;
-};
-
-/* Plans a reading of up to `limit` chunks, and returns how many. */
-static int plan_batch(struct mover *mover, struct place *next, struct chunk *chunks, int limit)
+/* Adds the rest of the next span to the request, and advances `next`. Sets `*request_is_full` if
+ * not all of it fitted. */
+static int plan_chunk(struct mover *mover, struct progress *next, struct batch *batch,
+                      bool *request_is_full)
 {
-    int count = 0;
-    read_request_begin(&mover->reading, mover->pool->store);
-    while (count < limit && next->span < mover->span_count) {
-        const struct extent *span = &mover->spans[next->span];
-        struct segment *segment;
-        /* It may have died, and been deleted, since it was gathered. */
-        int result = segment_get(mover->pool->store, span->segment, &segment);
-        if (result == 0 && segment->record.state == SEGMENT_DEAD) {
-            segment_put(segment); /* its shards go before its record does */
-            result = -ENOENT;
-        }
-        ssize_t added =
-            result ? result
-                   : read_request_add(&mover->reading, span, next->done, span->length - next->done);
-        segment_put(result ? NULL : segment);
-        if (added < 0 && result != -ENOENT) {
-            read_request_end(&mover->reading);
-            return (int)added;
-        }
-        if (added > 0)
-            chunks[count++] = (struct chunk){span, span->position + next->done, (uint64_t)added};
-        if (added >= 0 && (next->done += (uint64_t)added) < span->length)
-            break;
-        *next = (struct place){next->span + 1, 0};
+    const struct extent *span = &mover->spans[next->span];
+    const struct progress following_span = {.span = next->span + 1};
+
+    /* The segment may have died since the span was gathered. A dead one must not be read even while
+     * its record is there, as its shards are deleted first. */
+    struct segment *segment;
+    int result = segment_get(mover->pool->store, span->segment, &segment);
+    if (result == 0 && segment->record.state == SEGMENT_DEAD) {
+        segment_put(segment);
+        result = -ENOENT;
     }
-    return count;
+    if (result == -ENOENT) {
+        *next = following_span;
+        return 0;
+    }
+    TRY(result);
+
+    uint64_t done = next->bytes_of_span;
+    ssize_t added = read_request_add(&mover->request, span, done, span->length - done);
+    segment_put(segment);
+    if (added < 0)
+        return (int)added;
+    if (added > 0)
+        batch->chunks[batch->count++] = (struct chunk){
+            .span = span, .position = span->position + done, .length = (uint64_t)added};
+
+    next->bytes_of_span += (uint64_t)added;
+    *request_is_full = next->bytes_of_span < span->length;
+    if (!*request_is_full)
+        *next = following_span;
+    return 0;
 }
 
+/* Begins a request for up to `limit` chunks. After an error there is no request, and no chunk. */
+static int plan_batch(struct mover *mover, struct progress *next, size_t limit, struct batch *batch)
+{
+    bool request_is_full = false;
+    batch->count = 0;
+    read_request_begin(&mover->request, mover->pool->store);
+    while (!request_is_full && batch->count < limit && next->span < mover->span_count) {
+        int result = plan_chunk(mover, next, batch, &request_is_full);
+        if (result) {
+            read_request_end(&mover->request);
+            batch->count = 0;
+            return result;
+        }
+    }
+    return 0;
+}
+
+/* Moves the spans that have been gathered, in the order of their files, and forgets them. */
 static int move_spans(struct mover *mover)
 {
-    struct pool *pool = mover->pool;
-    struct place next = {0};
-    size_t careful_until = 0;
-    int result = 0;
+    struct progress next = {0};
+    size_t singly_until_span = 0;
     qsort(mover->spans, mover->span_count, sizeof *mover->spans, compare_spans);
-    while (result == 0 && next.span < mover->span_count) {
-        struct chunk chunks[READ_REQUEST_PIECES];
-        struct place began = next;
-        int count =
-            plan_batch(mover, &next, chunks, next.span < careful_until ? 1 : READ_REQUEST_PIECES);
-        result = count < 0 ? count : read_chunks(mover);
-        if (result == -EIO && count > 0) {
-            /* Go through them again one by one, so that only damaged files stay behind. */
-            mover->left_some |= count == 1;
-            careful_until = count == 1 ? careful_until : next.span + 1;
-            next = count == 1 ? next : began;
-            result = 0;
+
+    while (next.span < mover->span_count) {
+        struct progress batch_start = next;
+        struct batch batch;
+        size_t limit = next.span < singly_until_span ? 1 : READ_REQUEST_PIECES;
+        int result = plan_batch(mover, &next, limit, &batch);
+        if (result == 0)
+            result = read_batch(mover);
+
+        if (result == -EIO && batch.count > 1) {
+            /* Read these again one by one, so that only the damaged files stay behind. */
+            singly_until_span = next.span + 1;
+            next = batch_start;
             continue;
         }
-        uint64_t offset = 0;
-        for (int i = 0; i < count && result == 0; offset += chunks[i++].length)
-            result = write_chunk(mover, &chunks[i], mover->bytes->bytes + offset);
-        store_throttle(pool->store);
-        if (result == 0 && !mover->how->in_commit)
-            result = pool_yield(pool);
+        if (result == -EIO && batch.count == 1) {
+            mover->left_unreadable_data = true;
+            continue;
+        }
+
+        if (result == 0)
+            result = write_batch(mover, &batch);
+        store_throttle(mover->pool->store);
+        TRY(result);
+        TRY(mover->pause(mover->pool));
     }
     mover->span_count = 0;
-    return result;
+    return 0;
 }
 
-int relocate(struct pool *pool, const uint64_t *segments, size_t count,
-             const struct relocation *how)
+static int move_segments(struct mover *mover, const uint64_t *segments, size_t count)
 {
-    struct mover mover = {pool, how, malloc(SPANS_IN_PASS * sizeof *mover.spans),
-                          .bytes =
-                              buffer_get(pool->members->context.buffers, READ_REQUEST_MAX_BYTES)};
-    int result = mover.spans && mover.bytes ? 0 : -ENOMEM;
-    for (size_t i = 0; i < count && result == 0; i++) {
+    for (size_t i = 0; i < count; i++) {
         struct extent cursor = {.segment = segments[i]};
-        while ((result = gather(&mover, &cursor)) > 0 && (result = move_spans(&mover)) == 0)
-            continue;
+        for (bool more = true; more;) {
+            TRY(gather_spans(mover, &cursor, &more));
+            if (more)
+                TRY(move_spans(mover));
+        }
     }
-    if (result == 0)
-        result = move_spans(&mover);
+    TRY(move_spans(mover));
+    return mover->left_unreadable_data ? -EIO : 0;
+}
+
+int relocate(struct pool *pool, const uint64_t *segments, size_t count, struct stream_rules rules,
+             pool_pause *pause)
+{
+    ASSERT(holds_pool_lock(pool));
+    struct mover mover = {.pool = pool, .rules = rules, .pause = pause};
+    mover.spans = malloc(MAX_SPANS * sizeof *mover.spans);
+    mover.bytes = buffer_get(pool->members->context.buffers, READ_REQUEST_MAX_BYTES);
+
+    int result = -ENOMEM;
+    if (mover.spans && mover.bytes)
+        result = move_segments(&mover, segments, count);
     buffer_release(mover.bytes);
     free(mover.spans);
-    return result == 0 && mover.left_some ? -EIO : result;
+    return result;
 }

@@ -1,210 +1,283 @@
-/* status.c: describes a pool's health and space. */
+/* status.c: describes a pool's health and space, in two steps. A snapshot takes what needs the pool
+ * lock. Each disk's own health, which does not, is added whenever the status is asked for. */
+#include "fs/pool/status.h"
+
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 
 #include "fs/members/late.h"
-#include "fs/pool/pool_private.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/protection.h"
+#include "fs/pool/room.h"
+#include "fs/pool/state.h"
 
 enum {
     LOCK_TIMEOUT_MS = 1000,
-    VERDICT_POLL_MS = 50
+    SILENCE_POLL_MS = 50
 };
 
-uint64_t pool_working_members(struct pool *pool)
-{
-    uint64_t working = 0;
-    for_each_bit (slot, members_present(pool->members))
-        working |= disk_health(pool->members->slots[slot].disk).write_error ? 0 : bit(slot);
-    return working;
-}
-
-/* They give no protection now, but what they hold is not lost. */
-static uint64_t late_members(struct pool *pool)
-{
-    uint64_t late = members_unanswered(pool->members);
-    for_each_bit (slot, members_present(pool->members))
-        if (disk_health(pool->members->slots[slot].disk).write_error == -ETIMEDOUT)
-            late |= bit(slot);
-    return late;
-}
-
-struct protection_scan {
-    uint64_t working, late;
-    struct protection *found;
+/* Its arrays are indexed like `status.disks`. */
+struct snapshot {
+    struct pool_status status;
+    struct disk *disks[MAX_DISKS]; /* held, or NULL for a missing one */
+    bool counted[MAX_DISKS];       /* `can_lose_disks` takes that disk to be working */
 };
 
-static void weigh_placement(void *context, const struct placement *placement, uint64_t segments)
+struct status_cache {
+    struct mutex lock;       /* guards `latest`; it is taken after the pool lock, before a disk's */
+    struct snapshot *latest; /* these two point into `snapshots` */
+    struct snapshot *scratch; /* the pool lock guards this one */
+    struct snapshot snapshots[2];
+};
+
+struct status_cache *status_cache_new(void)
 {
-    const struct protection_scan *scan = context;
-    struct protection *found = scan->found;
-    int margin = (int)count_bits(placement->sound & scan->working) - (int)placement->needed;
-    if (placement->health == SEGMENT_HAS_LOSS && margin > 0)
-        margin = 0; /* some stripe in it has nothing to spare */
-    found->margin = margin < found->margin ? margin : found->margin;
-    found->disks |= placement->disks;
-    found->incomplete_segments += placement->sound != placement->disks ? segments : 0;
-    bool too_few = count_bits(placement->sound & (scan->working | scan->late)) < placement->needed;
-    if (placement->health == SEGMENT_HAS_LOSS || too_few)
-        found->segments_with_loss += segments;
-    else if (placement->health == SEGMENT_NEEDS_REPAIR || placement->sound != placement->disks)
-        found->segments_to_repair += segments;
+    struct status_cache *cache = calloc(1, sizeof *cache);
+    if (!cache)
+        return NULL;
+    mutex_init(&cache->lock);
+    cache->latest = &cache->snapshots[0];
+    cache->scratch = &cache->snapshots[1];
+    return cache;
 }
 
-int pool_protection(struct pool *pool, struct protection *out)
+static void release_disks(struct snapshot *snapshot)
 {
-    struct protection_scan scan = {pool_working_members(pool), late_members(pool), out};
-    *out = (struct protection){.margin = (int)pool->members->root.shape.parity};
-    int result = pool->writable ? store_save(pool->store) : 0;
-    return result ? result : placements_list(pool->meta, weigh_placement, &scan);
+    for (unsigned i = 0; i < snapshot->status.disk_count; i++)
+        disk_release(snapshot->disks[i]);
+    snapshot->status.disk_count = 0;
 }
 
-static void add_health(const struct disk_deadlines *deadlines, struct disk_health health,
-                       struct disk_status *status)
+void status_cache_free(struct status_cache *cache)
 {
-    status->read_errors = health.errors.read;
-    status->write_errors = health.errors.write;
-    status->checksum_errors = health.errors.checksum;
-    status->late_calls = health.late_calls;
-    status->size_bytes = health.space.size_bytes;
-    status->free_bytes = health.space.free_bytes;
-    status->late = health.silent_ms >= deadlines->late_ms;
-    if (health.released)
-        snprintf(status->note, sizeof status->note, "its filesystem is dead, and can be unmounted");
-    else if (health.silent_ms >= deadlines->late_ms)
-        snprintf(status->note, sizeof status->note, "late: not answering for %lld s",
-                 (long long)divide_up((uint64_t)health.silent_ms, 1000));
-    else if (health.write_error == -ETIMEDOUT)
-        snprintf(status->note, sizeof status->note, "left out while it was late; it answers again");
-    else if (health.write_error == -ENOSPC)
-        status->full = true;
-    else if (health.write_error)
-        snprintf(status->note, sizeof status->note, "cannot be written: %s",
-                 health.write_error == -ESTALE ? "its files were deleted"
-                                               : strerror(-health.write_error));
-    else if (health.unreadable)
-        snprintf(status->note, sizeof status->note, "cannot be read");
-    if ((health.write_error && health.write_error != -ENOSPC) || health.unreadable ||
-        health.silent_ms >= deadlines->timeout_ms)
-        status->state = DISK_FAILING;
+    if (cache)
+        release_disks(cache->latest);
+    free(cache);
 }
 
-static void describe_disk(struct pool *pool, unsigned slot, struct disk_status *status)
+static enum disk_state member_state(const struct members *members, unsigned slot)
+{
+    const struct root_member *record = &members->root.members[slot];
+    if (!members->slots[slot].disk)
+        return DISK_MISSING;
+    if (!has_bit(members_current(members), slot) || record->joining || record->suspect)
+        return DISK_STALE;
+    return DISK_OK;
+}
+
+static const char *member_note(const struct members *members, unsigned slot)
+{
+    const struct root_member *record = &members->root.members[slot];
+    const struct member *member = &members->slots[slot];
+    if (has_bit(members_unanswered(members), slot))
+        return "late: not answering when the pool was opened";
+    if (!member->disk)
+        return "";
+    if (record->joining)
+        return "still being filled";
+    if (member->out_of_room)
+        return "full, and behind the others";
+    if (!has_bit(members_current(members), slot))
+        return "behind the others";
+    if (record->suspect)
+        return "may have lost data";
+    return "";
+}
+
+static void describe_member(struct pool *pool, unsigned slot, struct disk_status *status)
 {
     const struct members *members = pool->members;
     const struct root_member *record = &members->root.members[slot];
     const struct member *member = &members->slots[slot];
     const uint64_t *counters = meta_disk_counters(pool->meta, slot);
-    bool current = members_current(members) & bit(slot);
+    uint64_t metadata_bytes =
+        record->complete_copies * pages_file_bytes(members->root.tree.page_count);
 
     *status = (struct disk_status){
         .id = record->id,
-        .state = !member->disk                                     ? DISK_MISSING
-                 : current && !record->joining && !record->suspect ? DISK_OK
-                                                                   : DISK_STALE,
-        .full = pool_space(pool)->full & bit(slot) || member->out_of_room,
+        .state = member_state(members, slot),
+        .full = has_bit(room_totals(pool)->full, slot) || member->out_of_room,
         .leaving = record->leaving,
-        .late = members_unanswered(members) & bit(slot),
-        .successor_id =
-            record->successor == NO_SLOT ? 0 : members->root.members[record->successor].id,
-        .used_bytes = counters[USED_BYTES] +
-                      record->complete_copies * pages_file_bytes(members->root.tree.page_count),
+        .late = has_bit(members_unanswered(members), slot),
+        .used_bytes = counters[USED_BYTES] + metadata_bytes,
         .read_errors = counters[READ_ERRORS],
         .write_errors = counters[WRITE_ERRORS],
         .checksum_errors = counters[CHECKSUM_ERRORS],
     };
+    if (record->successor != NO_SLOT)
+        status->successor_id = members->root.members[record->successor].id;
     snprintf(status->path, sizeof status->path, "%s", member->path ? member->path : "");
-    snprintf(status->note, sizeof status->note, "%s",
-             status->late          ? "late: not answering when the pool was opened"
-             : !member->disk       ? ""
-             : record->joining     ? "still being filled"
-             : member->out_of_room ? "full, and behind the others"
-             : !current            ? "behind the others"
-             : record->suspect     ? "may have lost data"
-                                   : "");
+    snprintf(status->note, sizeof status->note, "%s", member_note(members, slot));
 }
 
-static void describe(struct pool *pool, struct status_snapshot *snapshot)
+/* The least of what the members, the file data and the metadata can each lose. */
+static unsigned disks_it_can_lose(const struct members *members, uint64_t working, int data_margin)
+{
+    if (data_margin < 0)
+        return 0;
+    uint64_t trusted = working & ~root_suspects(&members->root);
+    uint64_t margin =
+        saturating_sub(members->root.shape.parity, members_short_by(members, trusted));
+    margin = min64(margin, (uint64_t)data_margin);
+    margin = min64(margin, members_metadata_margin(members, working));
+    return (unsigned)margin;
+}
+
+static enum pool_state judge(const struct pool *pool, const struct pool_status *status,
+                             int protection_error)
+{
+    bool records_are_unreadable = protection_error != 0 && protection_error != -ETIMEDOUT;
+    if (records_are_unreadable || status->segments_with_loss > 0 ||
+        pool->counters[METADATA_FAULTS] > 0)
+        return POOL_DAMAGED;
+    if (status->segments_to_repair > 0 || status->can_lose_disks < status->shape.parity ||
+        pool_has_stopped(pool) || pool->counters[METADATA_TO_REPAIR] > 0)
+        return POOL_DEGRADED;
+    return POOL_HEALTHY;
+}
+
+static void take_snapshot(struct pool *pool, struct snapshot *snapshot)
 {
     struct pool_status *status = &snapshot->status;
     const struct members *members = pool->members;
     struct protection protection;
-    int error = pool_protection(pool, &protection);
-    bool known = error == 0;
-    uint64_t working = pool_working_members(pool), all = root_members(&members->root);
-    uint64_t spare =
-        saturating_sub(members->root.shape.parity,
-                       members_short_by(members, working & ~root_suspects(&members->root)));
+    int protection_error = pool_protection(pool, &protection);
+    uint64_t working = pool_working_members(pool);
 
     memcpy(status->id, members->root.pool_id, POOL_ID_BYTES);
     status->shape = members->root.shape;
-    status->can_lose_disks = !known || protection.margin < 0
-                                 ? 0
-                                 : (unsigned)min64(min64(spare, (uint64_t)protection.margin),
-                                                   members_metadata_margin(members, working));
-    status->writable = pool->writable;
+    status->can_lose_disks = 0;
+    if (protection_error == 0)
+        status->can_lose_disks = disks_it_can_lose(members, working, protection.margin);
+    status->writable = pool_is_writable(pool);
     snprintf(status->read_only_reason, sizeof status->read_only_reason, "%.511s",
-             pool->read_only_reason.text);
-    status->free_bytes = pool_free_bytes(pool);
+             pool_read_only_reason(pool));
+    status->free_bytes = room_free_bytes(pool);
     status->size_bytes = pool->counters[LIVE_BYTES] + status->free_bytes;
     status->file_count = pool->counters[INODE_COUNT];
     status->segments_to_repair = protection.segments_to_repair;
     status->segments_with_loss = protection.segments_with_loss;
     status->last_scrub = (int64_t)pool->counters[LAST_SCRUB];
-    status->user_bytes_written = pool->user_bytes_written;
-    status->cleaner_bytes_written = pool->cleaner_bytes_written;
+    status->user_bytes_written = pool->activity.user_bytes_written;
+    status->cleaner_bytes_written = pool->activity.cleaner_bytes_written;
+    status->state = judge(pool, status, protection_error);
 
-    if ((error && error != -ETIMEDOUT) || protection.segments_with_loss ||
-        pool->counters[METADATA_FAULTS])
-        status->state = POOL_DAMAGED;
-    else if (protection.segments_to_repair || status->can_lose_disks < status->shape.parity ||
-             pool->stopped || pool->counters[METADATA_TO_REPAIR])
-        status->state = POOL_DEGRADED;
-    else
-        status->state = POOL_HEALTHY;
-    status->disk_count = 0;
-    for_each_bit (slot, all) {
-        snapshot->disks[status->disk_count] = disk_hold(members->slots[slot].disk);
-        snapshot->counted[status->disk_count] = working & bit(slot);
-        describe_disk(pool, slot, &status->disks[status->disk_count++]);
+    ASSERT(status->disk_count == 0);
+    for_each_bit (slot, root_members(&members->root)) {
+        unsigned index = status->disk_count++;
+        snapshot->disks[index] = disk_hold(members->slots[slot].disk);
+        snapshot->counted[index] = has_bit(working, slot);
+        describe_member(pool, slot, &status->disks[index]);
     }
 }
 
 void pool_remember_status(struct pool *pool)
 {
-    /* Built aside, as that may have to wait for a disk. */
-    struct status_snapshot *snapshot = pool->spare_status;
-    pool->space_is_current = false;
-    describe(pool, snapshot);
-    mutex_lock(&pool->status_lock);
-    pool->spare_status = pool->last_status;
-    pool->last_status = snapshot;
-    mutex_unlock(&pool->status_lock);
-    status_snapshot_clear(pool->spare_status);
+    struct status_cache *cache = pool->status;
+    ASSERT(holds_pool_lock(pool));
+    /* It is built aside, as reading the segments' records may have to wait for a disk. */
+    struct snapshot *fresh = cache->scratch;
+    room_invalidate(pool);
+    take_snapshot(pool, fresh);
+
+    mutex_lock(&cache->lock);
+    cache->scratch = cache->latest;
+    cache->latest = fresh;
+    mutex_unlock(&cache->lock);
+    release_disks(cache->scratch);
 }
 
-void status_snapshot_clear(struct status_snapshot *snapshot)
+/* The gravest trouble replaces the note from the snapshot. */
+static void note_trouble(const struct disk_health *health, struct disk_status *status)
 {
-    for (; snapshot && snapshot->status.disk_count; snapshot->status.disk_count--)
-        disk_release(snapshot->disks[snapshot->status.disk_count - 1]);
+    char *note = status->note;
+    const size_t size = sizeof status->note;
+    if (health->released)
+        snprintf(note, size, "its filesystem is dead, and can be unmounted");
+    else if (status->late)
+        snprintf(note, size, "late: not answering for %lld s",
+                 (long long)divide_up((uint64_t)health->silent_ms, 1000));
+    else if (health->write_error == -ETIMEDOUT)
+        snprintf(note, size, "left out while it was late; it answers again");
+    else if (health->write_error == -ENOSPC)
+        status->full = true;
+    else if (health->write_error == -ESTALE)
+        snprintf(note, size, "cannot be written: its files were deleted");
+    else if (health->write_error)
+        snprintf(note, size, "cannot be written: %s", strerror(-health->write_error));
+    else if (health->unreadable)
+        snprintf(note, size, "cannot be read");
 }
 
-/* Tells whether a disk has been silent for about `silent_ms`, yet not long enough to be named. */
-static bool awaits_verdict(struct pool *pool, int64_t silent_ms)
+static void add_health(const struct disk_deadlines *deadlines, const struct disk_health *health,
+                       struct disk_status *status)
 {
-    bool awaits = false;
-    mutex_lock(&pool->status_lock);
-    for (unsigned i = 0; i < pool->last_status->status.disk_count; i++) {
-        struct disk *disk = pool->last_status->disks[i];
-        int64_t waited_ms = disk ? disk_health(disk).silent_ms : 0;
-        awaits |= waited_ms > silent_ms / 2 && waited_ms < pool->members->context.deadlines.late_ms;
+    status->read_errors = health->errors.read;
+    status->write_errors = health->errors.write;
+    status->checksum_errors = health->errors.checksum;
+    status->late_calls = health->late_calls;
+    status->size_bytes = health->space.size_bytes;
+    status->free_bytes = health->space.free_bytes;
+    status->late = health->silent_ms >= deadlines->late_ms;
+    note_trouble(health, status);
+
+    bool writes_fail = health->write_error != 0 && health->write_error != -ENOSPC;
+    if (writes_fail || health->unreadable || health->silent_ms >= deadlines->timeout_ms)
+        status->state = DISK_FAILING;
+}
+
+/* Copies the snapshot, and corrects it for what has happened to the disks since. */
+static void describe_now(const struct snapshot *snapshot, const struct disk_deadlines *deadlines,
+                         struct pool_status *status)
+{
+    size_t used_bytes = offsetof(struct pool_status, disks) +
+                        snapshot->status.disk_count * sizeof(struct disk_status);
+    memcpy(status, &snapshot->status, used_bytes);
+    for (unsigned i = 0; i < status->disk_count; i++) {
+        if (snapshot->disks[i]) {
+            struct disk_health health = disk_health(snapshot->disks[i]);
+            add_health(deadlines, &health, &status->disks[i]);
+            bool is_out = health.write_error != 0 || health.silent_ms >= deadlines->timeout_ms;
+            if (is_out && snapshot->counted[i] && status->can_lose_disks > 0)
+                status->can_lose_disks--;
+        }
+        if (status->disks[i].state != DISK_OK && status->state == POOL_HEALTHY)
+            status->state = POOL_DEGRADED;
     }
-    mutex_unlock(&pool->status_lock);
-    return awaits;
+}
+
+/* Tells whether some disk has been silent for at least `least_ms`, but is not late yet. */
+static bool some_disk_is_nearly_late(struct pool *pool, int64_t least_ms)
+{
+    struct status_cache *cache = pool->status;
+    bool found = false;
+    mutex_lock(&cache->lock);
+    for (unsigned i = 0; i < cache->latest->status.disk_count && !found; i++) {
+        struct disk *disk = cache->latest->disks[i];
+        int64_t silent_ms = disk ? disk_health(disk).silent_ms : 0;
+        found = silent_ms >= least_ms && silent_ms < pool->members->context.deadlines.late_ms;
+    }
+    mutex_unlock(&cache->lock);
+    return found;
+}
+
+/* A disk that has been silent for most of this call may be about to count as late. A short wait
+ * lets the status name it, where it would otherwise call the pool healthy. */
+static void wait_out_silence(struct pool *pool, int64_t began_ms)
+{
+    int64_t longest_ms = pool->members->context.deadlines.late_ms * 3 / 2;
+    for (;;) {
+        int64_t spent_ms = host_ms(pool->host) - began_ms;
+        if (spent_ms >= longest_ms || !some_disk_is_nearly_late(pool, spent_ms / 2 + 1))
+            return;
+        pool->host->sleep_ms(pool->host->context, SILENCE_POLL_MS);
+    }
 }
 
 void pool_status(struct pool *pool, struct pool_status *status)
 {
-    const struct disk_deadlines *deadlines = &pool->members->context.deadlines;
     int64_t began_ms = host_ms(pool->host);
     if (mutex_lock_within(&pool->locks.pool, LOCK_TIMEOUT_MS)) {
         /* On an idle pool this is the only call that can show a disk to have hung. */
@@ -212,47 +285,9 @@ void pool_status(struct pool *pool, struct pool_status *status)
         pool_remember_status(pool);
         pool_leave(pool, 0);
     }
-    for (int64_t spent_ms;
-         (spent_ms = host_ms(pool->host) - began_ms) < deadlines->late_ms * 3 / 2 &&
-         awaits_verdict(pool, spent_ms);)
-        pool->host->sleep_ms(pool->host->context, VERDICT_POLL_MS);
-    mutex_lock(&pool->status_lock);
-    const struct pool_status *last = &pool->last_status->status;
-    memcpy(status, last,
-           offsetof(struct pool_status, disks) + last->disk_count * sizeof *last->disks);
-    for (unsigned i = 0; i < status->disk_count; i++) {
-        if (pool->last_status->disks[i]) {
-            struct disk_health health = disk_health(pool->last_status->disks[i]);
-            add_health(deadlines, health, &status->disks[i]);
-            bool is_out = health.write_error || health.silent_ms >= deadlines->timeout_ms;
-            if (is_out && pool->last_status->counted[i] && status->can_lose_disks > 0)
-                status->can_lose_disks--;
-        }
-        if (status->disks[i].state != DISK_OK && status->state == POOL_HEALTHY)
-            status->state = POOL_DEGRADED;
-    }
-    mutex_unlock(&pool->status_lock);
-}
+    wait_out_silence(pool, began_ms);
 
-int tree_statfs(struct pool *pool, struct statvfs *out)
-{
-    enum {
-        BYTES_FOR_AN_INODE = 512
-    };
-    pool_enter(pool);
-    if (space_measure_if_stale(pool->store))
-        pool->space_is_current = false;
-    uint64_t free_bytes = pool_free_bytes(pool);
-    *out = (struct statvfs){
-        .f_bsize = SECTOR_BYTES,
-        .f_frsize = SECTOR_BYTES,
-        .f_blocks = (pool->counters[LIVE_BYTES] + free_bytes) / SECTOR_BYTES,
-        .f_bfree = free_bytes / SECTOR_BYTES,
-        .f_bavail = free_bytes / SECTOR_BYTES,
-        .f_files = pool->counters[INODE_COUNT] + free_bytes / BYTES_FOR_AN_INODE,
-        .f_ffree = free_bytes / BYTES_FOR_AN_INODE,
-        .f_favail = free_bytes / BYTES_FOR_AN_INODE,
-        .f_namemax = TREE_NAME_MAX,
-    };
-    return pool_leave(pool, 0);
+    mutex_lock(&pool->status->lock);
+    describe_now(pool->status->latest, &pool->members->context.deadlines, status);
+    mutex_unlock(&pool->status->lock);
 }

@@ -1,27 +1,39 @@
-/* verify.c: the steps of checking the metadata.
+/* verify.c: keeps a slow drive from holding up commits while the metadata is checked.
  *
- * Each reads first, while commits go on, and takes the commit lock only when the drives have
+ * Each step reads first, while commits go on, and takes the commit lock only when the drives have
  * answered. With that lock it waits for a disk only until the timeout. If that was too short, the
  * step is made again. */
+#include "fs/pool/verify.h"
+
 #include <errno.h>
 
-#include "fs/pool/pool_private.h"
+#include "fs/base/thread.h"
+#include "fs/pool/state.h"
 
 enum {
-    ATTEMPTS = 3
+    MAX_ATTEMPTS = 3
 };
 
-typedef int step_function(struct pool *pool, uint64_t number, bool repair,
+/* `number` is that of a slot or of a chunk. */
+typedef int step_function(struct pool *pool, uint64_t number, enum verify_mode mode,
                           struct sector_counts *counts);
 
-static int headers_step(struct pool *pool, uint64_t slot, bool repair, struct sector_counts *counts)
+static bool may_repair(const struct pool *pool, enum verify_mode mode)
+{
+    return mode == VERIFY_AND_REPAIR && pool_is_writable(pool);
+}
+
+static int headers_step(struct pool *pool, uint64_t number, enum verify_mode mode,
+                        struct sector_counts *counts)
 {
     struct members *members = pool->members;
-    members_read_headers(members, (unsigned)slot);
+    unsigned slot = (unsigned)number;
+    members_read_headers(members, slot);
+
+    int result = 0;
     ticket_lock_acquire(&pool->locks.commit);
-    int result = members->slots[slot].disk
-                     ? members_verify(members, (unsigned)slot, repair && pool->writable, counts)
-                     : 0;
+    if (members->slots[slot].disk)
+        result = members_verify(members, slot, may_repair(pool, mode), counts);
     ticket_lock_release(&pool->locks.commit);
     return result;
 }
@@ -36,15 +48,17 @@ static bool any_is_failing(const struct members *members)
     return false;
 }
 
-static int pages_step(struct pool *pool, uint64_t number, bool repair, struct sector_counts *counts)
+static int pages_step(struct pool *pool, uint64_t number, enum verify_mode mode,
+                      struct sector_counts *counts)
 {
     struct pages_chunk *chunk;
     int result = pages_chunk_read(pool->pages, number, &chunk);
     if (result == 0) {
         ticket_lock_acquire(&pool->locks.commit);
-        result = pages_chunk_verify(chunk, repair && pool->writable, counts);
-        /* A failing disk may hold the only good copy, so none may yet take its place. */
-        if (counts->lost && any_is_failing(pool->members))
+        result = pages_chunk_verify(chunk, may_repair(pool, mode), counts);
+        /* A failing disk may hold the only good copy of a lost page. So no disk that is being
+         * brought up to date may count as complete, which would let the failing one be retired. */
+        if (counts->lost > 0 && any_is_failing(pool->members))
             pool->members->resyncing = 0;
         ticket_lock_release(&pool->locks.commit);
     }
@@ -54,29 +68,38 @@ static int pages_step(struct pool *pool, uint64_t number, bool repair, struct se
 
 static bool is_worth_waiting_for(const struct members *members, uint64_t late)
 {
-    for_each_bit (slot, late & members_present(members) & ~root_leaving(&members->root))
+    uint64_t staying = members_present(members) & ~root_leaving(&members->root);
+    for_each_bit (slot, late & staying)
         if (disk_health(members->slots[slot].disk).silent_ms < members->context.deadlines.limit_ms)
             return !thread_is_interrupted();
     return false;
 }
 
-static int repeat_while_late(struct pool *pool, step_function *step, uint64_t number, bool repair,
-                             struct sector_counts *counts)
+static void add_counts(struct sector_counts *total, const struct sector_counts *part)
 {
+    total->checked += part->checked;
+    total->bad += part->bad;
+    total->repaired += part->repaired;
+    total->lost += part->lost;
+    total->late_disks |= part->late_disks;
+}
+
+static int repeat_while_late(struct pool *pool, step_function *step, uint64_t number,
+                             enum verify_mode mode, struct sector_counts *counts)
+{
+    ASSERT(holds_pool_lock(pool) && !holds_commit_lock(pool));
     struct sector_counts found = {0};
-    int result = step(pool, number, repair, &found);
-    for (unsigned attempt = 1; attempt < ATTEMPTS && (!result || result == -ETIMEDOUT); attempt++) {
-        if (!is_worth_waiting_for(pool->members, found.late_disks))
+    int result = step(pool, number, mode, &found);
+    for (unsigned attempt = 1; attempt < MAX_ATTEMPTS; attempt++) {
+        bool has_failed = result != 0 && result != -ETIMEDOUT;
+        if (has_failed || !is_worth_waiting_for(pool->members, found.late_disks))
             break;
-        /* What has been repaired will not be found again. */
+        /* The next attempt finds everything again, except what has been repaired. */
         found = (struct sector_counts){.bad = found.repaired, .repaired = found.repaired};
-        result = step(pool, number, repair, &found);
+        result = step(pool, number, mode, &found);
     }
-    counts->checked += found.checked;
-    counts->bad += found.bad;
-    counts->repaired += found.repaired;
-    counts->lost += found.lost;
-    counts->late_disks |= found.late_disks;
+
+    add_counts(counts, &found);
     if (found.late_disks) {
         ticket_lock_acquire(&pool->locks.commit);
         pool->members->resyncing &= ~found.late_disks;
@@ -85,12 +108,14 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
     return result;
 }
 
-int pool_verify_headers(struct pool *pool, unsigned slot, bool repair, struct sector_counts *counts)
+int pool_verify_headers(struct pool *pool, unsigned slot, enum verify_mode mode,
+                        struct sector_counts *counts)
 {
-    return repeat_while_late(pool, headers_step, slot, repair, counts);
+    return repeat_while_late(pool, headers_step, slot, mode, counts);
 }
 
-int pool_verify_pages(struct pool *pool, uint64_t number, bool repair, struct sector_counts *counts)
+int pool_verify_pages(struct pool *pool, uint64_t chunk_number, enum verify_mode mode,
+                      struct sector_counts *counts)
 {
-    return repeat_while_late(pool, pages_step, number, repair, counts);
+    return repeat_while_late(pool, pages_step, chunk_number, mode, counts);
 }

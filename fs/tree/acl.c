@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/tree/tree.h"
 
 /* An ACL is a header, which holds the version, and then entries that each begin with a tag. */
 enum {

@@ -2,8 +2,13 @@
 #include <errno.h>
 
 #include "fs/base/error.h"
+#include "fs/pool/commit.h"
 #include "fs/pool/contents.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
 #include "fs/tree/acl.h"
+#include "fs/tree/describe.h"
+#include "fs/tree/tree.h"
 
 enum {
     NS_PER_SECOND = 1000000000
@@ -18,7 +23,7 @@ int tree_getattr(struct pool *pool, uint64_t id, struct tree_entry *out)
         pool_enter_query(pool, &attempts);
         result = inode_get(pool->inodes, id, &inode);
         if (result == 0)
-            inode_describe(inode, out);
+            describe_inode(inode, out);
     } while (pool_leave_query(pool, &attempts, result));
     return result;
 }
@@ -85,7 +90,7 @@ static int set_attributes(struct pool *pool, uint64_t id, const struct stat *wan
     TRY(inode_get(pool->inodes, id, &inode));
     TRY(check_change(&inode->record, wanted, fields));
     TRY(apply_change(pool, inode, wanted, fields));
-    inode_describe(inode, out);
+    describe_inode(inode, out);
     return 0;
 }
 
@@ -130,7 +135,7 @@ static bool is_unreachable(const struct inode *inode)
 static int open_inode(struct pool *pool, uint64_t id, bool for_writing)
 {
     struct inode *inode;
-    if (for_writing && !pool->writable)
+    if (for_writing && !pool_is_writable(pool))
         return -EROFS;
     TRY(inode_get(pool->inodes, id, &inode));
     if (is_unreachable(inode))
@@ -154,7 +159,7 @@ int tree_open(struct pool *pool, uint64_t id, bool for_writing)
  */
 static void reclaim_if_unreachable(struct pool *pool, struct inode *inode)
 {
-    if (!is_unreachable(inode) || inode->reclaiming || !pool->writable)
+    if (!is_unreachable(inode) || inode->reclaiming || !pool_is_writable(pool))
         return;
     int result = contents_reclaim(pool, inode);
     if (result == 0 && meta_wants_commit(pool->meta))

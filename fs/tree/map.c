@@ -6,7 +6,9 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
-#include "fs/pool/pool_private.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
 
 enum {
     MAX_ATTEMPTS = 8
@@ -75,7 +77,7 @@ static int describe_piece(struct pool *pool, const struct extent *extent, uint64
 
 static int commit_if_writable(struct pool *pool)
 {
-    return pool->writable ? pool_commit(pool) : 0;
+    return pool_is_writable(pool) ? pool_commit(pool) : 0;
 }
 
 /* Describes the file's first piece from `offset` on, or clears `*found` if there is none. */

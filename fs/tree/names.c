@@ -8,7 +8,11 @@
 
 #include "fs/base/error.h"
 #include "fs/meta/entries.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
 #include "fs/tree/acl.h"
+#include "fs/tree/describe.h"
+#include "fs/tree/tree.h"
 
 enum {
     MAX_DEPTH = 1 << 20, /* a longer chain of parents is taken for a loop in damaged records */
@@ -128,7 +132,7 @@ static int look_up(struct pool *pool, uint64_t parent, const char *name, struct 
     } else {
         TRY(find_used_site(pool, parent, name, &site));
     }
-    inode_describe(site.inode, out);
+    describe_inode(site.inode, out);
     return 0;
 }
 
@@ -161,7 +165,7 @@ static int list_entry(void *context, const struct entry *entry)
         struct inode *inode;
         inode_trim_cache(listing->pool->inodes);
         TRY(follow(listing->pool, entry->inode, &inode));
-        inode_describe(inode, &found);
+        describe_inode(inode, &found);
     }
     listing->cookie = entry->cookie;
     bool wants_more = listing->visit(listing->context, entry->name, &found, entry->cookie);
@@ -300,7 +304,7 @@ int tree_make(struct pool *pool, uint64_t parent, const char *name, const struct
     if (result == 0)
         result = make_inode(pool, &site, what);
     if (result == 0)
-        inode_describe(site.inode, out);
+        describe_inode(site.inode, out);
     return pool_leave(pool, result);
 }
 
@@ -322,7 +326,7 @@ static int link_inode(struct pool *pool, uint64_t id, uint64_t parent, const cha
     inode->record.links++;
     touch_inode(pool, inode, now);
     touch_directory(pool, site.parent, now);
-    inode_describe(inode, out);
+    describe_inode(inode, out);
     return add_name(pool, &site, inode);
 }
 

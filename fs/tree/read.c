@@ -5,8 +5,11 @@
 #include <unistd.h>
 
 #include "fs/base/error.h"
-#include "fs/pool/pool_private.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/read_window.h"
+#include "fs/pool/state.h"
 #include "fs/store/read_request.h"
+#include "fs/tree/tree.h"
 
 enum {
     SEEK_BATCH = 128
@@ -57,7 +60,7 @@ static int plan_in_file(struct pool *pool, struct read_request *request, uint64_
     *end = max64(offset, min64(*end, inode->record.size));
     if (*end == offset)
         return 0;
-    read_ahead(pool, inode, offset, *end);
+    read_window_advance(pool, inode, offset, *end);
     return plan_range(pool, request, id, offset, *end);
 }
 
@@ -81,7 +84,7 @@ static int read_some(struct pool *pool, struct read_request *request, uint64_t i
     if (request->met_damage) {
         pool_enter(pool);
         /* This asks for a commit, which flushes what was repaired and records the errors. */
-        if (pool->writable)
+        if (pool_is_writable(pool))
             meta_touch(pool->meta);
         pool_leave(pool, 0);
     }

@@ -16,7 +16,6 @@
 #include "fs/pool/pool.h"
 
 enum {
-    TOP_DIRECTORY = 1,
     TREE_NAME_MAX = 255,
     TREE_TARGET_MAX = 4095,
     TREE_LINK_MAX = 65000,           /* names of one file; directories are not limited */

@@ -5,6 +5,10 @@
 
 #include "fs/base/error.h"
 #include "fs/pool/contents.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/room.h"
+#include "fs/pool/state.h"
+#include "fs/tree/tree.h"
 
 /* A file that has had this much written in order gets segments of its own. */
 #define OWN_STREAM_AFTER_BYTES MIB
@@ -92,10 +96,10 @@ static int write_whole(struct pool *pool, uint64_t id, uint64_t offset, const ui
 
     int result = 0;
     for (int i = 0; i < count && result == 0; i++)
-        result = contents_replace(pool, inode, &extents[i], false);
+        result = contents_replace(pool, inode, &extents[i], BYTES_UNSHARED);
     inode->written_end = offset + length;
     inode->written_in_order = in_order;
-    pool->user_bytes_written += length;
+    pool->activity.user_bytes_written += length;
     mark_modified(pool, inode);
     return result;
 }
@@ -107,8 +111,8 @@ static int write_making_room(struct pool *pool, uint64_t id, uint64_t offset, co
         int result = write_whole(pool, id, offset, bytes, length);
         if (result != -ENOSPC || attempt == WRITE_ATTEMPTS)
             return result;
-        TRY(pool_make_room(pool, length));
-        if (!pool->writable)
+        TRY(room_make(pool, length));
+        if (!pool_is_writable(pool))
             return -EROFS;
     }
 }
@@ -132,12 +136,13 @@ static int punch(struct pool *pool, uint64_t id, uint64_t start, uint64_t end)
 {
     for (;;) {
         struct inode *inode;
-        if (!pool->writable)
+        if (!pool_is_writable(pool))
             return -EROFS;
         TRY(get_file(pool, id, &inode));
-        int more = contents_punch_some(pool, inode, start, end);
-        if (more <= 0)
-            return more;
+        bool more;
+        TRY(contents_punch_some(pool, inode, start, end, &more));
+        if (!more)
+            return 0;
         mark_modified(pool, inode);
         TRY(pool_yield(pool));
     }
@@ -149,7 +154,7 @@ static int allocate(struct pool *pool, uint64_t id, int mode, uint64_t offset, u
     struct inode *inode;
     TRY(get_file(pool, id, &inode));
     uint64_t needed_bytes = saturating_sub(length, inode->record.stored);
-    if (!(mode & FALLOC_FL_PUNCH_HOLE) && needed_bytes > pool_free_bytes(pool))
+    if (!(mode & FALLOC_FL_PUNCH_HOLE) && needed_bytes > room_free_bytes(pool))
         return -ENOSPC;
     if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE))
         TRY(punch(pool, id, offset, offset + length));
@@ -205,12 +210,8 @@ static int clone_batch(struct pool *pool, struct inode *from, uint64_t from_offs
         return count;
 
     /* The source's holes must become holes in the destination too. */
-    int more;
-    do {
-        more = contents_punch_some(pool, to, to_offset, to_offset + *length);
-    } while (more > 0);
-    if (more < 0)
-        return more;
+    for (bool more = true; more;)
+        TRY(contents_punch_some(pool, to, to_offset, to_offset + *length, &more));
 
     for (int i = 0; i < count; i++) {
         const struct extent *source = &extents[i];
@@ -223,7 +224,7 @@ static int clone_batch(struct pool *pool, struct inode *from, uint64_t from_offs
             .segment = source->segment,
             .position = source->position + (start - source->start),
         };
-        TRY(contents_replace(pool, to, &copy, true));
+        TRY(contents_replace(pool, to, &copy, BYTES_SHARED));
     }
     to->record.size = max64(to->record.size, to_offset + *length);
     mark_modified(pool, to);

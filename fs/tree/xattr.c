@@ -3,7 +3,10 @@
 #include <sys/xattr.h>
 
 #include "fs/base/error.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/state.h"
 #include "fs/tree/acl.h"
+#include "fs/tree/tree.h"
 
 static bool has_prefix(const char *name, const char *prefix)
 {

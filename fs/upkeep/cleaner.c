@@ -12,7 +12,12 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/base/thread.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/operation.h"
 #include "fs/pool/relocate.h"
+#include "fs/pool/room.h"
+#include "fs/pool/state.h"
 
 #define ROUND_BYTES (256 * MIB)      /* a job can pause or stop only between rounds */
 #define WORTHWHILE_BYTES (256 * KIB) /* the least that a round in the background must gain */
@@ -40,7 +45,7 @@ struct round {
     size_t count;
     uint64_t live_bytes, dead_bytes; /* of all the victims */
     uint64_t budget_bytes;           /* no further victim may take live_bytes past this */
-    struct relocation how;
+    struct stream_rules rules;
 };
 
 /* Makes the segment a victim, or returns false if the round has no room for it. A round must fit
@@ -50,8 +55,8 @@ static bool try_admit(struct pool *pool, struct round *round, const struct segme
     uint64_t live = segment->record.live_bytes;
     if (round->count == 0) {
         struct space_totals space = space_totals(pool->store);
-        round->how.rules.reserve_on = segment_disks(segment);
-        uint64_t room = space_for_cleaner(pool->store, round->how.rules);
+        round->rules.reserve_on = segment_disks(segment);
+        uint64_t room = space_for_cleaner(pool->store, round->rules);
         if (live > room)
             return false;
         uint64_t reserve = saturating_sub(room, space.clean_bytes);
@@ -59,7 +64,7 @@ static bool try_admit(struct pool *pool, struct round *round, const struct segme
     } else if (round->count == MAX_VICTIMS || round->live_bytes + live > round->budget_bytes) {
         return false;
     }
-    round->how.rules.reserve_on |= segment_disks(segment);
+    round->rules.reserve_on |= segment_disks(segment);
     round->ids[round->count] = segment->record.id;
     round->count++;
     round->live_bytes += live;
@@ -72,16 +77,16 @@ static int run_round(struct upkeep *upkeep, const struct round *round)
 {
     ASSERT(ticket_lock_is_held(&upkeep->cleaner_lock));
     struct pool *pool = upkeep->pool;
-    int relocate_result = relocate(pool, round->ids, round->count, &round->how);
+    int relocate_result = relocate(pool, round->ids, round->count, round->rules, pool_yield);
     int commit_result = pool_commit(pool);
-    pool->space_is_current = false;
+    room_invalidate(pool);
     return commit_result ? commit_result : relocate_result;
 }
 
 /* Tells whether a round's only fault was data beyond recovery, which stays where it is. */
 static bool left_lost_data(const struct pool *pool, int round_result)
 {
-    return round_result == -EIO && pool->writable;
+    return round_result == -EIO && pool_is_writable(pool);
 }
 
 /* ---- Choosing the victims that gain the most space ---- */
@@ -178,9 +183,9 @@ static uint64_t dead_bytes(const struct pool *pool)
 static int evict_from(struct upkeep *upkeep, uint64_t disks, bool *evicted)
 {
     struct pool *pool = upkeep->pool;
-    struct round round = {.count = 1, .how.rules.avoid = disks};
+    struct round round = {.count = 1, .rules.avoid = disks};
     *evicted = false;
-    uint64_t room = space_for_cleaner(pool->store, round.how.rules);
+    uint64_t room = space_for_cleaner(pool->store, round.rules);
     if (room == 0)
         return 0;
 
@@ -205,8 +210,8 @@ static int evict_from(struct upkeep *upkeep, uint64_t disks, bool *evicted)
 /* Works out the free space afresh, and allows for the overhead of storing `bytes`. */
 static bool has_room(struct pool *pool, uint64_t bytes)
 {
-    pool->space_is_current = false;
-    const struct space_totals *space = pool_space(pool);
+    room_invalidate(pool);
+    const struct space_totals *space = room_totals(pool);
     if (space->metadata_low)
         return false;
     return bytes == 0 || space->clean_bytes >= bytes + bytes / 8 + 64 * KIB;
@@ -218,7 +223,7 @@ static int reclaim_once(struct upkeep *upkeep, uint64_t bytes, unsigned fruitles
     static const struct policy any_gain = {.max_fill = DESPERATE_FILL, .min_gain_bytes = 1};
     struct pool *pool = upkeep->pool;
     uint64_t dead_before = dead_bytes(pool);
-    uint64_t written_before = pool->user_bytes_written;
+    uint64_t written_before = pool->activity.user_bytes_written;
     *gained = false;
 
     /* Dead space may be hiding in the segments that are still open. */
@@ -230,10 +235,10 @@ static int reclaim_once(struct upkeep *upkeep, uint64_t bytes, unsigned fruitles
         TRY(clean_best(upkeep, &any_gain, &rewrote));
 
     /* Other writers may have made as much dead space meanwhile as the round freed. */
-    *gained =
-        rewrote && (dead_bytes(pool) < dead_before || pool->user_bytes_written != written_before);
-    if (!*gained && pool_space(pool)->metadata_low)
-        return evict_from(upkeep, pool_space(pool)->metadata_low, gained);
+    *gained = rewrote && (dead_bytes(pool) < dead_before ||
+                          pool->activity.user_bytes_written != written_before);
+    if (!*gained && room_totals(pool)->metadata_low)
+        return evict_from(upkeep, room_totals(pool)->metadata_low, gained);
     return 0;
 }
 
@@ -273,10 +278,10 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
 {
     struct pool *pool = upkeep->pool;
     *progressed = false;
-    if (!pool->writable || dead_bytes(pool) < WORTHWHILE_BYTES)
+    if (!pool_is_writable(pool) || dead_bytes(pool) < WORTHWHILE_BYTES)
         return 0;
-    pool->space_is_current = false;
-    const struct space_totals *space = pool_space(pool);
+    room_invalidate(pool);
+    const struct space_totals *space = room_totals(pool);
     if (count_bits(space->usable) <= pool->members->root.shape.parity)
         return 0;
     /* A degraded pool is left alone until room is short, as its new segments would be narrower, or
@@ -309,7 +314,7 @@ int upkeep_clean_once(struct upkeep *upkeep)
     struct pool *pool = upkeep->pool;
     bool progressed = false;
     mutex_lock(&pool->locks.pool);
-    int result = pool->writable ? pool_commit(pool) : 0;
+    int result = pool_is_writable(pool) ? pool_commit(pool) : 0;
     if (result == 0)
         result = clean_in_background(upkeep, USERS_IDLE, &progressed);
     if (result == 0)
@@ -336,9 +341,9 @@ static void rest_before_round(struct upkeep *upkeep, bool last_progressed)
 {
     struct pool *pool = upkeep->pool;
     if (last_progressed) {
-        uint64_t operations_before = pool->operations;
+        uint64_t operations_before = pool->activity.operations;
         condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, BETWEEN_ROUNDS_MS);
-        if (pool->operations == operations_before || upkeep->closing)
+        if (pool->activity.operations == operations_before || upkeep->closing)
             return;
     }
     condition_wait_ms(&upkeep->cleaner_wanted, &pool->locks.pool, SETTLE_MS);
@@ -356,14 +361,15 @@ void *cleaner_thread(void *argument)
             condition_wait(&upkeep->cleaner_wanted, &pool->locks.pool);
             continue;
         }
-        uint64_t changes_before = pool->changes;
+        uint64_t changes_before = pool->activity.changes;
         rest_before_round(upkeep, progressed);
-        enum user_activity users = pool->changes != changes_before ? USERS_ACTIVE : USERS_IDLE;
+        enum user_activity users =
+            pool->activity.changes != changes_before ? USERS_ACTIVE : USERS_IDLE;
         progressed = false;
         if (!upkeep->closing)
             (void)clean_in_background(upkeep, users, &progressed);
         /* After a failure or a fruitless round, it waits for a commit other than its own. */
-        upkeep->cleaner_may_have_work = progressed || pool->changes != changes_before;
+        upkeep->cleaner_may_have_work = progressed || pool->activity.changes != changes_before;
         pool_leave(pool, 0);
         mutex_lock(&pool->locks.pool);
     }

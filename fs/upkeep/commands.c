@@ -4,7 +4,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "fs/pool/commit.h"
 #include "fs/pool/create.h"
+#include "fs/pool/protection.h"
+#include "fs/pool/state.h"
+#include "fs/store/space.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/membership.h"
 #include "fs/upkeep/scrub.h"
@@ -52,7 +56,7 @@ static int find_member(struct pool *pool, const char *disk, unsigned *slot, stru
 static int repair_metadata(struct upkeep *upkeep, struct findings *findings)
 {
     const struct members *members = upkeep->pool->members;
-    int result = verify_metadata(upkeep, true, findings);
+    int result = verify_metadata(upkeep, VERIFY_AND_REPAIR, findings);
     uint64_t staying = members->writing & ~root_leaving(&members->root);
     return result == 0 && findings->counts.late_disks & staying ? -ETIMEDOUT : result;
 }
@@ -164,7 +168,7 @@ static bool lies_on(struct pool *pool, const struct segment *segment, const void
 
 static int explain_leftovers(struct pool *pool, int result, struct problem *problem)
 {
-    if (result == -EIO && pool->writable)
+    if (result == -EIO && pool_is_writable(pool))
         problem_describe(problem,
                          "some data is beyond recovery, and stays where it is; `sdfs-scrub check` "
                          "names the files. Restore or delete them, and run this again");

@@ -4,6 +4,13 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/base/thread.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/open.h"
+#include "fs/pool/operation.h"
+#include "fs/pool/room.h"
+#include "fs/pool/state.h"
+#include "fs/pool/status.h"
 #include "fs/upkeep/cleaner.h"
 
 enum {
@@ -31,11 +38,8 @@ int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
         upkeep->has_cleaner = true;
     }
     mutex_lock(&pool->locks.pool);
-    pool->hooks = (struct pool_hooks){
-        .context = upkeep,
-        .reclaim = cleaner_reclaim,
-        .committed = cleaner_notice_commit,
-    };
+    room_set_reclaimer(pool, cleaner_reclaim, upkeep);
+    commit_set_observer(pool, cleaner_notice_commit, upkeep);
     mutex_unlock(&pool->locks.pool);
     *out = upkeep;
     return 0;
@@ -46,7 +50,8 @@ void upkeep_free(struct upkeep *upkeep)
     if (!upkeep)
         return;
     mutex_lock(&upkeep->pool->locks.pool);
-    upkeep->pool->hooks = (struct pool_hooks){0};
+    room_clear_reclaimer(upkeep->pool);
+    commit_clear_observer(upkeep->pool);
     upkeep->closing = true;
     condition_wake(&upkeep->cleaner_wanted);
     mutex_unlock(&upkeep->pool->locks.pool);
@@ -87,7 +92,7 @@ int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
     problem->text[0] = '\0';
     thread_set_interrupt(is_cancelled, upkeep);
     mutex_lock(&pool->locks.pool);
-    upkeep->operations_seen = pool->operations;
+    upkeep->operations_seen = pool->activity.operations;
     return 0;
 }
 
@@ -95,9 +100,9 @@ static void explain(const struct pool *pool, const char *job, int error, struct 
 {
     if (error == -ECANCELED)
         problem_describe(problem, "the %s was cancelled; run it again to finish", job);
-    else if (pool->stopped)
+    else if (pool_has_stopped(pool))
         problem_describe(problem, "the %s stopped, as the pool turned read-only: %.500s", job,
-                         pool->read_only_reason.text);
+                         pool_read_only_reason(pool));
     else if (error == -ETIMEDOUT)
         problem_describe(problem,
                          "the %s needs a disk that is late, and has given up waiting for it. "
@@ -116,8 +121,8 @@ static void explain(const struct pool *pool, const char *job, int error, struct 
 int job_end(struct upkeep *upkeep, int result, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    ASSERT(mutex_is_held(&pool->locks.pool));
-    int commit_result = pool->writable ? pool_commit(pool) : 0;
+    ASSERT(holds_pool_lock(pool));
+    int commit_result = pool_is_writable(pool) ? pool_commit(pool) : 0;
     if (result == 0)
         result = commit_result;
     /* Cancelling interrupts a wait for a late disk, which then reports a timeout. */
@@ -132,7 +137,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
      * The exception is one that broke off with fewer than half, as it must be able to resume. */
     bool has_half =
         2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root));
-    if (!pool->writable || has_half)
+    if (!pool_is_writable(pool) || has_half)
         pool->members->needs_no_majority = pool->options.degraded;
     pool_remember_status(pool);
     pool_leave(pool, 0);
@@ -201,19 +206,19 @@ int job_yield(struct upkeep *upkeep)
     const struct host *host = pool->host;
     ASSERT(!ticket_lock_is_held(&upkeep->cleaner_lock));
     int result = pool_yield(pool);
-    bool users_are_active = pool->operations != upkeep->operations_seen;
+    bool users_are_active = pool->activity.operations != upkeep->operations_seen;
     mutex_unlock(&pool->locks.pool);
 
     /* While the pool is in use, the job rests for as long as its last step took. */
     int64_t worked_ms = host_ms(host) - upkeep->rested_ms;
     if (users_are_active && worked_ms > 0)
-        host->sleep_ms(host->context, worked_ms < LONGEST_REST_MS ? worked_ms : LONGEST_REST_MS);
+        host->sleep_ms(host->context, min_signed(worked_ms, LONGEST_REST_MS));
     if (result == 0)
         result = pace(upkeep);
     upkeep->rested_ms = host_ms(host);
 
     mutex_lock(&pool->locks.pool);
-    upkeep->operations_seen = pool->operations;
+    upkeep->operations_seen = pool->activity.operations;
     return result;
 }
 
@@ -221,7 +226,7 @@ int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
     ticket_lock_acquire(&pool->locks.commit);
-    int result = pool->writable ? 0 : pool_begin_writing(pool, problem);
+    int result = pool_is_writable(pool) ? 0 : pool_begin_writing(pool, problem);
     ticket_lock_release(&pool->locks.commit);
     return result;
 }

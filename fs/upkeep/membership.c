@@ -7,7 +7,12 @@
 #include <stdlib.h>
 
 #include "fs/members/late.h"
+#include "fs/pool/commit.h"
 #include "fs/pool/create.h"
+#include "fs/pool/open.h"
+#include "fs/pool/protection.h"
+#include "fs/pool/state.h"
+#include "fs/pool/status.h"
 
 static int open_candidate(struct pool *pool, const char *path, struct candidate *out)
 {
@@ -237,16 +242,17 @@ static int retry(struct pool *pool, unsigned slot)
 int membership_revive(struct pool *pool, const char *also_at, struct problem *problem)
 {
     struct members *members = pool->members;
-    int changed = !pool->writable;
+    int changed = !pool_is_writable(pool);
     ticket_lock_acquire(&pool->locks.commit);
     /* First record what the failed disks have missed. One that fails late in a commit may have lost
      * runs that only the next one accounts for. */
     int result = 0;
-    for (uint64_t writing = 0; result == 0 && pool->writable && writing != members->writing;) {
+    for (uint64_t writing = 0;
+         result == 0 && pool_is_writable(pool) && writing != members->writing;) {
         writing = members->writing;
         result = pool_commit_locked(pool);
     }
-    for_each_bit (slot, pool->writable ? members_present(members) & ~members->writing : 0)
+    for_each_bit (slot, pool_is_writable(pool) ? members_present(members) & ~members->writing : 0)
         if (result >= 0)
             changed |= result = retry(pool, slot);
     for (size_t i = 0; i <= members->listed_count && result >= 0; i++) {
@@ -343,7 +349,7 @@ int membership_join(struct pool *pool, struct candidate *candidate, unsigned old
     warn_of_weak_disk(members, candidate->member.disk,
                       members_present(members) & (old_slot == NO_SLOT ? ~0ULL : ~bit(old_slot)));
     memset(meta_disk_counters(pool->meta, slot), 0, DISK_COUNTERS * sizeof(uint64_t));
-    if ((result = pool->writable ? attach(pool, slot, candidate) : -EROFS) == 0) {
+    if ((result = pool_is_writable(pool) ? attach(pool, slot, candidate) : -EROFS) == 0) {
         members->root.members[slot] =
             (struct root_member){candidate->label.disk_id, .successor = NO_SLOT, .joining = true};
         members->writing |= bit(slot);

@@ -3,6 +3,9 @@
 
 #include <errno.h>
 
+#include "fs/pool/commit.h"
+#include "fs/pool/protection.h"
+#include "fs/pool/state.h"
 #include "fs/upkeep/membership.h"
 
 struct selection {
@@ -83,13 +86,13 @@ static int scrub_segments(struct upkeep *upkeep, const struct selection *selecti
     /* Only a segment that takes no more writes can be declared complete. */
     if (selection->repair)
         store_close_streams(pool->store);
-    int result = pool->writable ? pool_commit(pool) : 0;
+    int result = pool_is_writable(pool) ? pool_commit(pool) : 0;
     for (unsigned rank = selection->repair ? 0 : MAX_PARITY; rank <= MAX_PARITY && result == 0;
          rank++)
         result = scrub_rank(upkeep, selection, rank, end, findings);
     if (result == 0 && findings->inconclusive)
         return -ETIMEDOUT;
-    return result == 0 && selection->repair && !pool->writable ? -EIO : result;
+    return result == 0 && selection->repair && !pool_is_writable(pool) ? -EIO : result;
 }
 
 static uint64_t shard_bytes(struct pool *pool)
@@ -128,7 +131,7 @@ static int rebuild_in_place(struct pool *pool, uint64_t blank)
             (result = membership_check_newcomer(pool, &candidate, &why)) == 0)
             result = membership_join(pool, &candidate, slot, &why);
         disk_release(candidate.member.disk);
-        if (result && result != -ENOMEM && pool->writable) {
+        if (result && result != -ENOMEM && pool_is_writable(pool)) {
             host_report(pool->host, EVENT_WARNING, path, "%s is not rebuilt: %s", path, why.text);
             result = 0;
         }
@@ -142,7 +145,7 @@ static int prepare_repair(struct upkeep *upkeep, struct findings *findings, stru
     struct pool *pool = upkeep->pool;
     struct members *members = pool->members;
     uint64_t blank, repaired = members->sectors_repaired_at_opening;
-    if (pool->options.access == POOL_READ || pool->stopped)
+    if (pool->options.access == POOL_READ || pool_has_stopped(pool))
         return job_begin_writing(upkeep, problem);
 
     int result = membership_let_go_of_emptied(pool);
@@ -151,7 +154,7 @@ static int prepare_repair(struct upkeep *upkeep, struct findings *findings, stru
     for_each_bit (slot, root_members(&members->root))
         members->needs_no_majority |= blank || members->root.members[slot].successor != NO_SLOT;
     result = membership_revive(pool, NULL, problem);
-    if (result == -EROFS && !pool->stopped) {
+    if (result == -EROFS && !pool_has_stopped(pool)) {
         host_report(pool->host, EVENT_WARNING, NULL, "nothing can be repaired: %s", problem->text);
         problem->text[0] = '\0';
         return 1;
@@ -165,7 +168,7 @@ static int prepare_repair(struct upkeep *upkeep, struct findings *findings, stru
 static int sweep_disks(struct pool *pool)
 {
     for_each_bit (slot, pool->members->writing)
-        if (pool->writable &&
+        if (pool_is_writable(pool) &&
             store_sweep(pool->store, slot, pool->members->slots[slot].disk) == -ENOMEM)
             return -ENOMEM;
     return 0;
@@ -199,8 +202,9 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
                     "this finishes an interrupted repair, and passes over what that one verified; "
                     "run it once more to read everything");
     job_expect(upkeep, shard_bytes(pool));
-    int result = pool->writable ? pool_commit(pool) : 0;
-    if (result || (result = verify_metadata(upkeep, repair, findings)))
+    int result = pool_is_writable(pool) ? pool_commit(pool) : 0;
+    if (result ||
+        (result = verify_metadata(upkeep, repair ? VERIFY_AND_REPAIR : VERIFY_ONLY, findings)))
         return result;
     struct sector_counts metadata = findings->counts;
     if ((result = scrub_segments(upkeep, &selection, findings)) ||
@@ -211,7 +215,7 @@ static int scrub_all(struct upkeep *upkeep, const struct scrub_options *options,
     unsigned *replaced = findings->successor_lacks ? NULL : &report->rebuilt_disks;
     if (repair && ((result = membership_conclude(pool, replaced)) || (result = sweep_disks(pool))))
         return result;
-    if (pool->writable) {
+    if (pool_is_writable(pool)) {
         counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);
         counters[REPAIR_STARTED] = repair ? 0 : counters[REPAIR_STARTED];
         counters[METADATA_FAULTS] = findings->faults + metadata.lost;

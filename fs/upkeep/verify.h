@@ -1,5 +1,6 @@
 /* verify.h: checks one segment, or the metadata, against the disks, and repairs what it may. */
 #pragma once
+#include "fs/pool/verify.h"
 #include "fs/upkeep/damage.h"
 
 /* What a job has found so far. Start from zero. */
@@ -21,6 +22,6 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
 
 /* Verifies labels, roots and every copy of every page. When repairing, stale disks become current.
  */
-int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *findings);
+int verify_metadata(struct upkeep *upkeep, enum verify_mode mode, struct findings *findings);
 /* Checks that the records in the database agree with each other. */
 int verify_records(struct upkeep *upkeep, struct findings *findings);

@@ -3,16 +3,19 @@
 
 #include "fs/base/error.h"
 #include "fs/meta/audit.h"
+#include "fs/pool/commit.h"
+#include "fs/pool/state.h"
+#include "fs/pool/verify.h"
 #include "fs/upkeep/verify.h"
 
-static int verify_headers(struct pool *pool, bool repair, struct sector_counts *counts)
+static int verify_headers(struct pool *pool, enum verify_mode mode, struct sector_counts *counts)
 {
     for_each_bit (slot, members_present(pool->members))
-        TRY(pool_verify_headers(pool, slot, repair, counts));
+        TRY(pool_verify_headers(pool, slot, mode, counts));
     return 0;
 }
 
-static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts *counts)
+static int verify_pages(struct upkeep *upkeep, enum verify_mode mode, struct sector_counts *counts)
 {
     struct pool *pool = upkeep->pool;
     uint64_t chunk_bytes = (uint64_t)PAGES_CHUNK_BYTES * root_copies(&pool->members->root) *
@@ -22,7 +25,7 @@ static int verify_pages(struct upkeep *upkeep, bool repair, struct sector_counts
     uint64_t chunks = pages_chunk_count(pool->pages);
     job_expect(upkeep, chunks * chunk_bytes);
     for (uint64_t chunk = 0; chunk < chunks; chunk++) {
-        int result = pool_verify_pages(pool, chunk, repair, counts);
+        int result = pool_verify_pages(pool, chunk, mode, counts);
         job_advance_paced(upkeep, chunk_bytes);
         if (result)
             return result;
@@ -44,19 +47,19 @@ static int declare_current(struct pool *pool)
     return result;
 }
 
-int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *findings)
+int verify_metadata(struct upkeep *upkeep, enum verify_mode mode, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
     uint64_t lost_before = findings->counts.lost;
     uint64_t *faults = &pool->counters[METADATA_FAULTS];
     ticket_lock_acquire(&pool->locks.commit);
-    pool->members->resyncing = repair ? pool->members->writing : 0;
+    pool->members->resyncing = mode == VERIFY_AND_REPAIR ? pool->members->writing : 0;
     ticket_lock_release(&pool->locks.commit);
 
-    int result = verify_headers(pool, repair, &findings->counts);
+    int result = verify_headers(pool, mode, &findings->counts);
     if (result == 0)
-        result = verify_pages(upkeep, repair, &findings->counts);
-    if (!repair)
+        result = verify_pages(upkeep, mode, &findings->counts);
+    if (mode == VERIFY_ONLY)
         return result;
     /* The disks are about to be called complete, so the pool must remember any page that is lost.
      */
@@ -69,7 +72,7 @@ int verify_metadata(struct upkeep *upkeep, bool repair, struct findings *finding
 /* Audits a batch of inodes from `*next` on, once the tables hold all that is in memory. */
 static int audit_batch(struct pool *pool, uint64_t *next, struct findings *findings, bool *more)
 {
-    if (pool->writable) {
+    if (pool_is_writable(pool)) {
         TRY(inode_save_all(pool->inodes));
         TRY(store_save(pool->store));
     }
@@ -81,7 +84,7 @@ int verify_records(struct upkeep *upkeep, struct findings *findings)
     struct pool *pool = upkeep->pool;
     uint64_t next = 0;
     /* The tables of a stopped pool lack what is still held in memory, so they need not agree. */
-    while (!pool->stopped) {
+    while (!pool_has_stopped(pool)) {
         bool more = false;
         int result = audit_batch(pool, &next, findings, &more);
         if (result == -EIO)

@@ -10,6 +10,7 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/pool/state.h"
 #include "fs/store/run_image.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/verify.h"
@@ -291,7 +292,7 @@ static uint64_t record_columns(struct check *check, struct segment *segment)
         check->counts->repaired += repaired;
         left += column->bad - repaired;
         /* An active segment may have runs that this check has not seen. */
-        if (pool->writable && !segment->active)
+        if (pool_is_writable(pool) && !segment->active)
             record_column(check, segment, index);
     }
     return left;
@@ -364,7 +365,7 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
     }
     if (*loss == LOST_FILE_BYTES)
         check->counts->lost += check->lost_count;
-    if (pool->writable)
+    if (pool_is_writable(pool))
         record_health(check, segment, *loss, bad_sectors_left);
     return 0;
 }

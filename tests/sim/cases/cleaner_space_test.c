@@ -1,5 +1,7 @@
 /* cleaner_space_test.c: the cleaner finds the room that there is on disks that are nearly full. */
+#include "fs/pool/operation.h"
 #include "fs/pool/relocate.h"
+#include "fs/store/space.h"
 #include "fs/tree/map.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
@@ -76,7 +78,8 @@ static void assert_moves_at_full_width(bay_set nearly_full)
     store_start_writes(pool->store);
     nearly_fill(nearly_full);
     if (result == 0)
-        result = relocate(pool, &victim, 1, &(struct relocation){.rules.reserve_on = UINT64_MAX});
+        result =
+            relocate(pool, &victim, 1, (struct stream_rules){.reserve_on = UINT64_MAX}, pool_yield);
     assert_int_equal(pool_leave(pool, result), 0);
 
     assert_int_not_equal(last_piece(inode).segment, victim);

@@ -3,6 +3,7 @@
  * A job sleeps with no lock held, so the host's sleep stands in for the other threads. */
 #include <fcntl.h>
 
+#include "fs/pool/operation.h"
 #include "fs/pool/relocate.h"
 #include "fs/store/read_request.h"
 #include "tests/sim/workload.h"
@@ -84,7 +85,7 @@ static int hold_while_removing(void *context, int directory, const char *name)
 
 static void delete_all_but_the_record(void)
 {
-    world->pool->waiting_callers--;
+    world->pool->activity.waiting_callers--;
     host->remove = hold_while_removing;
     assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "file"), 0);
     world_sync(world);
@@ -95,9 +96,10 @@ TEST(relocation_passes_over_a_segment_that_is_being_deleted)
 {
     struct pool *pool = world->pool;
     in_next_sleep = delete_all_but_the_record;
-    pool->waiting_callers++; /* so that it sleeps after its first reading */
+    pool->activity.waiting_callers++; /* so that it sleeps after its first reading */
     pool_enter(pool);
-    int result = pool_leave(pool, relocate(pool, &(uint64_t){SEGMENT}, 1, &(struct relocation){0}));
+    int result = pool_leave(
+        pool, relocate(pool, &(uint64_t){SEGMENT}, 1, (struct stream_rules){0}, pool_yield));
     assert_non_null(held);
     segment_put(held);
 

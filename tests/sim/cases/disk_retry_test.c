@@ -1,7 +1,7 @@
 /* disk_retry_test.c: a disk that fails just as a command tries the failed ones again. */
 #include <errno.h>
 
-#include "fs/pool/pool_private.h"
+#include "fs/pool/operation.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
 #include "tests/sim/write_once.h"

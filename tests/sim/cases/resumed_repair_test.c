@@ -3,7 +3,7 @@
 #include <fcntl.h>
 
 #include "fs/meta/query.h"
-#include "fs/pool/pool_private.h"
+#include "fs/pool/operation.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
 #include "tests/sim/write_once.h"

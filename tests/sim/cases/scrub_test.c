@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <stdlib.h>
 
-#include "fs/pool/pool_private.h"
+#include "fs/pool/operation.h"
 #include "tests/sim/world.h"
 #include "tests/unit/unit.h"
 
@@ -24,7 +24,7 @@ static int watch_open(void *context, int directory, const char *name, int flags)
         if (!first_segment_read)
             first_segment_read = strtoull(strrchr(name, '/') + 1, NULL, 16);
         original_host.sleep_ms(context, 5);
-        world->pool->operations += user_is_busy;
+        world->pool->activity.operations += user_is_busy;
     }
     return original_host.open(context, directory, name, flags);
 }

@@ -1,0 +1,12 @@
+/* status.h: keeps the latest description of the pool, so that pool_status can answer even while a
+ * hung disk keeps the pool lock busy. */
+#pragma once
+#include "fs/pool/pool_private.h"
+
+/* Returns NULL if memory ran out. */
+struct status_cache *status_cache_new(void);
+/* Lets go of the disks that it holds. `cache` may be NULL. */
+void status_cache_free(struct status_cache *cache);
+
+/* Describes the pool afresh. Call it after the members change. */
+void pool_remember_status(struct pool *pool);
