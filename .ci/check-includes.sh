@@ -3,16 +3,22 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-# What each folder may include besides itself.
+# What each folder may include besides itself. fs/tree and fs/upkeep stand side by side.
+up_to_members='fs/base fs/disk fs/members'
+up_to_pool="$up_to_members fs/meta fs/store fs/pool"
 declare -A may_use=(
     [codec]=''
-    [fs/disk]=''
-    [fs/meta]='fs/disk'
-    [fs/store]='fs/meta fs/disk codec'
-    [fs/tree]='fs/store fs/meta fs/disk'
-    [fs/upkeep]='fs/tree fs/store fs/meta fs/disk'
-    [fs/fuse]='fs/upkeep fs/tree fs/store fs/meta fs/disk'
-    [tools]='fs/fuse fs/upkeep fs/tree fs/store fs/meta fs/disk codec'
+    [fs/base]=''
+    [fs/disk]='fs/base'
+    [fs/members]='fs/base fs/disk'
+    [fs/meta]=$up_to_members
+    [fs/store]="$up_to_members fs/meta codec"
+    [fs/pool]="$up_to_members fs/meta fs/store"
+    [fs/tree]=$up_to_pool
+    [fs/upkeep]=$up_to_pool
+    [fs/control]="$up_to_pool fs/tree fs/upkeep"
+    [fs/fuse]="$up_to_pool fs/tree fs/upkeep fs/control"
+    [tools]="$up_to_pool fs/tree fs/upkeep fs/control fs/fuse codec"
 )
 
 layer_of() {
