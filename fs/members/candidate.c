@@ -1,18 +1,19 @@
 /* candidate.c: opens one directory, and decides whether it may join the pool or return to it. */
 #include <errno.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "fs/base/path.h"
-#include "fs/members/survey.h"
+#include "fs/members/candidate_private.h"
 
-const char *path_of(const struct candidate *candidate)
+/* ---- Opening ---- */
+
+const char *candidate_path(const struct candidate *candidate)
 {
     return disk_info(candidate->member.disk)->path;
 }
 
-const char *why_unusable(const struct candidate *candidate)
+const char *candidate_why_unusable(const struct candidate *candidate)
 {
     if (candidate->label_result == -ETIMEDOUT)
         return "it is late, and not answering";
@@ -23,32 +24,70 @@ const char *why_unusable(const struct candidate *candidate)
     return strerror(-candidate->label_result);
 }
 
-int finish_opening(struct candidate *candidate, struct disk_request *opening, enum disk_wait wait)
+struct disk_request *candidate_start_opening(struct candidate *candidate)
 {
-    candidate->label_result = disk_finish_by(opening, wait, NULL);
-    candidate->opened = candidate->label_result == 0;
-    if (candidate->opened)
-        candidate->label_result = label_read(candidate->member.disk, wait, &candidate->label,
-                                             &candidate->member.bad_labels);
-    return candidate->label_result == -ENOMEM ? -ENOMEM : 0;
+    struct disk_call call = {.operation = DISK_OPEN};
+    return disk_start(candidate->member.disk, &call);
 }
 
-struct disk_request *start_opening(struct candidate *candidate)
+int candidate_finish_opening(struct candidate *candidate, struct disk_request *opening,
+                             enum disk_wait wait)
 {
-    return disk_start(candidate->member.disk, &(struct disk_call){.operation = DISK_OPEN});
+    struct member *member = &candidate->member;
+    int result = disk_finish_by(opening, wait, NULL);
+    candidate->opened = result == 0;
+    if (candidate->opened)
+        result = label_read(member->disk, wait, &candidate->label, &member->bad_labels);
+    candidate->label_result = result;
+    return result == -ENOMEM ? -ENOMEM : 0;
+}
+
+int candidate_read_label(struct candidate *candidate, enum disk_wait wait)
+{
+    struct disk_request *opening = candidate_start_opening(candidate);
+    return candidate_finish_opening(candidate, opening, wait);
 }
 
 int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
                    struct candidate *out)
 {
     *out = (struct candidate){0};
-    int result = disk_new(&members->context, path, &out->member.disk);
-    return result ? result : finish_opening(out, start_opening(out), wait);
+    TRY(disk_new(&members->context, path, &out->member.disk));
+    return candidate_read_label(out, wait);
 }
+
+int candidate_lock(const struct candidate *candidate, enum directory_lock lock,
+                   struct problem *problem)
+{
+    struct disk_call call = {.operation = DISK_LOCK, .name = LOCK_FILE};
+    if (lock == DIRECTORY_EXCLUSIVE)
+        call.flags = DISK_EXCLUSIVE | DISK_CREATE;
+    int result = disk_perform(candidate->member.disk, &call, NULL);
+    if (result == -EWOULDBLOCK)
+        return problem_set(problem, -EBUSY,
+                           "%s is in use by another sdfs; unmount the pool, or wait for that "
+                           "command to end",
+                           candidate_path(candidate));
+    if (result == -ENOMEM || result == -ENOLCK || result == -ETIMEDOUT)
+        return problem_set(problem, result, "%s cannot be locked: %s", candidate_path(candidate),
+                           strerror(-result));
+    /* A disk too broken to lock may still be read, and the others' locks guard the pool. */
+    return 0;
+}
+
+static int refuse_unreadable(const struct candidate *candidate, int error, struct problem *problem)
+{
+    return problem_set(problem, error, "%s cannot be read: %s", candidate_path(candidate),
+                       strerror(-error));
+}
+
+/* ---- Joining ---- */
 
 int check_not_nested(const char *a, const char *b, struct problem *problem)
 {
-    const char *outer = strlen(a) < strlen(b) ? a : b, *inner = outer == a ? b : a;
+    bool a_is_shorter = strlen(a) < strlen(b);
+    const char *outer = a_is_shorter ? a : b;
+    const char *inner = a_is_shorter ? b : a;
     if (path_is_within(inner, outer) && strcmp(inner, outer) != 0)
         return problem_set(problem, -EINVAL,
                            "%s lies inside %s; each disk needs a directory of its own", inner,
@@ -56,116 +95,125 @@ int check_not_nested(const char *a, const char *b, struct problem *problem)
     return 0;
 }
 
-int lock_disk(struct disk *disk, bool exclusive, struct problem *problem)
+static bool has_label_of_pool(const struct members *members, const struct candidate *candidate)
 {
-    unsigned flags = exclusive ? DISK_EXCLUSIVE | DISK_CREATE : 0;
-    int result = disk_perform(disk, &(struct disk_call){DISK_LOCK, flags, .name = LOCK_FILE}, NULL);
-    if (result == -EWOULDBLOCK)
-        return problem_set(problem, -EBUSY,
-                           "%s is in use by another sdfs; unmount the pool, or wait for that "
-                           "command to end",
-                           disk_info(disk)->path);
-    if (result == -ENOMEM || result == -ENOLCK || result == -ETIMEDOUT)
-        return problem_set(problem, result, "%s cannot be locked: %s", disk_info(disk)->path,
-                           strerror(-result));
-    /* A disk too broken to lock may still be read, and the others' locks guard the pool. */
+    return candidate->label_result == 0 &&
+           memcmp(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES) == 0;
+}
+
+static bool may_overwrite(const struct members *members, const struct candidate *candidate,
+                          enum disk_contents contents)
+{
+    if (contents == CONTENTS_NONE)
+        return true;
+    /* A pool that is being created has no members yet, so it cannot have left anything. */
+    if (root_members(&members->root) == 0)
+        return false;
+    if (contents == CONTENTS_METADATA)
+        return has_label_of_pool(members, candidate);
+    return contents == CONTENTS_STARTED;
+}
+
+int candidate_check_blank(const struct members *members, const struct candidate *candidate,
+                          struct problem *problem)
+{
+    const char *path = candidate_path(candidate);
+    if (!candidate->opened || candidate->label_result == -ETIMEDOUT)
+        return problem_set(problem, candidate->label_result,
+                           "%s cannot be used: %s; give an empty directory that exists", path,
+                           candidate_why_unusable(candidate));
+
+    bool is_ours = has_label_of_pool(members, candidate);
+    if (candidate->label_result == 0 && !is_ours)
+        return problem_set(problem, -EEXIST,
+                           "%s already belongs to an sdfs pool; choose an empty directory", path);
+    if (is_ours && root_find(&members->root, candidate->label.disk_id) != NO_SLOT)
+        return problem_set(problem, -EEXIST, "%s is already a disk of this pool", path);
+
+    enum disk_contents contents;
+    int result = disk_contents(candidate->member.disk, &contents);
+    if (result)
+        return refuse_unreadable(candidate, result, problem);
+    if (!may_overwrite(members, candidate, contents))
+        return problem_set(problem, -ENOTEMPTY, "%s is not empty%s; empty it or choose another",
+                           path, is_ours ? " (it was once a disk of this pool)" : "");
     return 0;
 }
 
-int refuse_halves(const char *one, const char *other, struct problem *problem)
+static int choose_disk_id(const struct members *members, uint64_t *id)
+{
+    const struct host *host = members->context.host;
+    do {
+        TRY(host->random(host->context, id, sizeof *id));
+    } while (*id == 0 || root_find(&members->root, *id) != NO_SLOT);
+    return 0;
+}
+
+static int write_first_label(const struct members *members, struct disk *disk, struct label *label)
+{
+    TRY(choose_disk_id(members, &label->disk_id));
+    /* Roots from an earlier membership must not be taken for those of the disk with this id. */
+    TRY(disk_erase_metadata(disk));
+    return label_write(disk, label, ALL_LABEL_COPIES, WAIT_UNTIL_LIMIT);
+}
+
+int candidate_label(const struct members *members, struct candidate *candidate,
+                    struct problem *problem)
+{
+    struct disk *disk = candidate->member.disk;
+    candidate->label = (struct label){.format_version = FORMAT_VERSION};
+    memcpy(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES);
+
+    TRY(candidate_lock(candidate, DIRECTORY_EXCLUSIVE, problem));
+    int result = write_first_label(members, disk, &candidate->label);
+    /* What was known of its old labels and roots no longer holds. */
+    candidate->member = (struct member){.disk = disk};
+    if (result)
+        return problem_set(problem, result, "%s cannot be written: %s", candidate_path(candidate),
+                           strerror(-result));
+    return 0;
+}
+
+/* ---- Returning ---- */
+
+bool candidate_suspects_itself(const struct candidate *candidate, const struct root *own_root)
+{
+    unsigned slot = root_find(own_root, candidate->label.disk_id);
+    return slot != NO_SLOT && own_root->members[slot].suspect;
+}
+
+int refuse_split_pool(const char *one_half, const char *other_half, struct problem *problem)
 {
     return problem_set(
         problem, -ENOTUNIQ,
         "the pool was split, and both halves were written apart: (%s) and (%s). "
         "Mount each half alone with -o ro and copy out what you need; then empty the "
         "directories of the half to give up, and run `sdfs-scrub repair`",
-        one, other);
-}
-
-/* An opening that was cut short may have left its doubt on that disk alone, under a generation that
- * looks current. */
-bool suspects_its_disk(const struct root *root, const struct candidate *candidate)
-{
-    unsigned slot = root_find(root, candidate->label.disk_id);
-    return slot != NO_SLOT && root->members[slot].suspect;
-}
-
-int candidate_check_blank(const struct members *members, const struct candidate *candidate,
-                          struct problem *problem)
-{
-    const char *path = path_of(candidate);
-    bool labelled = candidate->label_result == 0;
-    bool ours =
-        labelled && memcmp(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES) == 0;
-    enum disk_contents contents = CONTENTS_OTHER;
-
-    if (!candidate->opened || candidate->label_result == -ETIMEDOUT)
-        return problem_set(problem, candidate->label_result,
-                           "%s cannot be used: %s; give an empty directory that exists", path,
-                           why_unusable(candidate));
-    if (labelled && !ours)
-        return problem_set(problem, -EEXIST,
-                           "%s already belongs to an sdfs pool; choose an empty directory", path);
-    if (ours && root_find(&members->root, candidate->label.disk_id) != NO_SLOT)
-        return problem_set(problem, -EEXIST, "%s is already a disk of this pool", path);
-    int result = disk_contents(candidate->member.disk, &contents);
-    if (result)
-        return problem_set(problem, result, "%s cannot be read: %s", path, strerror(-result));
-    if (contents == CONTENTS_OTHER || (contents == CONTENTS_METADATA && !ours) ||
-        (contents != CONTENTS_NONE && !root_members(&members->root)))
-        return problem_set(problem, -ENOTEMPTY, "%s is not empty%s; empty it or choose another",
-                           path, ours ? " (it was once a disk of this pool)" : "");
-    return 0;
-}
-
-int candidate_label(const struct members *members, struct candidate *candidate,
-                    struct problem *problem)
-{
-    const struct host *host = members->context.host;
-    struct disk *disk = candidate->member.disk;
-    struct label *label = &candidate->label;
-    *label = (struct label){.format_version = FORMAT_VERSION};
-    memcpy(label->pool_id, members->root.pool_id, POOL_ID_BYTES);
-
-    int result = lock_disk(disk, true, problem);
-    if (result)
-        return result;
-    while (result == 0 && (!label->disk_id || root_find(&members->root, label->disk_id) != NO_SLOT))
-        result = host->random(host->context, &label->disk_id, sizeof label->disk_id);
-    if (result == 0)
-        result = disk_erase_metadata(disk);
-    if (result == 0)
-        result = label_write(disk, label, (1U << MAX_COPIES) - 1, WAIT_UNTIL_LIMIT);
-    candidate->member = (struct member){.disk = disk};
-    if (result)
-        problem_describe(problem, "%s cannot be written: %s", path_of(candidate),
-                         strerror(-result));
-    return result;
+        one_half, other_half);
 }
 
 int candidate_check_returning(const struct members *members, struct candidate *candidate,
                               struct problem *problem)
 {
-    struct root root;
-    int result = lock_disk(candidate->member.disk, true, problem);
+    ASSERT(ticket_lock_is_held(members->commit_lock));
+    TRY(candidate_lock(candidate, DIRECTORY_EXCLUSIVE, problem));
+    struct root own;
+    int result =
+        member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &own);
+    if (result == -ENOENT)
+        return 0; /* with no root, it has no history to conflict with the pool's */
     if (result)
-        return result;
-    result = member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &root);
-    if (result == 0) {
-        candidate->version = root.version;
-        candidate->claim = root.claim;
-        candidate->suspect = suspects_its_disk(&root, candidate);
-    }
-    if (result == 0 && !members->writing &&
-        version_compare(root.version, members->root.version) > 0)
+        return refuse_unreadable(candidate, result, problem);
+    candidate->version = own.version;
+    candidate->claim = own.claim;
+    candidate->suspect = candidate_suspects_itself(candidate, &own);
+
+    if (members->writing == 0 && version_compare(own.version, members->root.version) > 0)
         return problem_set(problem, -ESTALE,
                            "%s holds a newer commit than the disks in use; unmount the pool, and "
                            "mount it again with all of its disks",
-                           path_of(candidate));
-    if (result == 0 && !root_supersedes(&members->root, &root))
-        return refuse_halves("the disks in use", path_of(candidate), problem);
-    if (result && result != -ENOENT)
-        return problem_set(problem, result, "%s cannot be read: %s", path_of(candidate),
-                           strerror(-result));
+                           candidate_path(candidate));
+    if (!root_supersedes(&members->root, &own))
+        return refuse_split_pool("the disks in use", candidate_path(candidate), problem);
     return 0;
 }

@@ -1,29 +1,48 @@
 /* directory.c: tells a blank directory from one in use, and empties one. */
+#include "fs/members/directory.h"
+
 #include <errno.h>
 #include <string.h>
 
-#include "fs/members/label.h"
+#include "fs/base/error.h"
 
-static bool is_copy_of(const char *kind, const char *candidate)
+static bool is_copy_of(const char *kind, const char *name)
 {
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-        char name[DISK_NAME_BYTES];
-        copy_name(kind, copy, name);
-        if (strcmp(name, candidate) == 0)
+        char expected[DISK_NAME_BYTES];
+        copy_name(kind, copy, expected);
+        if (strcmp(expected, name) == 0)
             return true;
     }
     return false;
 }
 
-static int classify(struct disk *disk, const char *name, enum disk_contents *out)
+static int list_folder(struct disk *disk, const char *name, struct disk_reply *listing)
 {
-    if (strcmp(name, DATA_FOLDER) == 0) {
-        struct disk_reply data;
-        int result = disk_perform(disk, &(struct disk_call){DISK_LIST, .name = DATA_FOLDER}, &data);
-        *out = result || data.buffer->bytes[0] ? CONTENTS_OTHER : CONTENTS_STARTED;
-        buffer_release(data.buffer);
-        return result == -ENOTDIR ? 0 : result;
+    struct disk_call call = {.operation = DISK_LIST, .name = name};
+    return disk_perform(disk, &call, listing);
+}
+
+static int classify_data_folder(struct disk *disk, enum disk_contents *out)
+{
+    struct disk_reply listing;
+    int result = list_folder(disk, DATA_FOLDER, &listing);
+    if (result == -ENOTDIR) {
+        *out = CONTENTS_OTHER;
+        return 0;
     }
+    if (result)
+        return result;
+    bool is_empty = listing.buffer->bytes[0] == '\0';
+    *out = is_empty ? CONTENTS_STARTED : CONTENTS_OTHER;
+    buffer_release(listing.buffer);
+    return 0;
+}
+
+static int classify_name(struct disk *disk, const char *name, enum disk_contents *out)
+{
+    if (strcmp(name, DATA_FOLDER) == 0)
+        return classify_data_folder(disk, out);
     if (strcmp(name, "lost+found") == 0)
         *out = CONTENTS_NONE;
     else if (strcmp(name, LOCK_FILE) == 0 || is_copy_of("label", name))
@@ -35,52 +54,57 @@ static int classify(struct disk *disk, const char *name, enum disk_contents *out
     return 0;
 }
 
+/* `names` is a listing as DISK_LIST gives it. */
+static int classify_names(struct disk *disk, const char *names, enum disk_contents *out)
+{
+    *out = CONTENTS_NONE;
+    for (const char *name = names; *name; name += strlen(name) + 1) {
+        enum disk_contents found;
+        TRY(classify_name(disk, name, &found));
+        if (found > *out)
+            *out = found;
+    }
+    return 0;
+}
+
 int disk_contents(struct disk *disk, enum disk_contents *out)
 {
-    struct disk_reply top;
-    int result = disk_perform(disk, &(struct disk_call){DISK_LIST, .name = "."}, &top);
-    if (result)
-        return result;
-    *out = CONTENTS_NONE;
-    for (const char *name = (const char *)top.buffer->bytes; *name && result == 0;
-         name += strlen(name) + 1) {
-        enum disk_contents found;
-        result = classify(disk, name, &found);
-        *out = found > *out ? found : *out;
-    }
-    buffer_release(top.buffer);
+    struct disk_reply listing;
+    TRY(list_folder(disk, ".", &listing));
+    int result = classify_names(disk, (const char *)listing.buffer->bytes, out);
+    buffer_release(listing.buffer);
     return result;
 }
 
 static int remove_name(struct disk *disk, const char *name)
 {
-    return disk_perform(disk, &(struct disk_call){DISK_REMOVE, .name = name}, NULL);
+    struct disk_call call = {.operation = DISK_REMOVE, .name = name};
+    return disk_perform(disk, &call, NULL);
 }
 
-static int remove_copies(struct disk *disk, const char *kind)
+static int remove_copies_and_flush(struct disk *disk, const char *kind)
 {
-    int result = 0;
-    for (unsigned copy = 0; copy < MAX_COPIES && result == 0; copy++) {
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name(kind, copy, name);
-        result = remove_name(disk, name);
+        TRY(remove_name(disk, name));
     }
-    return result ? result : disk_perform(disk, &(struct disk_call){.operation = DISK_FLUSH}, NULL);
+    struct disk_call flush = {.operation = DISK_FLUSH};
+    return disk_perform(disk, &flush, NULL);
 }
 
 int disk_erase_metadata(struct disk *disk)
 {
-    int result = remove_copies(disk, "roots");
-    return result ? result : remove_copies(disk, "pages");
+    /* The roots go first, so that none is left naming pages that are gone. */
+    TRY(remove_copies_and_flush(disk, "roots"));
+    return remove_copies_and_flush(disk, "pages");
 }
 
 int disk_erase(struct disk *disk)
 {
-    /* Labels last, so that the disk can be recognised for as long as it holds anything. */
-    int result = remove_name(disk, DATA_FOLDER);
-    if (result == 0)
-        result = disk_erase_metadata(disk);
-    if (result == 0)
-        result = remove_name(disk, LOCK_FILE);
-    return result ? result : remove_copies(disk, "label");
+    TRY(remove_name(disk, DATA_FOLDER));
+    TRY(disk_erase_metadata(disk));
+    TRY(remove_name(disk, LOCK_FILE));
+    /* The labels go last, so that the disk can be recognised for as long as it holds anything. */
+    return remove_copies_and_flush(disk, "label");
 }

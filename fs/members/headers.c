@@ -1,118 +1,80 @@
-/* headers.c: reads, verifies and repairs a member's labels and roots. */
+/* headers.c: reads, verifies and repairs a member's headers, which are its labels and roots. */
 #include <errno.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
 
-int repair_labels(struct members *members, unsigned slot, unsigned copies, enum disk_wait wait)
-{
-    struct label label = {FORMAT_VERSION, .disk_id = members->root.members[slot].id};
-    memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
-    mutex_unlock(members->lock);
-    int result = label_write(members->slots[slot].disk, &label, copies, wait);
-    mutex_lock(members->lock);
-    return result;
-}
+/* ---- Reading roots ---- */
 
-/* One sector at a time, so that no failure of the drive is spent on finding the bad one. */
-static int read_root(struct disk *disk, unsigned copy, unsigned slot, enum disk_wait wait,
+/* Each place is read alone. If both were read together and one were bad, the drive would have to
+ * fail a second time to show which. */
+static int read_root(struct disk *disk, unsigned copy, unsigned place, enum disk_wait wait,
                      struct root *out)
 {
     char name[DISK_NAME_BYTES];
-    struct disk_reply reply;
     copy_name("roots", copy, name);
     struct disk_call call = {
-        DISK_READ, DISK_FRESH | DISK_SCRUB, name, slot * SECTOR_BYTES, SECTOR_BYTES, .wait = wait};
-    int result = disk_perform(disk, &call, &reply);
-    if (result == 0)
-        result = root_decode(reply.buffer->bytes, out);
+        .operation = DISK_READ,
+        .flags = DISK_FRESH | DISK_SCRUB,
+        .name = name,
+        .offset = place * SECTOR_BYTES,
+        .length = SECTOR_BYTES,
+        .wait = wait,
+    };
+    struct disk_reply reply;
+    TRY(disk_perform(disk, &call, &reply));
+    int result = root_decode(reply.buffer->bytes, out);
     buffer_release(reply.buffer);
     return result;
 }
 
+/* Does for one file what member_read_roots does for all. */
 static int read_roots_file(struct member *member, unsigned copy,
                            const uint8_t pool_id[POOL_ID_BYTES], enum disk_wait wait,
                            struct root *newest)
 {
-    unsigned valid = 0, newest_place = member->copies[copy].newest_place;
-    for (unsigned slot = 0; slot < ROOT_PLACES; slot++) {
+    struct member_copy *file = &member->copies[copy];
+    unsigned valid_places = 0;
+    unsigned newest_place = file->newest_place;
+    for (unsigned place = 0; place < ROOT_PLACES; place++) {
         struct root root;
-        int result = read_root(member->disk, copy, slot, wait, &root);
+        int result = read_root(member->disk, copy, place, wait, &root);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
         if (result || memcmp(root.pool_id, pool_id, POOL_ID_BYTES) != 0)
             continue;
-        if (!valid || root_compare(&root, newest) > 0) {
+        if (valid_places == 0 || root_compare(&root, newest) > 0) {
             *newest = root;
-            newest_place = slot;
+            newest_place = place;
         }
-        valid |= 1U << slot;
+        valid_places |= 1U << place;
     }
-    member->copies[copy].newest_place = (uint8_t)newest_place;
-    member->copies[copy].valid_places = (uint8_t)valid;
-    return valid ? 0 : -ENOENT;
+    file->newest_place = (uint8_t)newest_place;
+    file->valid_places = (uint8_t)valid_places;
+    return valid_places != 0 ? 0 : -ENOENT;
 }
 
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest)
 {
-    int found = -ENOENT;
+    bool found = false;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         struct root root;
         int result = read_roots_file(member, copy, pool_id, wait, &root);
-        if (result && result != -ENOENT)
-            return result;
-        if (result == 0 && (found != 0 || root_compare(&root, newest) > 0)) {
-            *newest = root;
-            found = 0;
-        }
-    }
-    return found;
-}
-
-/* Gives the slots of one roots file that are damaged, or that should hold the newest root. */
-static int find_bad_roots(struct members *members, unsigned slot, unsigned copy, unsigned *bad)
-{
-    struct member *member = &members->slots[slot];
-    struct root newest;
-    mutex_unlock(members->lock);
-    int result = read_roots_file(member, copy, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &newest);
-    mutex_lock(members->lock);
-    *bad = result ? BOTH_PLACES : BOTH_PLACES & ~member->copies[copy].valid_places;
-    /* After a crash, until the next opening, a disk may rightly be one root behind. */
-    if (!*bad && members->writing & bit(slot) && root_compare(&newest, &members->root) < 0)
-        *bad = 1U << (member->copies[copy].newest_place ^ 1U);
-    return result == -ENOENT ? 0 : result;
-}
-
-static unsigned repair_roots(struct members *members, unsigned slot, unsigned copy, unsigned bad)
-{
-    struct member *member = &members->slots[slot];
-    uint8_t sector[SECTOR_BYTES];
-    char name[DISK_NAME_BYTES];
-    unsigned repaired = 0;
-    root_encode(&members->root, sector);
-    copy_name("roots", copy, name);
-    mutex_unlock(members->lock);
-    for_each_bit (index, bad) {
-        struct disk_request *write =
-            disk_start_write(member->disk, name, DISK_CREATE | DISK_FRESH, index, sector, 1);
-        if (members_finish(members, member->disk, write))
+        if (result == -ENOENT)
             continue;
-        member->copies[copy].valid_places |= (uint8_t)(1U << index);
-        member->copies[copy].newest_place = (uint8_t)index;
-        repaired++;
+        if (result)
+            return result;
+        if (!found || root_compare(&root, newest) > 0)
+            *newest = root;
+        found = true;
     }
-    if (flush_unlocked(members, bit(slot)))
-        repaired = 0;
-    mutex_lock(members->lock);
-    return repaired;
+    return found ? 0 : -ENOENT;
 }
 
-/* Nobody waits long for a disk that is on its way out. */
+/* Nobody waits long for a disk that is leaving. */
 static enum disk_wait wait_for(const struct members *members, unsigned slot, enum disk_wait usual)
 {
     return members->root.members[slot].leaving ? WAIT_UNTIL_LATE : usual;
@@ -120,60 +82,170 @@ static enum disk_wait wait_for(const struct members *members, unsigned slot, enu
 
 void members_read_headers(struct members *members, unsigned slot)
 {
-    struct member member = {.disk = disk_hold(members->slots[slot].disk)};
+    ASSERT(mutex_is_held(members->lock));
+    ASSERT(!ticket_lock_is_held(members->commit_lock));
+    /* Without the commit lock the member may change or go, so this works on a stand-in. */
+    struct member stand_in = {.disk = disk_hold(members->slots[slot].disk)};
+    if (!stand_in.disk)
+        return;
     enum disk_wait wait = wait_for(members, slot, WAIT_UNTIL_LIMIT);
+
+    mutex_unlock(members->lock);
     struct label label;
     struct root root;
-    if (!member.disk)
-        return;
-    mutex_unlock(members->lock);
-    if (label_read(member.disk, wait, &label, &member.bad_labels) != -ETIMEDOUT)
-        (void)member_read_roots(&member, members->root.pool_id, wait, &root);
-    disk_release(member.disk);
+    int result = label_read(stand_in.disk, wait, &label, &stand_in.bad_labels);
+    if (result != -ETIMEDOUT)
+        (void)member_read_roots(&stand_in, members->root.pool_id, wait, &root);
+    disk_release(stand_in.disk);
     mutex_lock(members->lock);
 }
 
-static int verify_headers(struct members *members, unsigned slot, bool repair,
-                          struct sector_counts *counts)
+/* ---- Verifying and repairing. Both locks are held, and each function waits. ---- */
+
+struct header_check {
+    struct members *members;
+    unsigned slot;
+    bool may_repair;
+    struct sector_counts *counts;
+};
+
+int members_repair_labels(struct members *members, unsigned slot, unsigned copies,
+                          enum disk_wait wait)
 {
-    struct disk *disk = members->slots[slot].disk;
+    ASSERT(members_both_locks_are_held(members));
+    struct label label = {.format_version = FORMAT_VERSION,
+                          .disk_id = members->root.members[slot].id};
+    memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
+    mutex_unlock(members->lock);
+    int result = label_write(members->slots[slot].disk, &label, copies, wait);
+    mutex_lock(members->lock);
+    return result;
+}
+
+/* Clears `check->may_repair` if the directory may have stopped being this member. */
+static int verify_labels(struct header_check *check)
+{
+    struct members *members = check->members;
+    unsigned slot = check->slot;
+    const struct member *member = &members->slots[slot];
+    enum disk_wait wait = wait_for(members, slot, WAIT_UNTIL_TIMEOUT);
     struct label label;
     unsigned bad = 0;
 
     mutex_unlock(members->lock);
-    int result = label_read(disk, wait_for(members, slot, WAIT_UNTIL_TIMEOUT), &label, &bad);
+    int result = label_read(member->disk, wait, &label, &bad);
     mutex_lock(members->lock);
     if (result == -ENOMEM || result == -ETIMEDOUT)
         return result;
-    /* The directory has been held open since its label was verified, so its roots vouch for it. */
-    bool ours = result == 0 ? label.disk_id == members->root.members[slot].id
-                            : result == -ENOENT && members->slots[slot].copies[0].valid_places;
-    repair = repair && ours && members->writing & bit(slot);
-    bad = result == 0 && ours ? bad : (1U << MAX_COPIES) - 1;
-    counts->checked += MAX_COPIES;
-    counts->bad += count_bits(bad);
-    disk_count_bad_sectors(disk, count_bits(bad));
-    if (repair && repair_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT) == 0)
-        counts->repaired += count_bits(bad);
 
-    for (unsigned copy = 0; copy < root_copies(&members->root); copy++) {
-        result = find_bad_roots(members, slot, copy, &bad);
-        if (result)
-            return result;
-        counts->checked += ROOT_PLACES;
-        counts->bad += count_bits(bad);
-        if (copy < members->root.members[slot].complete_copies) /* or else it was never sent one */
-            disk_count_bad_sectors(disk, count_bits(bad));
-        if (repair && bad)
-            counts->repaired += repair_roots(members, slot, copy, bad);
+    bool label_matches = result == 0 && label.disk_id == members->root.members[slot].id;
+    /* The directory has been held open since its label was verified. So if it has lost every label,
+     * its roots are proof enough that it is the same disk. */
+    bool lost_only_labels = result == -ENOENT && member->copies[0].valid_places != 0;
+    if (!label_matches && !lost_only_labels)
+        check->may_repair = false;
+    if (!label_matches)
+        bad = ALL_LABEL_COPIES;
+
+    check->counts->checked += MAX_COPIES;
+    check->counts->bad += count_bits(bad);
+    disk_count_bad_sectors(member->disk, count_bits(bad));
+    if (!check->may_repair)
+        return 0;
+    /* Even good labels are flushed, as they may be a repair that is in the cache alone. */
+    result = members_repair_labels(members, slot, bad, WAIT_UNTIL_TIMEOUT);
+    if (result == 0)
+        check->counts->repaired += count_bits(bad);
+    return 0;
+}
+
+/* Gives the places of one roots file that are damaged, or that should hold the newest root. */
+static int find_bad_places(struct members *members, unsigned slot, unsigned copy, unsigned *bad)
+{
+    struct member *member = &members->slots[slot];
+    const struct member_copy *file = &member->copies[copy];
+    struct root newest;
+    mutex_unlock(members->lock);
+    int result = read_roots_file(member, copy, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &newest);
+    mutex_lock(members->lock);
+    if (result == -ENOENT) {
+        *bad = BOTH_PLACES;
+        return 0;
     }
+    if (result)
+        return result;
+
+    *bad = BOTH_PLACES & ~file->valid_places;
+    /* After a crash, a disk may rightly be one root behind until it is writing again. */
+    if (*bad == 0 && has_bit(members->writing, slot) && root_compare(&newest, &members->root) < 0)
+        *bad = 1U << other_place(file->newest_place);
+    return 0;
+}
+
+/* Writes the newest root to the `bad` places, and returns how many of them took it durably. */
+static unsigned repair_places(struct members *members, unsigned slot, unsigned copy, unsigned bad)
+{
+    ASSERT(has_bit(members->writing, slot));
+    struct member *member = &members->slots[slot];
+    struct member_copy *file = &member->copies[copy];
+    uint8_t sector[SECTOR_BYTES];
+    root_encode(&members->root, sector);
+    char name[DISK_NAME_BYTES];
+    copy_name("roots", copy, name);
+
+    mutex_unlock(members->lock);
+    unsigned written = 0;
+    for_each_bit (place, bad) {
+        struct disk_request *write =
+            disk_start_write(member->disk, name, DISK_CREATE | DISK_FRESH, place, sector, 1);
+        int result = members_finish(members, member->disk, write);
+        if (result)
+            continue;
+        file->valid_places |= (uint8_t)bit(place);
+        file->newest_place = (uint8_t)place;
+        written++;
+    }
+    uint64_t failed = members_flush_unlocked(members, bit(slot));
+    mutex_lock(members->lock);
+    return failed ? 0 : written;
+}
+
+static int verify_roots_file(const struct header_check *check, unsigned copy)
+{
+    struct members *members = check->members;
+    unsigned slot = check->slot;
+    unsigned bad = 0;
+    TRY(find_bad_places(members, slot, copy, &bad));
+    check->counts->checked += ROOT_PLACES;
+    check->counts->bad += count_bits(bad);
+    /* An incomplete copy may never have been sent a root, which is no fault of the disk. */
+    if (copy < members->root.members[slot].complete_copies)
+        disk_count_bad_sectors(members->slots[slot].disk, count_bits(bad));
+    if (check->may_repair && bad != 0)
+        check->counts->repaired += repair_places(members, slot, copy, bad);
+    return 0;
+}
+
+static int verify_headers(struct header_check *check)
+{
+    TRY(verify_labels(check));
+    for (unsigned copy = 0; copy < root_copies(&check->members->root); copy++)
+        TRY(verify_roots_file(check, copy));
     return 0;
 }
 
 int members_verify(struct members *members, unsigned slot, bool repair,
                    struct sector_counts *counts)
 {
-    int result = verify_headers(members, slot, repair, counts);
+    ASSERT(members_both_locks_are_held(members));
+    ASSERT(members->slots[slot].disk != NULL);
+    struct header_check check = {
+        .members = members,
+        .slot = slot,
+        .may_repair = repair && has_bit(members->writing, slot),
+        .counts = counts,
+    };
+    int result = verify_headers(&check);
     if (result != -ETIMEDOUT)
         return result;
     counts->late_disks |= bit(slot);

@@ -2,10 +2,11 @@
 #include "fs/members/label.h"
 
 #include <errno.h>
-#include <stdio.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 
+/* These are offsets in the sector, in bytes. */
 enum {
     AT_MAGIC = 0,
     AT_FORMAT_VERSION = 8,
@@ -33,7 +34,9 @@ int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out)
     out->format_version = le32_get(sector + AT_FORMAT_VERSION);
     memcpy(out->pool_id, sector + AT_POOL_ID, POOL_ID_BYTES);
     out->disk_id = le64_get(sector + AT_DISK_ID);
-    return out->format_version && out->disk_id ? 0 : -EBADMSG;
+    if (out->format_version == 0 || out->disk_id == 0)
+        return -EBADMSG;
+    return 0;
 }
 
 static bool same_label(const struct label *a, const struct label *b)
@@ -42,72 +45,113 @@ static bool same_label(const struct label *a, const struct label *b)
            memcmp(a->pool_id, b->pool_id, POOL_ID_BYTES) == 0;
 }
 
-static int read_copies(struct disk *disk, unsigned effort, enum disk_wait wait, struct label *out,
+/* Returns -ENOENT if the copy is absent or damaged, and -EIO if its sector cannot be read. */
+static int read_copy(struct disk *disk, unsigned copy, unsigned flags, enum disk_wait wait,
+                     struct label *out)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("label", copy, name);
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = flags,
+        .name = name,
+        .length = SECTOR_BYTES,
+        .wait = wait,
+    };
+    struct disk_reply reply;
+    TRY(disk_perform(disk, &call, &reply));
+    int result = label_decode(reply.buffer->bytes, out);
+    buffer_release(reply.buffer);
+    if (result == 0)
+        return 0;
+    return reply.unreadable_sectors > 0 ? -EIO : -ENOENT;
+}
+
+/* Chooses among the `good` copies. Returns 0 or -ENOTUNIQ. */
+static int choose_label(const struct label labels[MAX_COPIES], unsigned good, struct label *out,
+                        unsigned *bad_copies)
+{
+    bool chosen = false;
+    for_each_bit (copy, good) {
+        unsigned agreeing = 0;
+        for_each_bit (other, good)
+            if (same_label(&labels[copy], &labels[other]))
+                agreeing |= 1U << other;
+        bool has_majority = 2 * count_bits(agreeing) > count_bits(good);
+        /* A newer format needs no majority, as an upgrade may have been interrupted. */
+        bool is_newer_format = labels[copy].format_version > FORMAT_VERSION;
+        if (is_newer_format || (has_majority && !chosen)) {
+            *out = labels[copy];
+            *bad_copies = ALL_LABEL_COPIES & ~agreeing;
+            chosen = true;
+        }
+    }
+    return chosen ? 0 : -ENOTUNIQ;
+}
+
+static int read_copies(struct disk *disk, unsigned flags, enum disk_wait wait, struct label *out,
                        unsigned *bad_copies)
 {
     struct label labels[MAX_COPIES];
     unsigned good = 0;
     int failure = -ENOENT;
-
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-        char name[DISK_NAME_BYTES];
-        struct disk_reply reply;
-        copy_name("label", copy, name);
-        struct disk_call call = {DISK_READ, DISK_FRESH | DISK_SCRUB | effort, name,
-                                 .length = SECTOR_BYTES, .wait = wait};
-        int result = disk_perform(disk, &call, &reply);
+        int result = read_copy(disk, copy, flags, wait, &labels[copy]);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
-        if (result == 0 && label_decode(reply.buffer->bytes, &labels[copy]) == 0)
+        if (result == 0)
             good |= 1U << copy;
-        else if (result != -ENOENT && (result || reply.unreadable_sectors))
-            failure = result ? result : -EIO;
-        buffer_release(reply.buffer);
+        else if (result != -ENOENT)
+            failure = result;
     }
-    for_each_bit (copy, good) {
-        unsigned agreeing = 0;
-        for_each_bit (other, good)
-            agreeing |= (unsigned)same_label(&labels[copy], &labels[other]) << other;
-        /* A newer version wins outright: an upgrade may have been cut short. */
-        bool newer = labels[copy].format_version > FORMAT_VERSION;
-        if (newer || (failure && 2 * count_bits(agreeing) > count_bits(good))) {
-            *out = labels[copy];
-            *bad_copies = ~agreeing & ((1U << MAX_COPIES) - 1);
-            failure = 0;
-        }
-    }
-    return failure && good ? -ENOTUNIQ : failure;
+    if (good == 0)
+        return failure;
+    return choose_label(labels, good, out, bad_copies);
 }
 
 int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsigned *bad_copies)
 {
-    int result = read_copies(disk, 0, wait, out, bad_copies);
-    return result == -EIO ? read_copies(disk, DISK_INSIST, wait, out, bad_copies) : result;
+    unsigned flags = DISK_FRESH | DISK_SCRUB;
+    int result = read_copies(disk, flags, wait, out, bad_copies);
+    if (result != -EIO)
+        return result;
+    /* With no good copy, even the sectors that have failed before are worth another try. */
+    return read_copies(disk, flags | DISK_INSIST, wait, out, bad_copies);
 }
 
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait)
 {
     uint8_t sector[SECTOR_BYTES];
     label_encode(label, sector);
-    int result = disk_perform(
-        disk, &(struct disk_call){DISK_MAKE_FOLDER, 0, DATA_FOLDER, .wait = wait}, NULL);
-    for (unsigned copy = 0; copy < MAX_COPIES && result == 0; copy++) {
+
+    struct disk_call make_folder = {
+        .operation = DISK_MAKE_FOLDER, .name = DATA_FOLDER, .wait = wait};
+    TRY(disk_perform(disk, &make_folder, NULL));
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name("label", copy, name);
-        if (copies & 1U << copy)
-            result = disk_finish_by(
-                disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1), wait, NULL);
-        else
-            result = disk_include_in_flush(disk, name, wait);
+        if (has_bit(copies, copy)) {
+            struct disk_request *write =
+                disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1);
+            TRY(disk_finish_by(write, wait, NULL));
+        } else {
+            TRY(disk_include_in_flush(disk, name, wait));
+        }
     }
-    return result ? result
-                  : disk_perform(disk, &(struct disk_call){DISK_FLUSH, .wait = wait}, NULL);
+    struct disk_call flush = {.operation = DISK_FLUSH, .wait = wait};
+    return disk_perform(disk, &flush, NULL);
 }
 
 void label_ping(struct disk *disk)
 {
     char name[DISK_NAME_BYTES];
     copy_name("label", 0, name);
-    struct disk_call call = {DISK_READ, DISK_FRESH | DISK_UNATTENDED, name, .length = SECTOR_BYTES};
-    disk_abandon(disk_start(disk, &call));
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = DISK_FRESH | DISK_UNATTENDED,
+        .name = name,
+        .length = SECTOR_BYTES,
+    };
+    struct disk_request *read = disk_start(disk, &call);
+    disk_abandon(read);
 }

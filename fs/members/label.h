@@ -1,34 +1,33 @@
-/* label.h: the files that say which pool a directory belongs to, and which disk it is. */
+/* label.h: the files that say which pool a directory belongs to, and which disk it is.
+ *
+ * A disk holds MAX_COPIES copies of its label. A set of copies has one bit for each. None of these
+ * functions takes the pool lock or needs it. */
 #pragma once
 #include "fs/disk/disk.h"
+
+enum {
+    ALL_LABEL_COPIES = (1 << MAX_COPIES) - 1
+};
 
 struct label {
     uint32_t format_version;
     uint8_t pool_id[POOL_ID_BYTES];
-    uint64_t disk_id;
+    uint64_t disk_id; /* never 0 */
 };
 
 void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES]);
 /* Returns 0 or -EBADMSG. Labels of every format version decode. */
 int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
 
-/* Sets a bit in `bad_copies` for each copy that is absent or damaged. Returns -ENOENT if none is
- * good, -ENOTUNIQ if good ones disagree with no majority, and -ETIMEDOUT if the disk is late. */
+/* Gives the label that most of the good copies agree on, and the set of copies that are absent,
+ * damaged or different. It sets neither if it fails, with one of these or with the disk's error:
+ *
+ *   -ENOENT     every copy is absent or damaged
+ *   -EIO        no copy is good, and some could not be read
+ *   -ENOTUNIQ   the good copies disagree, with no majority
+ *   -ETIMEDOUT  the disk is late */
 int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsigned *bad_copies);
-/* Writes the given copies, flushes them all, and sees that the data folder exists. */
+/* Makes the data folder if it is absent, writes that set of copies, and flushes every copy. */
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait);
 /* Starts a read that nobody waits for. If the drive is not answering, its health soon shows it. */
 void label_ping(struct disk *disk);
-
-enum disk_contents {
-    CONTENTS_NONE,     /* but for lost+found */
-    CONTENTS_STARTED,  /* at most a lock, labels and an empty data folder */
-    CONTENTS_METADATA, /* roots or pages too, but no shard */
-    CONTENTS_OTHER,
-};
-
-int disk_contents(struct disk *disk, enum disk_contents *out);
-/* Removes roots and pages, durably. */
-int disk_erase_metadata(struct disk *disk);
-/* Removes all that sdfs keeps at the top of a disk; the data folder must be empty. */
-int disk_erase(struct disk *disk);

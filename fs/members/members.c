@@ -7,26 +7,37 @@
 #include <stdlib.h>
 
 #include "fs/base/bytes.h"
-#include "fs/base/lock.h"
-#include "fs/base/thread.h"
-#include "fs/members/late.h"
 
+/* The disks of a pool share a budget of descriptors for reading. */
 enum {
-    READ_DESCRIPTORS = 384
+    READ_DESCRIPTORS = 384,
+    FEWEST_DESCRIPTORS_PER_DISK = 2,
+    MOST_DESCRIPTORS_PER_DISK = 32
 };
+
+static unsigned descriptors_per_disk(size_t disk_count)
+{
+    uint64_t share = READ_DESCRIPTORS / max64(disk_count, 1);
+    return (unsigned)max64(FEWEST_DESCRIPTORS_PER_DISK, min64(share, MOST_DESCRIPTORS_PER_DISK));
+}
 
 int members_new(const struct host *host, struct pool_locks *locks, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out)
 {
     struct members *members = calloc(1, sizeof *members);
-    struct buffer_cache *buffers = members ? buffer_cache_new() : NULL;
+    if (!members)
+        return -ENOMEM;
+    struct buffer_cache *buffers = buffer_cache_new();
     if (!buffers) {
         free(members);
         return -ENOMEM;
     }
-    unsigned open_files = (unsigned)max64(2, READ_DESCRIPTORS / max64(path_count, 12));
-    members->context =
-        (struct disk_context){host, buffers, deadlines, .open_file_limit = open_files};
+    members->context = (struct disk_context){
+        .host = host,
+        .buffers = buffers,
+        .deadlines = deadlines,
+        .open_file_limit = descriptors_per_disk(path_count),
+    };
     members->lock = &locks->pool;
     members->commit_lock = &locks->commit;
     *out = members;
@@ -54,7 +65,8 @@ uint64_t members_present(const struct members *members)
 {
     uint64_t present = 0;
     for (unsigned slot = 0; slot < MAX_DISKS; slot++)
-        present |= members->slots[slot].disk ? bit(slot) : 0;
+        if (members->slots[slot].disk)
+            present |= bit(slot);
     return present;
 }
 
@@ -68,24 +80,37 @@ uint64_t members_current(const struct members *members)
     uint64_t current = 0;
     unsigned copies = root_copies(&members->root);
     for_each_bit (slot, members_present(members))
-        current |= members->root.members[slot].complete_copies >= copies ? bit(slot) : 0;
+        if (members->root.members[slot].complete_copies >= copies)
+            current |= bit(slot);
     return current;
 }
 
-const char *members_name(const struct members *members, unsigned slot, char buffer[20])
+const char *members_name(const struct members *members, unsigned slot,
+                         char buffer[MEMBER_NAME_BYTES])
 {
-    snprintf(buffer, 20, "%016" PRIx64, members->root.members[slot].id);
-    return members->slots[slot].path ? members->slots[slot].path : buffer;
+    if (members->slots[slot].path)
+        return members->slots[slot].path;
+    snprintf(buffer, MEMBER_NAME_BYTES, "%016" PRIx64, members->root.members[slot].id);
+    return buffer;
+}
+
+static bool was_last_seen_at(const struct member *member, const struct directory_info *info)
+{
+    return member->path && strcmp(member->path, info->path) == 0 &&
+           strcmp(member->mount_point, info->mount_point) == 0;
 }
 
 int members_note_location(struct members *members, unsigned slot)
 {
+    ASSERT(mutex_is_held(members->lock));
     struct member *member = &members->slots[slot];
+    ASSERT(member->disk != NULL);
     const struct directory_info *info = disk_info(member->disk);
-    if (member->path && strcmp(member->path, info->path) == 0 &&
-        strcmp(member->mount_point, info->mount_point) == 0)
+    if (was_last_seen_at(member, info))
         return 0;
-    char *path = strdup(info->path), *mount_point = strdup(info->mount_point);
+
+    char *path = strdup(info->path);
+    char *mount_point = strdup(info->mount_point);
     if (!path || !mount_point) {
         free(path);
         free(mount_point);

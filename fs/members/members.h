@@ -1,8 +1,23 @@
 /* members.h: the disks of an open pool, its quorum, and the roots that they hold.
  *
- * A member is known by its slot, and a set of members is a mask of slots. Every call is made with
- * the pool's lock held. Whatever changes a field below also holds the commit lock, so either lock
- * is enough to read them. Calls marked "waits" drop the pool's lock while the disks work. */
+ * A member is a disk that the root lists. It is known by its slot, which is its index in that list,
+ * and a set of members has one bit for each slot. These words describe a member:
+ *
+ *   present      Its directory is open. Every other member is missing.
+ *   writing      It is present, and is sent every commit.
+ *   current      It is present, and has as many complete pages files as root_copies asks for.
+ *   stale        It is present but not current: it has missed a commit, or a pages file is ruined.
+ *                It may be writing all the same, and a repair makes it current.
+ *   resyncing    It has been writing since the latest repair of the metadata began, and that repair
+ *                has left no bad page on it. It becomes current when that repair ends.
+ *   uncommitted  It has just been added, and no durable root lists it. It is given no data.
+ *   unanswered   It is missing only because it was late (late.h).
+ *   leaving, joining, suspect
+ *                These are stored in the root, and root.h defines them.
+ *
+ * Once the pool is open, the fields here change only with the pool lock and the commit lock both
+ * held (locks.h), so either is enough to read them. The exceptions are marked. A function that
+ * "waits" drops the pool lock while the disks work. */
 #pragma once
 #include "fs/base/problem.h"
 #include "fs/members/label.h"
@@ -10,110 +25,165 @@
 #include "fs/members/root.h"
 
 enum {
-    MAX_PATHS = 2 * MAX_DISKS
+    MAX_PATHS = 2 * MAX_DISKS, /* former members may be listed too */
+    MEMBER_NAME_BYTES = 20
+};
+
+/* What is known of one of a member's roots files, and of the pages file with the same number. */
+struct member_copy {
+    uint8_t valid_places;     /* a bit for each place that holds a root of this pool */
+    uint8_t newest_place;     /* the place of the newer root */
+    uint64_t allocated_bytes; /* the length of the pages file, or 0 until it is known to exist */
 };
 
 struct member {
-    struct disk *disk;        /* NULL while it is missing */
-    char *path, *mount_point; /* where its label was last seen, or NULL */
-    unsigned bad_labels;      /* a bit for each copy */
-    struct {
-        uint8_t valid_places, newest_place; /* of the roots file */
-        uint64_t allocated_bytes;           /* of the pages file; 0 until it is known to exist */
-    } copies[MAX_COPIES];
-    bool has_moved;    /* since its location was saved */
-    bool out_of_room;  /* it stopped taking commits because it is full */
-    bool was_detached; /* it has been present since the pool was opened */
-    bool was_late;     /* it is missing, and `path` did not answer when it was last looked at */
+    /* NULL while it is missing. */
+    struct disk *disk;
+    /* Where its label was last seen. Both are NULL if that is not known. */
+    char *path, *mount_point;
+    /* The copies of its label that were bad when it was opened, and are yet to be rewritten. */
+    unsigned bad_labels;
+    /* The commit lock alone guards these, as they change while the pool lock is dropped. */
+    struct member_copy copies[MAX_COPIES];
+    /* The database does not hold this path and mount point yet. */
+    bool has_moved;
+    /* It stopped writing because it is full. */
+    bool out_of_room;
+    /* It was present at some time since the pool was opened, and was then made missing. */
+    bool was_detached;
+    /* It is missing, and `path` did not answer when it was last looked at. */
+    bool was_late;
 };
 
+/* What the pool is being used for, which decides whether a late disk may be given up on. */
 enum service {
-    SERVICE_COMMAND, /* the pool is being opened, or is open for one command */
+    SERVICE_COMMAND, /* it is being opened, or is open for one command */
     SERVICE_MOUNTED, /* it holds users' changes, so it never gives up where that would lose them */
     SERVICE_ENDING,  /* it is being unmounted */
 };
 
 struct members {
     struct disk_context context;
-    struct mutex *lock;
+    struct mutex *lock; /* the pool lock */
     struct ticket_lock *commit_lock;
-    struct root root; /* the newest, with any change of membership that is about to be committed */
+
+    /* The newest root, with any change of membership that is about to be committed. */
+    struct root root;
     struct member slots[MAX_DISKS];
-    uint64_t writing;     /* those that take commits and new data */
-    uint64_t resyncing;   /* those that have missed no page since a resync of them began */
-    uint64_t uncommitted; /* those that no root names yet, and that take no data until one does */
+    uint64_t writing, resyncing, uncommitted;
+    /* The user has allowed the pool to write with half of its disks or fewer. The pool lock alone
+     * guards this. */
     bool needs_no_majority;
     uint64_t sectors_repaired_at_opening;
 
-    /* What decides how long a late disk is waited for. The commit lock is not needed to change
-     * these, and the last needs no lock at all. */
-    uint64_t demands, demands_met; /* users' changes and syncs: so far, and committed */
-    uint64_t unwanted;             /* the member that the running job is to get rid of */
-    bool page_reads_give_up;       /* once every copy is late, as the caller can try again */
+    /* The next group decides how long a late disk is waited for (late.c). The pool lock alone
+     * guards it. */
+
+    /* How many changes and syncs users have asked for, and how many of those are committed. While
+     * they differ, someone is waiting for a commit. */
+    uint64_t demands, demands_met;
+    /* The members that the running job is to remove or replace. */
+    uint64_t unwanted;
+    /* The holder of the pool lock only reads, and can start again. So a read of a page gives up as
+     * soon as every copy is late. */
+    bool page_reads_give_up;
+    /* No disk is left out before this time. */
     int64_t leave_out_from_ms;
+    /* This needs no lock. */
     _Atomic enum service service;
 
+    /* The directories that the pool was opened with, whether or not they are members. */
     char *listed_paths[MAX_PATHS];
-    bool listed_was_late[MAX_PATHS]; /* when it was last looked at, and is not in use since */
+    /* It did not answer when it was last looked at, and has not been in use since. */
+    bool listed_was_late[MAX_PATHS];
     size_t listed_count;
-    /* Retired disks that were listed: never counted or written, but read as a last resort. */
+
+    /* The listed disks that were members once. They are never counted or written, but are read as a
+     * last resort. They do not change once the pool is open. */
     struct disk *former[MAX_PATHS];
     size_t former_count;
 };
 
+/* What verifying has found so far. Each function that takes this adds to it. */
 struct sector_counts {
     uint64_t checked, bad, repaired, lost;
     uint64_t late_disks; /* the members that were passed over somewhere for being late */
 };
 
+/* ---- Who the members are (members.c) ---- */
+
+/* Makes a set with no members, for assemble.h to fill. `locks` must outlive it. Returns 0 or
+ * -ENOMEM. */
 int members_new(const struct host *host, struct pool_locks *locks, struct disk_deadlines deadlines,
                 size_t path_count, struct members **out);
+/* Releases the disks. It accepts NULL, and needs no lock as no other thread may be left. */
 void members_free(struct members *members);
 
+/* These four need either lock. */
 uint64_t members_present(const struct members *members);
 uint64_t members_missing(const struct members *members);
-/* Those that are present and hold every page, as often as they should. */
 uint64_t members_current(const struct members *members);
-/* How many disks the pool is short of, if only `working` count. */
-unsigned members_short_by(const struct members *members, uint64_t working);
-/* How many more disks the metadata can lose and keep three copies. */
-unsigned members_metadata_margin(const struct members *members, uint64_t working);
-/* Its path, or else its id. */
-const char *members_name(const struct members *members, unsigned slot, char buffer[20]);
-/* Records where a present member is. */
+/* Returns the member's path, or if that is not known its id, which it writes to `buffer`. */
+const char *members_name(const struct members *members, unsigned slot,
+                         char buffer[MEMBER_NAME_BYTES]);
+
+/* Records where a present member is. Needs the pool lock. Returns 0 or -ENOMEM. */
 int members_note_location(struct members *members, unsigned slot);
 
+/* ---- Whether they are enough (quorum.c) ---- */
+
+/* Returns how many disks the pool lacks if only `working` count. Needs either lock. */
+unsigned members_short_by(const struct members *members, uint64_t working);
+/* Returns how many of `working` can be lost, in the worst case, with MAX_COPIES of the metadata
+ * left. Needs either lock. */
+unsigned members_metadata_margin(const struct members *members, uint64_t working);
+
+/* For either quorum, no more disks may be lacking than parity covers. */
 enum quorum {
     QUORUM_TO_OPEN,     /* more than half of the members, each with a root of its own */
     QUORUM_TO_CONTINUE, /* at least half of the members */
 };
 
-/* Returns 0 if the pool could commit with only these, or else -EROFS. */
+/* Returns 0 if the pool could commit with only `working`, or else -EROFS. Needs the pool lock. */
 int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
                          struct problem *problem);
-/* Starts a new epoch on every disk that is present and has not failed. Returns -EROFS, and writes
- * nothing, without a quorum. Waits. */
-int members_begin_writing(struct members *members, struct problem *problem);
-/* Stops writing to `failed`, and to any other disk that has failed. Returns -EROFS if that leaves
- * no quorum. */
+/* Stops writing to `failed`, and to any other disk that has had a write error. Returns -EROFS if
+ * that leaves no quorum. Needs both locks. */
 int members_drop(struct members *members, uint64_t failed, struct problem *problem);
+
+/* ---- Writing roots (publish.c). All of these need both locks. ---- */
+
+/* Starts an epoch on every disk that is present and has not failed. If they are no quorum, it
+ * returns -EROFS and writes nothing. If it fails once it has begun to write, no member is left
+ * writing. Waits. */
+int members_begin_writing(struct members *members, struct problem *problem);
 /* Flushes the writing disks in parallel, and returns those that failed. Waits. */
 uint64_t members_flush(struct members *members);
-/* Makes `root` durable under a new version. All that it names must have been flushed. Waits. */
+/* Makes `members->root` durable under the next version. All that it names must have been flushed.
+ * Drops the disks that fail, and returns -EROFS if that leaves no quorum, or -ENOMEM. After an
+ * error the root may or may not be on some disks. Waits. */
 int members_publish(struct members *members, struct problem *problem);
-/* Once the root is published: deletes the copies that it no longer needs. Nothing depends on their
- * going. */
+/* Starts to delete the pages files and roots files beyond root_copies. Call it only once the root
+ * is published. It does no harm if they stay. */
 void members_remove_spare_copies(struct members *members);
 
-/* Has a member's drive find its bad labels and roots, however long that takes, so that
- * members_verify need not. Call it without the commit lock. Waits. */
+/* ---- Reading and repairing a disk's headers, which are its labels and roots (headers.c) ---- */
+
+/* Reads a member's headers and discards them, however long that takes. The disk then knows its bad
+ * sectors, so members_verify is quick. Needs the pool lock, without the commit lock. Waits. */
 void members_read_headers(struct members *members, unsigned slot);
-/* Reads one member's labels and roots from the medium, and repairs them if asked. If it is late,
- * that goes into `counts` and is no error. Waits. */
+/* Reads a present member's headers from the medium, and repairs them if asked. A late disk goes
+ * into `counts`, so the only error is -ENOMEM. Needs both locks. Waits. */
 int members_verify(struct members *members, unsigned slot, bool repair,
                    struct sector_counts *counts);
 
-/* Reads a disk's roots into `member->copies`, and gives the newest. Returns -ENOENT if it has
- * none, and -ETIMEDOUT if it is late. Takes no lock. */
+/* Reads a disk's roots, notes their places in `member->copies`, and gives the newest. Returns
+ * -ENOENT if it has none of this pool, -ETIMEDOUT if it is late, or -ENOMEM. Takes no lock. */
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest);
+
+/* For assertions. */
+static inline bool members_both_locks_are_held(const struct members *members)
+{
+    return mutex_is_held(members->lock) && ticket_lock_is_held(members->commit_lock);
+}

@@ -6,7 +6,20 @@ enum {
     BOTH_PLACES = (1 << ROOT_PLACES) - 1
 };
 
-uint64_t holding_roots(const struct members *members, uint64_t set);
-uint64_t without_failed(const struct members *members, uint64_t set);
-uint64_t flush_unlocked(struct members *members, uint64_t set);
-int repair_labels(struct members *members, unsigned slot, unsigned copies, enum disk_wait wait);
+static inline unsigned other_place(unsigned place)
+{
+    return place ^ 1U;
+}
+
+/* Returns those of `set` that hold at least one root of this pool. */
+uint64_t members_holding_roots(const struct members *members, uint64_t set);
+/* Returns those of `set` that have had no write error. All of `set` must be present. */
+uint64_t members_without_failed(const struct members *members, uint64_t set);
+
+/* Flushes `set` in parallel, and returns those that failed. Needs the commit lock, without the pool
+ * lock. */
+uint64_t members_flush_unlocked(struct members *members, uint64_t set);
+
+/* Rewrites that set of a member's labels, and flushes the disk. Needs both locks. Waits. */
+int members_repair_labels(struct members *members, unsigned slot, unsigned copies,
+                          enum disk_wait wait);

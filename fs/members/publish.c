@@ -1,55 +1,103 @@
-/* publish.c: writes roots in an order that survives any interruption.
+/* publish.c: writes roots, in an order that survives any interruption.
  *
- * 1. A root goes over the older of a file's two slots, so a torn write costs only that one.
- * 2. An opening first leaves its claim on the disks, and only then writes a root of the new epoch.
- *    Any later majority meets the claim and so takes a higher epoch, which outranks a commit that
- *    was cut short on a disk that nobody saw.
- * 3. A commit is acknowledged only under a root that reached every one of its recipients. */
+ *   READING   No member is writing. The root is the one that assemble.c chose.
+ *      |
+ *      |  members_begin_writing, with a quorum, sends the same version with a higher claim.
+ *      v
+ *   CLAIMED   A quorum knows that this epoch number is taken.
+ *      |
+ *      |  It goes on to publish the first root of that epoch.
+ *      v
+ *   WRITING   Each members_publish sends the next generation to `members->writing`.
+ *
+ * A failure within members_begin_writing leads back to READING. It is called again in WRITING to
+ * take back disks that have returned, and then starts another epoch.
+ *
+ * 1. Only the holder of the commit lock writes a root, and only to members that are present.
+ * 2. A root goes over the older of a file's two places, so a torn write leaves the newer one.
+ * 3. An epoch is claimed on a quorum before any root of that epoch is written. Any later majority
+ *    meets the claim and takes a higher number. So it outranks a commit that reached only a disk
+ *    which it did not see.
+ * 4. A root records its recipients, and is acknowledged only if it reached every one of them. If
+ *    one fails, another root follows that leaves it out. assemble.c relies on this.
+ * 5. A disk that holds no root gets one before the others do. Otherwise a power cut could leave it
+ *    counted as a member, but with no vote.
+ * 6. No root is sent to a disk while the one before it may be in the cache alone. */
 #include <errno.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
 
-uint64_t flush_unlocked(struct members *members, uint64_t set)
+static bool is_subset(uint64_t part, uint64_t whole)
 {
+    return (part & ~whole) == 0;
+}
+
+/* ---- Flushing ---- */
+
+uint64_t members_flush_unlocked(struct members *members, uint64_t set)
+{
+    ASSERT(ticket_lock_is_held(members->commit_lock));
+    ASSERT(!mutex_is_held(members->lock));
+    struct disk_call call = {.operation = DISK_FLUSH};
     struct disk_request *flushes[MAX_DISKS];
+    for_each_bit (slot, set)
+        flushes[slot] = disk_start(members->slots[slot].disk, &call);
+
     uint64_t failed = 0;
-    for_each_bit (slot, set)
-        flushes[slot] =
-            disk_start(members->slots[slot].disk, &(struct disk_call){.operation = DISK_FLUSH});
-    for_each_bit (slot, set)
-        failed |= members_finish(members, members->slots[slot].disk, flushes[slot]) ? bit(slot) : 0;
+    for_each_bit (slot, set) {
+        int result = members_finish(members, members->slots[slot].disk, flushes[slot]);
+        if (result)
+            failed |= bit(slot);
+    }
     return failed;
 }
 
 uint64_t members_flush(struct members *members)
 {
+    ASSERT(members_both_locks_are_held(members));
     mutex_unlock(members->lock);
-    uint64_t failed = flush_unlocked(members, members->writing);
+    uint64_t failed = members_flush_unlocked(members, members->writing);
     mutex_lock(members->lock);
     return failed;
 }
 
+/* ---- Publishing ---- */
+
 static struct disk_request *start_root_write(struct member *member, unsigned copy,
                                              struct buffer *sector)
 {
+    struct member_copy *file = &member->copies[copy];
+    ASSERT(file->newest_place < ROOT_PLACES);
     char name[DISK_NAME_BYTES];
     copy_name("roots", copy, name);
-    bool fresh = member->copies[copy].valid_places == 0;
-    unsigned slot = fresh ? 0 : member->copies[copy].newest_place ^ 1U;
-    struct disk_span spans[ROOT_PLACES] = {{0, SECTOR_BYTES, slot * SECTOR_BYTES},
-                                           {0, SECTOR_BYTES, SECTOR_BYTES}};
-    member->copies[copy].newest_place = (uint8_t)slot;
-    member->copies[copy].valid_places |= (uint8_t)(fresh ? BOTH_PLACES : 1U << slot);
-    return disk_start(member->disk, &(struct disk_call){DISK_WRITE, fresh ? DISK_CREATE : 0, name,
-                                                        .buffer = sector, .spans = spans,
-                                                        .span_count = fresh ? ROOT_PLACES : 1});
+    struct disk_span spans[ROOT_PLACES] = {
+        {.length = SECTOR_BYTES, .file_offset = 0},
+        {.length = SECTOR_BYTES, .file_offset = SECTOR_BYTES},
+    };
+    struct disk_call call = {.operation = DISK_WRITE, .name = name, .buffer = sector};
+
+    if (file->valid_places == 0) {
+        /* There is no root to protect, so both places are filled at once. */
+        call.flags = DISK_CREATE;
+        call.spans = spans;
+        call.span_count = ROOT_PLACES;
+        file->newest_place = 0;
+        file->valid_places = BOTH_PLACES;
+    } else {
+        unsigned place = other_place(file->newest_place); /* rule 2 */
+        call.spans = &spans[place];
+        call.span_count = 1;
+        file->newest_place = (uint8_t)place;
+        file->valid_places |= (uint8_t)bit(place);
+    }
+    return disk_start(member->disk, &call);
 }
 
-/* Returns the disks that did not take it. */
+/* Writes and flushes the root on `set`, and returns the disks that did not take it. It is called
+ * without the pool lock. */
 static uint64_t write_root(struct members *members, uint64_t set, unsigned copies,
                            struct buffer *sector)
 {
@@ -57,19 +105,27 @@ static uint64_t write_root(struct members *members, uint64_t set, unsigned copie
     for_each_bit (slot, set)
         for (unsigned copy = 0; copy < copies; copy++)
             writes[slot][copy] = start_root_write(&members->slots[slot], copy, sector);
-    uint64_t failed = flush_unlocked(members, set);
-    for_each_bit (slot, set)
-        for (unsigned copy = 0; copy < copies; copy++)
-            failed |= members_finish(members, members->slots[slot].disk, writes[slot][copy])
-                          ? bit(slot)
-                          : 0;
+
+    /* Each flush is queued behind its disk's writes, so those need not be waited for first. */
+    uint64_t failed = members_flush_unlocked(members, set);
+    for_each_bit (slot, set) {
+        for (unsigned copy = 0; copy < copies; copy++) {
+            int result = members_finish(members, members->slots[slot].disk, writes[slot][copy]);
+            if (result)
+                failed |= bit(slot);
+        }
+    }
     return failed;
 }
 
-/* Sends the root as it stands to the writing disks, and drops those that do not take it. */
+/* Sends the root as it stands to the writing disks, and drops those that do not take it. Waits. */
 static int send_root(struct members *members, struct problem *problem)
 {
-    uint64_t set = members->writing, voters = holding_roots(members, set);
+    ASSERT(members_both_locks_are_held(members)); /* rule 1 */
+    ASSERT_THOROUGH(is_subset(members->writing, members_present(members)));
+    ASSERT_THOROUGH(is_subset(members->writing, root_members(&members->root)));
+    uint64_t with_roots = members_holding_roots(members, members->writing);
+    uint64_t without_roots = members->writing & ~with_roots;
     unsigned copies = root_copies(&members->root);
     struct buffer *sector = buffer_get(members->context.buffers, SECTOR_BYTES);
     if (!sector)
@@ -77,103 +133,138 @@ static int send_root(struct members *members, struct problem *problem)
     root_encode(&members->root, sector->bytes);
 
     mutex_unlock(members->lock);
-    /* A new disk goes first, or a power cut could leave it counted as a member, with no vote. */
-    uint64_t failed = write_root(members, set & ~voters, copies, sector);
-    failed |= write_root(members, voters, copies, sector);
+    uint64_t failed = write_root(members, without_roots, copies, sector); /* rule 5 */
+    failed |= write_root(members, with_roots, copies, sector);
     buffer_release(sector);
     mutex_lock(members->lock);
     return members_drop(members, failed, problem);
 }
 
-void members_remove_spare_copies(struct members *members)
+static void advance_version(struct root *root, uint64_t recipients)
 {
-    unsigned copies = root_copies(&members->root);
-    for_each_bit (slot, members->writing) {
-        struct member *member = &members->slots[slot];
-        for (unsigned copy = copies; copy < MAX_COPIES; copy++) {
-            if (!member->copies[copy].valid_places && !member->copies[copy].allocated_bytes)
-                continue;
-            for (unsigned i = 0; i < 2; i++) {
-                char name[DISK_NAME_BYTES];
-                copy_name(i ? "roots" : "pages", copy, name);
-                disk_abandon(
-                    disk_start(member->disk, &(struct disk_call){DISK_REMOVE, 0, .name = name}));
-            }
-            memset(&member->copies[copy], 0, sizeof member->copies[copy]);
-        }
+    unsigned copies = root_copies(root);
+    root->version.generation++;
+    for_each_bit (slot, recipients) {
+        struct root_member *member = &root->members[slot];
+        member->last = root->version;
+        /* Pages files beyond that number are not written, so they stop being complete. */
+        member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
     }
 }
 
 int members_publish(struct members *members, struct problem *problem)
 {
-    struct root *root = &members->root;
-    unsigned copies = root_copies(root);
+    ASSERT(members_both_locks_are_held(members));
+    ASSERT(members->writing != 0); /* the state is not READING */
     uint64_t recipients;
     do {
         recipients = members->writing;
-        root->version.generation++;
-        for_each_bit (slot, recipients) {
-            struct root_member *member = &root->members[slot];
-            member->last = root->version;
-            member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
-        }
-        int result = send_root(members, problem);
-        if (result)
-            return result;
+        advance_version(&members->root, recipients);
+        TRY(send_root(members, problem));
+        ASSERT(is_subset(members->writing, recipients)); /* so the loop ends */
     } while (members->writing != recipients);
+
+    ASSERT_THOROUGH(is_subset(members->writing, root_recipients(&members->root))); /* rule 4 */
     members->uncommitted = 0;
     return 0;
 }
 
-/* A killed daemon may have left its last root in the cache alone, and the next root goes over the
- * one before it. Touching the files makes the next flush cover them; it also reports any failure.
- */
-static void adopt_unflushed_roots(struct member *member)
+static void start_removing(struct disk *disk, const char *kind, unsigned copy)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name(kind, copy, name);
+    struct disk_call call = {.operation = DISK_REMOVE, .name = name};
+    struct disk_request *removal = disk_start(disk, &call);
+    disk_abandon(removal);
+}
+
+void members_remove_spare_copies(struct members *members)
+{
+    ASSERT(members_both_locks_are_held(members));
+    unsigned needed = root_copies(&members->root);
+    for_each_bit (slot, members->writing) {
+        struct member *member = &members->slots[slot];
+        for (unsigned copy = needed; copy < MAX_COPIES; copy++) {
+            struct member_copy *spare = &member->copies[copy];
+            if (spare->valid_places == 0 && spare->allocated_bytes == 0)
+                continue;
+            start_removing(member->disk, "pages", copy);
+            start_removing(member->disk, "roots", copy);
+            *spare = (struct member_copy){0};
+        }
+    }
+}
+
+/* ---- Starting an epoch ---- */
+
+/* A daemon that was killed may have left its last root in the cache alone (rule 6). Setting each
+ * file to the length that it should have makes the next flush cover it, and report any failure. */
+static void include_roots_in_flush(struct member *member)
 {
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
+        if (member->copies[copy].valid_places == 0)
+            continue;
         char name[DISK_NAME_BYTES];
         copy_name("roots", copy, name);
-        struct disk_call call = {DISK_SHORTEN, 0, name, .length = ROOT_PLACES * SECTOR_BYTES};
-        if (member->copies[copy].valid_places)
-            disk_abandon(disk_start(member->disk, &call));
+        struct disk_call call = {
+            .operation = DISK_SHORTEN, .name = name, .length = ROOT_PLACES * SECTOR_BYTES};
+        struct disk_request *request = disk_start(member->disk, &call);
+        disk_abandon(request);
     }
+}
+
+/* Makes a disk that was not writing ready for its first root. Waits. */
+static void prepare_for_writing(struct members *members, unsigned slot)
+{
+    struct member *member = &members->slots[slot];
+    include_roots_in_flush(member);
+    /* This makes the flush, even if no label is bad. */
+    int result = members_repair_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
+    if (result == 0)
+        members->sectors_repaired_at_opening += count_bits(member->bad_labels);
+    else if (result == -ETIMEDOUT)
+        disk_leave_out(member->disk); /* rule 6 */
+    member->bad_labels = 0;
+    member->out_of_room = false;
+
+    /* The two roots that start the epoch go over both places, and so repair any that is bad. */
+    for (unsigned copy = 0; copy < members->root.members[slot].complete_copies; copy++) {
+        unsigned bad_places = ROOT_PLACES - count_bits(member->copies[copy].valid_places);
+        members->sectors_repaired_at_opening += bad_places;
+    }
+}
+
+/* Rule 3. Waits. */
+static int claim_and_start_epoch(struct members *members, enum quorum quorum, uint32_t random_half,
+                                 struct problem *problem)
+{
+    struct root *root = &members->root;
+    root->claim++;
+    TRY(send_root(members, problem));
+    /* Those that took the claim must be a quorum by themselves. */
+    TRY(members_check_quorum(members, members->writing, quorum, problem));
+
+    root->version.epoch = (uint64_t)root->claim << 32 | random_half;
+    return members_publish(members, problem);
 }
 
 int members_begin_writing(struct members *members, struct problem *problem)
 {
-    const struct host *host = members->context.host;
-    uint64_t working = without_failed(members, members_present(members));
+    ASSERT(members_both_locks_are_held(members));
+    uint64_t working = members_without_failed(members, members_present(members));
     enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
-    uint32_t chance;
-    int result = members_check_quorum(members, working, quorum, problem);
+    TRY(members_check_quorum(members, working, quorum, problem));
+
+    const struct host *host = members->context.host;
+    uint32_t random_half;
+    int result = host->random(host->context, &random_half, sizeof random_half);
     if (result)
-        return result;
-    if ((result = host->random(host->context, &chance, sizeof chance)))
         return problem_set(problem, result, "no random numbers: %s", strerror(-result));
 
-    for_each_bit (slot, working & ~members->writing) {
-        struct member *member = &members->slots[slot];
-        adopt_unflushed_roots(member);
-        int flushed = repair_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
-        if (flushed == 0)
-            members->sectors_repaired_at_opening += count_bits(member->bad_labels);
-        else if (flushed == -ETIMEDOUT)
-            disk_leave_out(member->disk); /* no root may follow one that is not flushed */
-        member->bad_labels = 0;
-        member->out_of_room = false;
-        for (unsigned copy = 0; copy < members->root.members[slot].complete_copies; copy++)
-            members->sectors_repaired_at_opening +=
-                ROOT_PLACES - count_bits(member->copies[copy].valid_places);
-    }
+    for_each_bit (slot, working & ~members->writing)
+        prepare_for_writing(members, slot);
     members->writing = working;
-    members->root.claim++;
-    result = send_root(members, problem);
-    if (result == 0)
-        result = members_check_quorum(members, members->writing, quorum, problem);
-    if (result == 0) {
-        members->root.version.epoch = (uint64_t)members->root.claim << 32 | chance;
-        result = members_publish(members, problem);
-    }
+    result = claim_and_start_epoch(members, quorum, random_half, problem);
     if (result)
         members->writing = 0;
     return result;

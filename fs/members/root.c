@@ -1,11 +1,13 @@
-/* root.c: encodes roots, and decides between them. */
+/* root.c: encodes and decodes roots, and compares them. */
 #include "fs/members/root.h"
 
 #include <assert.h>
 #include <errno.h>
 
+#include "fs/base/assertion.h"
 #include "fs/base/bytes.h"
 
+/* Offsets are in bytes: AT_ from the start of the sector, and MEMBER_ from that of a member. */
 enum {
     AT_MAGIC = 0,
     AT_FORMAT_VERSION = 8,
@@ -37,6 +39,8 @@ static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 <= AT_CHECKSUM, "see docs/format.md"
 
 static const uint8_t magic[8] = {'s', 'd', 'f', 's', 'r', 'o', 'o', 't'};
 
+/* ---- Encoding and decoding ---- */
+
 static void version_put(uint8_t *at, struct version version)
 {
     le64_put(at, version.epoch);
@@ -45,12 +49,37 @@ static void version_put(uint8_t *at, struct version version)
 
 static struct version version_get(const uint8_t *at)
 {
-    return (struct version){le64_get(at), le64_get(at + 8)};
+    return (struct version){.epoch = le64_get(at), .generation = le64_get(at + 8)};
 }
 
-int version_compare(struct version a, struct version b)
+static void member_put(uint8_t *at, const struct root_member *member)
 {
-    return a.epoch != b.epoch ? compare64(a.epoch, b.epoch) : compare64(a.generation, b.generation);
+    le64_put(at + MEMBER_ID, member->id);
+    version_put(at + MEMBER_LAST, member->last);
+    at[MEMBER_COPIES] = member->complete_copies;
+    at[MEMBER_SUCCESSOR] = member->successor;
+
+    uint8_t flags = 0;
+    if (member->leaving)
+        flags |= FLAG_LEAVING;
+    if (member->joining)
+        flags |= FLAG_JOINING;
+    if (member->suspect)
+        flags |= FLAG_SUSPECT;
+    at[MEMBER_FLAGS] = flags;
+}
+
+static struct root_member member_get(const uint8_t *at)
+{
+    return (struct root_member){
+        .id = le64_get(at + MEMBER_ID),
+        .last = version_get(at + MEMBER_LAST),
+        .complete_copies = at[MEMBER_COPIES],
+        .successor = at[MEMBER_SUCCESSOR],
+        .leaving = at[MEMBER_FLAGS] & FLAG_LEAVING,
+        .joining = at[MEMBER_FLAGS] & FLAG_JOINING,
+        .suspect = at[MEMBER_FLAGS] & FLAG_SUSPECT,
+    };
 }
 
 void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
@@ -66,24 +95,16 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
     sector[AT_WIDTH] = (uint8_t)root->shape.width;
     sector[AT_CODE] = (uint8_t)root->shape.code;
     le16_put(sector + AT_ROWS, (uint16_t)root->shape.rows);
-    for_each_bit (slot, root_members(root)) {
-        const struct root_member *member = &root->members[slot];
-        uint8_t *at = sector + AT_MEMBERS + slot * MEMBER_BYTES;
-        le64_put(at + MEMBER_ID, member->id);
-        version_put(at + MEMBER_LAST, member->last);
-        at[MEMBER_COPIES] = member->complete_copies;
-        at[MEMBER_SUCCESSOR] = member->successor;
-        at[MEMBER_FLAGS] =
-            (uint8_t)((member->leaving ? FLAG_LEAVING : 0) | (member->joining ? FLAG_JOINING : 0) |
-                      (member->suspect ? FLAG_SUSPECT : 0));
-    }
+    for_each_bit (slot, root_members(root))
+        member_put(sector + AT_MEMBERS + slot * MEMBER_BYTES, &root->members[slot]);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         le64_put(sector + AT_TOP + 8 * i, root->tree.top[i]);
     le64_put(sector + AT_CHECKSUM, checksum(sector, AT_CHECKSUM, 0));
 }
 
-/* Members that stay, counting a disk and the one replacing it as one. */
-static unsigned settled_members(const struct root *root)
+/* Counts the members that are neither joining nor leaving. A disk and the one that is replacing it
+ * count as one. */
+static unsigned count_settled_members(const struct root *root)
 {
     uint64_t settled = 0;
     for_each_bit (slot, root_members(root)) {
@@ -96,23 +117,39 @@ static unsigned settled_members(const struct root *root)
     return count_bits(settled);
 }
 
-static bool makes_sense(const struct root *root)
+static bool member_makes_sense(const struct root *root, unsigned slot)
 {
-    const struct pool_shape *shape = &root->shape;
-    uint64_t members = root_members(root);
-    for_each_bit (slot, members) {
-        const struct root_member *member = &root->members[slot];
-        unsigned successor = member->successor;
-        if (member->complete_copies > MAX_COPIES || root_find(root, member->id) != slot)
+    const struct root_member *member = &root->members[slot];
+    bool repeats_an_id = root_find(root, member->id) != slot;
+    if (repeats_an_id || member->complete_copies > MAX_COPIES)
+        return false;
+    if (member->successor == NO_SLOT)
+        return true;
+    if (member->successor >= MAX_DISKS)
+        return false;
+    const struct root_member *successor = &root->members[member->successor];
+    return member->leaving && successor->id != 0 && !successor->leaving;
+}
+
+static bool shape_makes_sense(const struct pool_shape *shape)
+{
+    if (shape->parity < 1 || shape->parity > MAX_PARITY || shape->code >= CODE_KINDS)
+        return false;
+    return shape->width == 0 || (shape->width > shape->parity && shape->width <= MAX_WIDTH);
+}
+
+static bool root_makes_sense(const struct root *root)
+{
+    for_each_bit (slot, root_members(root))
+        if (!member_makes_sense(root, slot))
             return false;
-        if (successor != NO_SLOT && (successor >= MAX_DISKS || !(members & bit(successor)) ||
-                                     root->members[successor].leaving || !member->leaving))
-            return false;
-    }
-    return shape->parity >= 1 && shape->parity <= MAX_PARITY && shape->code < CODE_KINDS &&
-           (shape->width == 0 || (shape->width > shape->parity && shape->width <= MAX_WIDTH)) &&
-           settled_members(root) > shape->parity && root->tree.page_count <= MAX_PAGES &&
-           root->claim >= root->version.epoch >> 32 && root->claim < UINT32_MAX;
+    if (!shape_makes_sense(&root->shape) || count_settled_members(root) <= root->shape.parity)
+        return false;
+    if (root->tree.page_count > MAX_PAGES)
+        return false;
+    /* An epoch is claimed before it starts, and the next opening needs a number to claim. */
+    uint64_t epoch_number = root->version.epoch >> 32;
+    return root->claim >= epoch_number && root->claim < UINT32_MAX;
 }
 
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
@@ -124,49 +161,62 @@ int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
     *out = (struct root){
         .version = version_get(sector + AT_VERSION),
         .claim = le32_get(sector + AT_CLAIM),
-        .shape = {sector[AT_PARITY], sector[AT_WIDTH], le16_get(sector + AT_ROWS),
-                  (enum code_kind)sector[AT_CODE]},
+        .shape.parity = sector[AT_PARITY],
+        .shape.width = sector[AT_WIDTH],
+        .shape.rows = le16_get(sector + AT_ROWS),
+        .shape.code = (enum code_kind)sector[AT_CODE],
         .tree.page_count = le64_get(sector + AT_PAGE_COUNT),
     };
     memcpy(out->pool_id, sector + AT_POOL_ID, POOL_ID_BYTES);
-    for (unsigned slot = 0; slot < MAX_DISKS; slot++) {
-        const uint8_t *at = sector + AT_MEMBERS + slot * MEMBER_BYTES;
-        out->members[slot] = (struct root_member){
-            le64_get(at + MEMBER_ID),
-            version_get(at + MEMBER_LAST),
-            at[MEMBER_COPIES],
-            at[MEMBER_SUCCESSOR],
-            at[MEMBER_FLAGS] & FLAG_LEAVING,
-            at[MEMBER_FLAGS] & FLAG_JOINING,
-            at[MEMBER_FLAGS] & FLAG_SUSPECT,
-        };
-    }
+    for (unsigned slot = 0; slot < MAX_DISKS; slot++)
+        out->members[slot] = member_get(sector + AT_MEMBERS + slot * MEMBER_BYTES);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         out->tree.top[i] = le64_get(sector + AT_TOP + 8 * i);
-    return makes_sense(out) ? 0 : -EBADMSG;
+    return root_makes_sense(out) ? 0 : -EBADMSG;
+}
+
+/* ---- Comparing ---- */
+
+int version_compare(struct version a, struct version b)
+{
+    if (a.epoch != b.epoch)
+        return compare64(a.epoch, b.epoch);
+    return compare64(a.generation, b.generation);
 }
 
 int root_compare(const struct root *a, const struct root *b)
 {
     int order = version_compare(a->version, b->version);
-    return order ? order : compare64(a->claim, b->claim);
+    if (order != 0)
+        return order;
+    return compare64(a->claim, b->claim);
 }
 
-/* A commit is acknowledged only once every recipient has it. So if the winner's line went on with
- * one of the loser's recipients, it either descends from the loser or saw that it never landed. */
 bool root_supersedes(const struct root *winner, const struct root *loser)
 {
+    /* One opening wrote both, and an opening has only one lineage. */
+    if (winner->version.epoch == loser->version.epoch)
+        return true;
+
+    /* A commit is acknowledged only once every recipient has it. So a lineage that went on with one
+     * of the loser's recipients either descends from the loser, or saw that it never arrived. */
     for_each_bit (slot, root_recipients(loser)) {
-        unsigned there = root_find(winner, loser->members[slot].id);
-        if (there != NO_SLOT && version_compare(winner->members[there].last, loser->version) >= 0)
+        unsigned slot_in_winner = root_find(winner, loser->members[slot].id);
+        if (slot_in_winner == NO_SLOT)
+            continue;
+        if (version_compare(winner->members[slot_in_winner].last, loser->version) >= 0)
             return true;
     }
-    return winner->version.epoch == loser->version.epoch;
+    return false;
 }
+
+/* ---- Members ---- */
 
 unsigned root_find(const struct root *root, uint64_t id)
 {
-    for (unsigned slot = 0; slot < MAX_DISKS && id; slot++)
+    if (id == 0)
+        return NO_SLOT;
+    for (unsigned slot = 0; slot < MAX_DISKS; slot++)
         if (root->members[slot].id == id)
             return slot;
     return NO_SLOT;
@@ -176,7 +226,8 @@ uint64_t root_members(const struct root *root)
 {
     uint64_t members = 0;
     for (unsigned slot = 0; slot < MAX_DISKS; slot++)
-        members |= root->members[slot].id ? bit(slot) : 0;
+        if (root->members[slot].id != 0)
+            members |= bit(slot);
     return members;
 }
 
@@ -184,36 +235,43 @@ uint64_t root_leaving(const struct root *root)
 {
     uint64_t leaving = 0;
     for_each_bit (slot, root_members(root))
-        leaving |= root->members[slot].leaving ? bit(slot) : 0;
+        if (root->members[slot].leaving)
+            leaving |= bit(slot);
     return leaving;
 }
 
 uint64_t root_suspects(const struct root *root)
 {
-    uint64_t suspect = 0;
+    uint64_t suspects = 0;
     for_each_bit (slot, root_members(root))
-        suspect |= root->members[slot].suspect ? bit(slot) : 0;
-    return suspect;
-}
-
-void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
-{
-    struct root_member *member = &root->members[slot];
-    /* Only the last root that it was sent can have failed to land, and that may be its first. */
-    if (generation || !member->joining)
-        member->suspect |= generation + 1 < member->last.generation;
+        if (root->members[slot].suspect)
+            suspects |= bit(slot);
+    return suspects;
 }
 
 uint64_t root_recipients(const struct root *root)
 {
     uint64_t recipients = 0;
     for_each_bit (slot, root_members(root))
-        recipients |= version_compare(root->members[slot].last, root->version) == 0 ? bit(slot) : 0;
+        if (version_compare(root->members[slot].last, root->version) == 0)
+            recipients |= bit(slot);
     return recipients;
+}
+
+void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t generation)
+{
+    ASSERT(slot < MAX_DISKS);
+    struct root_member *member = &root->members[slot];
+    /* A crash can keep only the last root that was sent from arriving. For a disk that is joining,
+     * that may have been its first. */
+    if (generation == 0 && member->joining)
+        return;
+    if (generation + 1 < member->last.generation)
+        member->suspect = true;
 }
 
 unsigned root_copies(const struct root *root)
 {
-    uint64_t survivors = saturating_sub(settled_members(root), root->shape.parity);
+    uint64_t survivors = saturating_sub(count_settled_members(root), root->shape.parity);
     return (unsigned)divide_up(MAX_COPIES, max64(survivors, 1));
 }

@@ -1,4 +1,8 @@
-/* root.h: the sector that makes a commit real, and how roots from different disks relate. */
+/* root.h: the sector that makes a commit real, and how roots from different disks relate.
+ *
+ * A root lists the members and holds the top of the page tree. Each root is made from the one
+ * before it, and such a chain of roots is a lineage. publish.c writes roots, and assemble.c chooses
+ * among them. The functions here do no I/O and take no lock. */
 #pragma once
 #include <stdbool.h>
 #include <stdint.h>
@@ -6,28 +10,42 @@
 #include "fs/base/format.h"
 
 enum {
-    ROOT_TOP_ENTRIES = 240,
-    ROOT_PLACES = 2,
+    ROOT_TOP_ENTRIES = 240, /* one for each upper node of the page tree */
+    ROOT_PLACES = 2,        /* the sectors of a roots file, which are written in turn */
     NODE_ENTRIES = 512,
     NO_SLOT = 255
 };
 #define MAX_PAGES ((uint64_t)ROOT_TOP_ENTRIES * NODE_ENTRIES * NODE_ENTRIES)
 
-/* Orders roots. An epoch is one writable opening: a count in its upper half, chance in the lower.
- */
+/* Orders roots, first by epoch and then by generation. */
 struct version {
-    uint64_t epoch, generation;
+    /* Each opening for writing starts an epoch. The upper half is its number. The lower half is
+     * random, so that two openings which never met differ even if they took the same number. */
+    uint64_t epoch;
+    /* Counts the commits of a lineage. It does not start again with an epoch. */
+    uint64_t generation;
 };
 
+/* What a root records of one member. */
 struct root_member {
-    uint64_t id;             /* 0 in a free slot */
-    struct version last;     /* of the newest root, in this line of descent, that was sent to it */
-    uint8_t complete_copies; /* of the pages */
-    uint8_t successor;       /* the slot of the disk that is replacing it, or NO_SLOT */
-    bool leaving, joining;
-    bool suspect; /* it has lost something that it had flushed, so its shards may be gone too */
+    /* The disk id in its label, or 0 if the slot is free. */
+    uint64_t id;
+    /* The version of the newest root of this lineage that was sent to it. */
+    struct version last;
+    /* How many of its pages files, from the first on, hold every page. */
+    uint8_t complete_copies;
+    /* The slot of the disk that is replacing it, or NO_SLOT. */
+    uint8_t successor;
+    /* It is being removed or replaced, and is retired once no segment needs it. */
+    bool leaving;
+    /* It was added, and has not yet been given all that it should hold. */
+    bool joining;
+    /* It has lost something that it had flushed, so its shards may be gone too. It counts for no
+     * protection until a repair has read them all. */
+    bool suspect;
 };
 
+/* The top of the page tree, which fs/meta/blocks.h describes. */
 struct page_tree {
     uint64_t page_count;
     uint64_t top[ROOT_TOP_ENTRIES];
@@ -36,31 +54,37 @@ struct page_tree {
 struct root {
     uint8_t pool_id[POOL_ID_BYTES];
     struct version version;
-    uint32_t claim; /* the highest epoch count that an opening has begun with */
+    uint32_t claim; /* the highest epoch number that any opening has reserved */
     struct pool_shape shape;
-    struct root_member members[MAX_DISKS];
+    struct root_member members[MAX_DISKS]; /* by slot */
     struct page_tree tree;
 };
 
 void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES]);
-/* Returns 0 or -EBADMSG. */
+/* Returns -EBADMSG if the sector is damaged, is of another format, or makes no sense. */
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out);
 
-/* Negative, zero or positive as `a` is older than, the same as or newer than `b`. */
+/* These return less than, exactly or more than zero as `a` is older than, the same as or newer than
+ * `b`. Of two roots with the same version, the one with the higher claim is newer. */
 int version_compare(struct version a, struct version b);
 int root_compare(const struct root *a, const struct root *b);
-/* Tells whether `winner` holds all that was ever acknowledged under the older `loser`. */
+/* Tells whether `winner` holds all that was ever acknowledged under the older `loser`. If not, the
+ * two lineages were written apart. The top of assemble.c explains the test. */
 bool root_supersedes(const struct root *winner, const struct root *loser);
 
-/* The slot of a disk, or NO_SLOT. */
+/* Returns the slot of the disk with that id, or NO_SLOT. */
 unsigned root_find(const struct root *root, uint64_t id);
+
+/* These four return sets of slots. The recipients are the members that this root was sent to. */
 uint64_t root_members(const struct root *root);
 uint64_t root_leaving(const struct root *root);
 uint64_t root_suspects(const struct root *root);
-/* Doubts a member whose own newest root, of that generation or 0, is older than it must have had.
- */
-void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t generation);
-/* The members that this root was sent to. */
 uint64_t root_recipients(const struct root *root);
-/* How many copies of each page and root every disk must hold. */
+
+/* Marks a member as suspect if it has lost a root that it had flushed. `generation` is that of the
+ * newest root that it holds, or 0 if it holds none. */
+void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t generation);
+
+/* Returns how many pages files and roots files each disk must hold, so that MAX_COPIES of them
+ * outlive the loss of as many disks as parity covers. */
 unsigned root_copies(const struct root *root);

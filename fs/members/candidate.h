@@ -1,0 +1,41 @@
+/* candidate.h: a directory that has been opened, and may become a member.
+ *
+ * These functions wait for the disk and never touch the pool lock, so the caller drops it first if
+ * other threads use the pool. Each describes its errors in `problem`, if it takes one. */
+#pragma once
+#include "fs/members/directory.h"
+#include "fs/members/members.h"
+
+struct candidate {
+    struct member member; /* the caller releases its disk, whatever has failed */
+    int label_result;     /* the error in opening the directory, or else what label_read gave */
+    bool opened;
+    struct label label; /* valid if `label_result` is 0 */
+
+    /* candidate_check_returning sets these from the disk's newest root, if it has one. */
+    struct version version;
+    uint32_t claim;
+    bool suspect;
+};
+
+/* Opens a directory and reads its label. How that went is in `out->label_result`: this fails only
+ * where disk_new does, or for want of memory. */
+int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
+                   struct candidate *out);
+/* Returns 0 if it may be made a new disk of this pool: it is empty, or holds only what an
+ * interrupted attempt left. Returns -EEXIST if it is a member or belongs to another pool, and
+ * -ENOTEMPTY if it holds anything else. */
+int candidate_check_blank(const struct members *members, const struct candidate *candidate,
+                          struct problem *problem);
+/* Locks a blank directory, erases any metadata in it, and gives it a label with a fresh id. Returns
+ * -EBUSY, having written nothing, if another process has it locked. */
+int candidate_label(const struct members *members, struct candidate *candidate,
+                    struct problem *problem);
+/* Locks a member that has come back, and reads its roots. Returns -ENOTUNIQ if it was written apart
+ * from the pool, and -ESTALE if it holds a newer commit than a read-only pool shows. Needs the
+ * commit lock. */
+int candidate_check_returning(const struct members *members, struct candidate *candidate,
+                              struct problem *problem);
+
+/* Returns -EINVAL if one of two directories lies inside the other. */
+int check_not_nested(const char *a, const char *b, struct problem *problem);
