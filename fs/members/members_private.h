@@ -6,11 +6,6 @@ enum {
     BOTH_PLACES = (1 << ROOT_PLACES) - 1
 };
 
-static inline unsigned other_place(unsigned place)
-{
-    return place ^ 1U;
-}
-
 /* Returns those of `set` that hold at least one root of this pool. */
 uint64_t members_holding_roots(const struct members *members, uint64_t set);
 /* Returns those of `set` that have had no write error. All of `set` must be present. */

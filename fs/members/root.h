@@ -17,6 +17,12 @@ enum {
 };
 #define MAX_PAGES ((uint64_t)ROOT_TOP_ENTRIES * NODE_ENTRIES * NODE_ENTRIES)
 
+/* A root, like a block of the page store, alternates between places 0 and 1. */
+static inline unsigned other_place(unsigned place)
+{
+    return place ^ 1U;
+}
+
 /* Orders roots, first by epoch and then by generation. */
 struct version {
     /* Each opening for writing starts an epoch. The upper half is its number. The lower half is

@@ -7,50 +7,66 @@
 #include "fs/meta/blocks.h"
 
 enum {
-    MOST_COPIES = (MAX_DISKS + MAX_PATHS) * MAX_COPIES,
-    READ_AHEAD_SECTORS = 2 * CHUNK_BLOCKS,
+    MOST_SOURCES = (MAX_DISKS + MAX_PATHS) * MAX_COPIES,
+    READ_AHEAD_SECTORS = BLOCK_PLACES * CHUNK_BLOCKS,
     POLL_MS = 10
 };
 
+/* One pages file that may hold the block. */
 struct source {
     struct disk *disk;
-    uint8_t slot, copy;  /* a former member has NO_SLOT */
-    uint8_t sector;      /* where the block is in the reply */
+    uint8_t slot; /* NO_SLOT for a former member */
+    uint8_t copy;
     bool should_be_good; /* the root calls this copy complete */
+};
+
+struct source_read {
+    struct source source;
+    struct disk_request *request;
+    unsigned sector_in_reply;
+};
+
+enum search_state {
+    SEARCH_GOES_ON,
+    SEARCH_FOUND,
+    SEARCH_OUT_OF_MEMORY
 };
 
 struct search {
     struct members *members;
     uint64_t block, entry;
-    uint8_t *bytes;
-    int result; /* -EIO for as long as the search goes on */
     unsigned flags;
-    bool met_unreadable;
-    bool met_late;            /* a copy gave up by itself */
+    uint8_t *bytes;
+
+    enum search_state state;
+    bool met_unreadable, met_late;
     uint64_t bad[MAX_COPIES]; /* the members on which that copy should be good, and is not */
 
+    /* The reads that have not been answered yet. */
     size_t pending_count;
-    struct source sources[MOST_COPIES];
-    struct disk_request *requests[MOST_COPIES];
+    struct source_read pending[MOST_SOURCES];
 };
 
-static bool goes_on(const struct search *search)
+/* The fields are set one by one, as `pending` is too large to clear for every page that is read. */
+static void begin_search(struct search *search, struct members *members, uint64_t block,
+                         uint64_t entry, unsigned flags, uint8_t *bytes)
 {
-    return search->result == -EIO;
-}
-
-static void begin(struct search *search, struct members *members, uint64_t block, uint64_t entry,
-                  uint8_t *bytes)
-{
+    ASSERT(entry != 0);
     search->members = members;
     search->block = block;
     search->entry = entry;
+    search->flags = flags;
     search->bytes = bytes;
-    search->result = -EIO;
-    search->flags = 0;
-    search->met_unreadable = search->met_late = false;
+    search->state = SEARCH_GOES_ON;
+    search->met_unreadable = false;
+    search->met_late = false;
     memset(search->bad, 0, sizeof search->bad);
     search->pending_count = 0;
+}
+
+static bool goes_on(const struct search *search)
+{
+    return search->state == SEARCH_GOES_ON;
 }
 
 static bool is_good(const struct search *search, const uint8_t *bytes)
@@ -58,24 +74,55 @@ static bool is_good(const struct search *search, const uint8_t *bytes)
     return block_matches(&search->members->root, search->block, bytes, search->entry);
 }
 
-static void take_answer(struct search *search, struct source source, struct disk_request *request)
+static struct source copy_on_member(const struct members *members, unsigned slot, unsigned copy)
+{
+    return (struct source){
+        .disk = members->slots[slot].disk,
+        .slot = (uint8_t)slot,
+        .copy = (uint8_t)copy,
+        .should_be_good = copy < members->root.members[slot].complete_copies,
+    };
+}
+
+/* ---- Asking one source ---- */
+
+static void note_bad_copy(struct search *search, const struct source *source,
+                          const struct disk_reply *reply)
+{
+    if (!source->should_be_good || reply->untried_sectors > 0)
+        return;
+    search->bad[source->copy] |= bit(source->slot);
+    /* The disk has counted an unreadable sector itself. */
+    if (reply->unreadable_sectors == 0)
+        disk_count_bad_sectors(source->disk, 1);
+}
+
+/* Frees the request, and does not wait for it. */
+static void take_answer(struct search *search, const struct source_read *read)
 {
     struct disk_reply reply;
-    int result = disk_collect(request, &reply);
-    const uint8_t *bytes = result ? NULL : buffer_sector(reply.buffer, source.sector);
+    int result = disk_collect(read->request, &reply);
     if (result == -ENOMEM) {
-        search->result = result;
+        search->state = SEARCH_OUT_OF_MEMORY;
     } else if (result == -ETIMEDOUT) {
         search->met_late = true;
-    } else if (bytes && is_good(search, bytes)) {
-        memcpy(search->bytes, bytes, SECTOR_BYTES);
-        search->result = 0;
-    } else if (source.should_be_good && !reply.untried_sectors) {
-        search->bad[source.copy] |= bit(source.slot);
-        disk_count_bad_sectors(source.disk, !reply.unreadable_sectors);
+    } else if (result == 0 && is_good(search, buffer_sector(reply.buffer, read->sector_in_reply))) {
+        memcpy(search->bytes, buffer_sector(reply.buffer, read->sector_in_reply), SECTOR_BYTES);
+        search->state = SEARCH_FOUND;
+    } else {
+        note_bad_copy(search, &read->source, &reply);
     }
-    search->met_unreadable |= reply.unreadable_sectors > 0;
+    if (reply.unreadable_sectors > 0)
+        search->met_unreadable = true;
     buffer_release(reply.buffer);
+}
+
+/* The rest of the chunk costs little beside the seek, and stays in the kernel's cache. It is left
+ * alone once the search has met trouble. */
+static bool should_read_ahead(const struct search *search, const struct source *source)
+{
+    return search->pending_count == 0 && !(search->flags & DISK_INSIST) && source->should_be_good &&
+           disk_info(source->disk)->has_page_cache;
 }
 
 static void ask(struct search *search, struct source source)
@@ -83,84 +130,117 @@ static void ask(struct search *search, struct source source)
     uint64_t sector = block_sector(search->block, search->entry);
     char name[DISK_NAME_BYTES];
     copy_name("pages", source.copy, name);
-    if (disk_read_cached(source.disk, name, sector, search->bytes) &&
-        is_good(search, search->bytes)) {
-        search->result = 0;
+    bool was_cached = disk_read_cached(source.disk, name, sector, search->bytes);
+    if (was_cached && is_good(search, search->bytes)) {
+        search->state = SEARCH_FOUND;
         return;
     }
 
-    /* The neighbours cost little beside the seek, and stay in the kernel's cache. */
-    bool is_alone = search->pending_count == 0;
-    bool reads_ahead = is_alone && !(search->flags & DISK_INSIST) && source.should_be_good &&
-                       disk_info(source.disk)->has_page_cache;
-    uint64_t sectors = reads_ahead ? READ_AHEAD_SECTORS : 1;
-    source.sector = (uint8_t)(sector % sectors);
-    struct disk_call call = {DISK_READ, DISK_CACHED | search->flags, name,
-                             (sector - source.sector) * SECTOR_BYTES,
-                             .length = sectors * SECTOR_BYTES};
-    struct disk_request *request = disk_start(source.disk, &call);
-    if (is_alone ? disk_await(request, WAIT_UNTIL_LATE) : disk_poll(request, 0)) {
-        take_answer(search, source, request);
+    uint64_t sector_count = should_read_ahead(search, &source) ? READ_AHEAD_SECTORS : 1;
+    struct source_read read = {.source = source,
+                               .sector_in_reply = (unsigned)(sector % sector_count)};
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = DISK_CACHED | search->flags,
+        .name = name,
+        .offset = (sector - read.sector_in_reply) * SECTOR_BYTES,
+        .length = sector_count * SECTOR_BYTES,
+    };
+    read.request = disk_start(source.disk, &call);
+
+    /* Once one source is late, the rest are asked without waiting. */
+    bool is_done;
+    if (search->pending_count == 0)
+        is_done = disk_await(read.request, WAIT_UNTIL_LATE);
+    else
+        is_done = disk_poll(read.request, 0);
+    if (is_done) {
+        take_answer(search, &read);
     } else {
-        search->sources[search->pending_count] = source;
-        search->requests[search->pending_count++] = request;
+        search->pending[search->pending_count] = read;
+        search->pending_count++;
     }
 }
 
-static struct source copy_on_member(const struct members *members, unsigned slot, unsigned copy)
+/* ---- Asking them all ---- */
+
+static void ask_member(struct search *search, unsigned slot, unsigned first_copy, unsigned end_copy)
 {
-    return (struct source){members->slots[slot].disk, (uint8_t)slot, (uint8_t)copy,
-                           .should_be_good = copy < members->root.members[slot].complete_copies};
+    for (unsigned copy = first_copy; copy < end_copy && goes_on(search); copy++)
+        ask(search, copy_on_member(search->members, slot, copy));
 }
 
-/* First the copies that should be good and prompt. Then the late and the stale ones, and last the
- * disks that were replaced, which may still hold what nothing else can give. */
+static void ask_former_member(struct search *search, struct disk *disk)
+{
+    for (uint8_t copy = 0; copy < MAX_COPIES && goes_on(search); copy++)
+        ask(search, (struct source){.disk = disk, .slot = NO_SLOT, .copy = copy});
+}
+
 static void ask_all(struct search *search)
 {
     const struct members *members = search->members;
     uint64_t present = members_present(members);
-    unsigned asked[MAX_DISKS] = {0};
+    unsigned copies_asked[MAX_DISKS] = {0};
+
+    /* The copies that should be good and prompt come first. */
     for_each_bit (slot, present) {
-        if (!goes_on(search) || disk_is_avoided(members->slots[slot].disk))
+        if (disk_is_avoided(members->slots[slot].disk))
             continue;
-        while (asked[slot] < members->root.members[slot].complete_copies && goes_on(search))
-            ask(search, copy_on_member(members, slot, asked[slot]++));
+        copies_asked[slot] = members->root.members[slot].complete_copies;
+        ask_member(search, slot, 0, copies_asked[slot]);
+        if (!goes_on(search))
+            return;
     }
+    /* The late and the stale ones follow. */
     for_each_bit (slot, present)
-        while (asked[slot] < MAX_COPIES && goes_on(search))
-            ask(search, copy_on_member(members, slot, asked[slot]++));
+        ask_member(search, slot, copies_asked[slot], MAX_COPIES);
+    /* A disk that was replaced may still hold what nothing else can give. */
     for (size_t i = 0; i < members->former_count; i++)
-        for (uint8_t copy = 0; copy < MAX_COPIES && goes_on(search); copy++)
-            ask(search, (struct source){members->former[i], NO_SLOT, .copy = copy});
+        ask_former_member(search, members->former[i]);
 }
 
+/* Goes from the end, so that the last read can fill the gap that an answered one leaves. */
 static void take_late_answers(struct search *search)
 {
-    for (size_t i = search->pending_count; i-- > 0 && goes_on(search);) {
-        if (!disk_poll(search->requests[i], 0))
+    for (size_t end = search->pending_count; end > 0 && goes_on(search); end--) {
+        struct source_read *read = &search->pending[end - 1];
+        if (!disk_poll(read->request, 0))
             continue;
-        take_answer(search, search->sources[i], search->requests[i]);
+        take_answer(search, read);
         search->pending_count--;
-        search->sources[i] = search->sources[search->pending_count];
-        search->requests[i] = search->requests[search->pending_count];
+        *read = search->pending[search->pending_count];
     }
 }
 
-/* A page that a change cannot read costs the whole transaction, so a mounted pool waits for it. */
 static bool should_give_up(const struct search *search)
 {
     const struct members *members = search->members;
     const struct disk_deadlines *deadlines = &members->context.deadlines;
+    /* A page that a change cannot read costs the whole transaction, so a mounted pool waits. */
     if (members->service == SERVICE_MOUNTED && !members->page_reads_give_up)
         return false;
     int64_t most_ms = members->page_reads_give_up ? deadlines->late_ms : deadlines->limit_ms;
     for (size_t i = 0; i < search->pending_count; i++)
-        if (disk_health(search->sources[i].disk).silent_ms < most_ms)
+        if (disk_health(search->pending[i].source.disk).silent_ms < most_ms)
             return false;
     return true;
 }
 
-/* The write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
+static void search_all(struct search *search)
+{
+    ask_all(search);
+    while (goes_on(search) && search->pending_count > 0 && !should_give_up(search)) {
+        (void)disk_poll(search->pending[0].request, POLL_MS); /* this is the loop's pause */
+        take_late_answers(search);
+    }
+    while (search->pending_count > 0) {
+        search->met_late = true;
+        search->pending_count--;
+        disk_abandon(search->pending[search->pending_count].request);
+    }
+}
+
+/* Each write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
 static void repair_copies(const struct search *search)
 {
     const struct members *members = search->members;
@@ -169,55 +249,55 @@ static void repair_copies(const struct search *search)
         for_each_bit (slot, search->bad[copy] & members->writing) {
             char name[DISK_NAME_BYTES];
             copy_name("pages", copy, name);
-            disk_abandon(
-                disk_start_write(members->slots[slot].disk, name, 0, sector, search->bytes, 1));
+            struct disk_request *write =
+                disk_start_write(members->slots[slot].disk, name, 0, sector, search->bytes, 1);
+            disk_abandon(write);
         }
     }
-}
-
-static void search_all(struct search *search)
-{
-    ask_all(search);
-    while (goes_on(search) && search->pending_count && !should_give_up(search)) {
-        (void)disk_poll(search->requests[0], POLL_MS);
-        take_late_answers(search);
-    }
-    search->met_late |= search->pending_count > 0;
-    while (search->pending_count)
-        disk_abandon(search->requests[--search->pending_count]);
 }
 
 int mirrors_read(struct members *members, uint64_t block, uint64_t entry, unsigned flags,
                  uint8_t bytes[SECTOR_BYTES])
 {
     struct search search;
-    begin(&search, members, block, entry, bytes);
-    search.flags = flags;
+    begin_search(&search, members, block, entry, flags, bytes);
     search_all(&search);
     if (goes_on(&search) && search.met_unreadable) {
-        begin(&search, members, block, entry, bytes);
-        search.flags = flags | DISK_INSIST;
+        /* With no good copy, even the sectors that have failed before are worth another try. */
+        begin_search(&search, members, block, entry, flags | DISK_INSIST, bytes);
         search_all(&search);
     }
-    if (search.result == 0)
+
+    if (search.state == SEARCH_OUT_OF_MEMORY)
+        return -ENOMEM;
+    if (search.state == SEARCH_FOUND) {
         repair_copies(&search);
-    if (goes_on(&search) && (search.met_late || members_unanswered(members)))
-        return -ETIMEDOUT;
-    return search.result;
+        return 0;
+    }
+    bool a_late_disk_may_have_it = search.met_late || members_unanswered(members) != 0;
+    return a_late_disk_may_have_it ? -ETIMEDOUT : -EIO;
 }
 
 bool mirrors_copy_is_bad(struct members *members, unsigned slot, unsigned copy, uint64_t block,
                          uint64_t entry)
 {
-    struct search search;
-    uint8_t bytes[SECTOR_BYTES];
+    ASSERT(mutex_is_held(members->lock));
     char name[DISK_NAME_BYTES];
     copy_name("pages", copy, name);
-    struct disk_call call = {DISK_READ, DISK_FRESH, name, block_sector(block, entry) * SECTOR_BYTES,
-                             .length = SECTOR_BYTES};
-    struct disk_request *request = disk_start(members->slots[slot].disk, &call);
-    (void)disk_await(request, WAIT_UNTIL_LIMIT); /* the answer tells if it is late */
-    begin(&search, members, block, entry, bytes);
-    take_answer(&search, copy_on_member(members, slot, copy), request);
-    return search.bad[copy];
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = DISK_FRESH,
+        .name = name,
+        .offset = block_sector(block, entry) * SECTOR_BYTES,
+        .length = SECTOR_BYTES,
+    };
+    struct source_read read = {.source = copy_on_member(members, slot, copy)};
+    read.request = disk_start(read.source.disk, &call);
+    (void)disk_await(read.request, WAIT_UNTIL_LIMIT); /* take_answer finds out if it is late */
+
+    struct search search;
+    uint8_t bytes[SECTOR_BYTES];
+    begin_search(&search, members, block, entry, 0, bytes);
+    take_answer(&search, &read);
+    return has_bit(search.bad[copy], slot);
 }

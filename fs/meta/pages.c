@@ -1,180 +1,337 @@
-/* pages.c: reads pages through the tree, and turns changed ones into the next tree. */
+/* pages.c: reads pages through the tree, and turns changed ones into the next tree.
+ *
+ * This is shadow paging with two fixed places for each block (blocks.h). A commit takes the store
+ * round these states:
+ *
+ *              pages_checkpoint                  pages_send
+ *       IDLE --------------------> CHECKPOINTED ------------> SENT
+ *       ^  ^                            |                     |  |
+ *       |  +------- pages_retract ------+---------------------+  |
+ *       +---------- pages_accept --------------------------------+
+ *
+ *   IDLE          The checkpoint is empty, and `tree` is the root's.
+ *   CHECKPOINTED  The checkpoint holds the changed pages and every node above them, and `tree` is
+ *                 the top of those.
+ *   SENT          The checkpoint has also been written to the disks, where no root names it yet.
+ *
+ * 1. A block is only written to the place that the root's tree does not call live. So a power cut
+ *    leaves that tree whole, and so does a checkpoint that is retracted and made again.
+ * 2. The root's tree changes only in pages_accept, and only to one that has been sent.
+ * 3. Only the holder of the commit lock changes the state.
+ * 4. A checkpoint never changes once it is made, so it may be sent without the pool lock. A page
+ *    that is written meanwhile goes to `dirty`, which holds no nodes.
+ * 5. The newest contents of a page are in `dirty`, or else in the checkpoint, or else on the disks.
+ * 6. Nothing from a disk is used before it has matched its entry in the node above. */
 #include "fs/meta/pages.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
-#include "fs/base/lock.h"
-#include "fs/base/thread.h"
+#include "fs/base/error.h"
+#include "fs/base/hash_table.h"
 #include "fs/members/late.h"
 #include "fs/meta/blocks.h"
 #include "fs/meta/mirrors.h"
 
 enum {
-    BUCKETS = 1024,
+    TABLE_BUCKETS = 1024,
     CACHED_NODES = 1021,
-    HEADROOM_BLOCKS = 32
+    HEADROOM_BLOCKS = 32, /* so that the next commit finds room even if the disk fills */
+    SAMPLE_COUNT = 4,
+    BAD_SAMPLES_TO_CONDEMN = 2
 };
+#define NO_BLOCK UINT64_MAX
+
+static_assert(PAGES_CHUNK_BYTES == BLOCK_PLACES * CHUNK_BLOCKS * SECTOR_BYTES, "see blocks.h");
 
 struct block {
-    uint64_t number, entry;
-    struct block *next;
+    struct hash_link link;
+    uint64_t number;
+    uint64_t entry; /* not set while it is dirty */
     uint8_t bytes[SECTOR_BYTES];
 };
 
-struct block_table {
-    size_t count;
-    struct block *buckets[BUCKETS];
+enum pages_state {
+    PAGES_IDLE,
+    PAGES_CHECKPOINTED,
+    PAGES_SENT
 };
 
 struct pages {
     struct members *members;
-    struct page_tree tree; /* the root's, or the cut's while there is one */
-    uint64_t page_count;   /* with the changes since */
-    struct block_table dirty, cut;
-    struct block *nodes[CACHED_NODES];
+    enum pages_state state;
+    struct page_tree tree;
+    uint64_t page_count;                 /* including the dirty pages */
+    struct hash_table dirty, checkpoint; /* of blocks, by number */
+    /* Each node has one position here, and evicts whichever other node was in it. */
+    struct block *cached_nodes[CACHED_NODES];
 };
 
-static struct block *table_find(const struct block_table *table, uint64_t number)
+/* ---- Blocks in memory ---- */
+
+static struct block *block_of_link(struct hash_link *link)
 {
-    struct block *block = table->buckets[number % BUCKETS];
-    while (block && block->number != number)
-        block = block->next;
+    return HASH_ITEM(link, struct block, link);
+}
+
+static struct block *find_block(const struct hash_table *table, uint64_t number)
+{
+    return block_of_link(hash_table_find(table, number));
+}
+
+static void add_block(struct hash_table *table, struct block *block)
+{
+    hash_table_add(table, &block->link, block->number);
+}
+
+static struct block *first_block(const struct hash_table *table)
+{
+    return block_of_link(hash_table_first(table));
+}
+
+static struct block *next_block(const struct hash_table *table, const struct block *block)
+{
+    return block_of_link(hash_table_next(table, &block->link));
+}
+
+/* Takes the first block off a list from hash_table_take_all, which must not be empty. */
+static struct block *pop_block(struct hash_link **list)
+{
+    struct block *block = block_of_link(*list);
+    *list = block->link.next;
     return block;
 }
 
-static void table_add(struct block_table *table, struct block *block)
+static void destroy_table(struct hash_table *table)
 {
-    block->next = table->buckets[block->number % BUCKETS];
-    table->buckets[block->number % BUCKETS] = block;
-    table->count++;
-}
-
-/* Empties the table into one list. */
-static struct block *table_drain(struct block_table *table)
-{
-    struct block *list = NULL;
-    for (size_t i = 0; table->count; i++) {
-        for (struct block *block; (block = table->buckets[i]); table->count--) {
-            table->buckets[i] = block->next;
-            block->next = list;
-            list = block;
-        }
+    struct hash_link *list = hash_table_take_all(table);
+    while (list) {
+        struct block *block = pop_block(&list);
+        free(block);
     }
-    return list;
+    hash_table_destroy(table);
 }
 
-static void free_list(struct block *list)
+static bool is_page(const struct block *block)
 {
-    for (struct block *next; list; list = next) {
-        next = list->next;
-        free(list);
+    return block_position(block->number).level == LEVEL_PAGE;
+}
+
+static struct block **cache_position(struct pages *pages, uint64_t number)
+{
+    return &pages->cached_nodes[number % CACHED_NODES];
+}
+
+/* ---- Invariants ---- */
+
+static bool holds_only_pages(const struct hash_table *table)
+{
+    for (struct block *block = first_block(table); block; block = next_block(table, block))
+        if (!is_page(block))
+            return false;
+    return true;
+}
+
+/* Tells whether the block matches its entry, and the checkpoint holds that entry above it. */
+static bool is_entered(const struct pages *pages, const struct block *block)
+{
+    if (!block_matches(&pages->members->root, block->number, block->bytes, block->entry))
+        return false;
+    struct block_position position = block_position(block->number);
+    if (position.level == LEVEL_UPPER)
+        return pages->tree.top[position.index] == block->entry;
+    const struct block *parent = find_block(&pages->checkpoint, position.parent);
+    return parent && le64_get(parent->bytes + position.index * ENTRY_BYTES) == block->entry;
+}
+
+static bool checkpoint_is_whole(const struct pages *pages)
+{
+    const struct hash_table *table = &pages->checkpoint;
+    for (struct block *block = first_block(table); block; block = next_block(table, block))
+        if (!is_entered(pages, block))
+            return false;
+    return true;
+}
+
+/* Rule 1, as far as it can be seen without reading the root's nodes. */
+static bool upper_nodes_avoid_live_places(const struct pages *pages)
+{
+    for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++) {
+        uint64_t live = pages->members->root.tree.top[i];
+        uint64_t next = pages->tree.top[i];
+        if (next != live && entry_place(next) == entry_place(live))
+            return false;
+    }
+    return true;
+}
+
+/* Each step of a commit starts with this. */
+static void assert_commit_invariants(const struct pages *pages)
+{
+    const struct page_tree *committed = &pages->members->root.tree;
+    ASSERT(members_both_locks_are_held(pages->members)); /* rule 3 */
+    ASSERT(committed->page_count <= pages->tree.page_count);
+    ASSERT(pages->tree.page_count <= pages->page_count);
+    ASSERT_THOROUGH(holds_only_pages(&pages->dirty)); /* rule 4 */
+    ASSERT_THOROUGH(upper_nodes_avoid_live_places(pages));
+    if (pages->state == PAGES_IDLE) {
+        ASSERT(pages->checkpoint.count == 0);
+        ASSERT_THOROUGH(memcmp(&pages->tree, committed, sizeof *committed) == 0); /* rule 2 */
     }
 }
 
-static int read_block(struct pages *pages, uint64_t block, uint64_t entry, unsigned flags,
+/* ---- Walking the tree ---- */
+
+static int read_block(struct pages *pages, uint64_t number, uint64_t entry, unsigned flags,
                       uint8_t *bytes)
 {
-    if (entry)
-        return mirrors_read(pages->members, block, entry, flags, bytes);
-    memset(bytes, 0, SECTOR_BYTES);
+    if (entry == 0) {
+        memset(bytes, 0, SECTOR_BYTES);
+        return 0;
+    }
+    return mirrors_read(pages->members, number, entry, flags, bytes);
+}
+
+static int read_node_into_cache(struct pages *pages, uint64_t number, uint64_t entry,
+                                unsigned flags)
+{
+    struct block **position = cache_position(pages, number);
+    if (!*position)
+        *position = malloc(sizeof **position);
+    struct block *node = *position;
+    if (!node)
+        return -ENOMEM;
+    /* A read that fails may still have overwritten the node that was here. */
+    node->number = NO_BLOCK;
+    TRY(read_block(pages, number, entry, flags, node->bytes));
+    node->number = number;
+    node->entry = entry;
     return 0;
 }
 
-/* The result lasts until the next call. A cached node is known by its entry, so it cannot be
- * stale. */
+/* Lends a node of the newest tree, until the next call. */
 static int get_node(struct pages *pages, uint64_t number, uint64_t entry, unsigned flags,
                     const struct block **out)
 {
-    struct block **cached = &pages->nodes[number % CACHED_NODES];
-    if ((*out = table_find(&pages->cut, number)))
+    *out = find_block(&pages->checkpoint, number);
+    if (*out)
         return 0;
-    if (!*cached || (*cached)->number != number || (*cached)->entry != entry) {
-        if (!*cached && !(*cached = malloc(sizeof **cached)))
-            return -ENOMEM;
-        int result = read_block(pages, number, entry, flags, (*cached)->bytes);
-        (*cached)->number = result ? UINT64_MAX : number;
-        (*cached)->entry = entry;
-        if (result)
-            return result;
-    }
-    *out = *cached;
+    /* The entry is compared too, so a cached node is never out of date. */
+    struct block **position = cache_position(pages, number);
+    bool is_cached = *position && (*position)->number == number && (*position)->entry == entry;
+    if (!is_cached)
+        TRY(read_node_into_cache(pages, number, entry, flags));
+    *out = *position;
     return 0;
 }
 
 int pages_entry(struct pages *pages, uint64_t block, unsigned flags, uint64_t *entry)
 {
     struct block_position position = block_position(block);
-    const struct block *parent;
     if (position.level == LEVEL_UPPER) {
+        ASSERT(position.index < ROOT_TOP_ENTRIES);
         *entry = pages->tree.top[position.index];
         return 0;
     }
-    int result = pages_entry(pages, position.parent, flags, entry);
-    if (result == 0)
-        result = get_node(pages, position.parent, *entry, flags, &parent);
-    if (result == 0)
-        *entry = le64_get(parent->bytes + 8 * position.index);
-    return result;
+    uint64_t parent_entry;
+    TRY(pages_entry(pages, position.parent, flags, &parent_entry));
+    const struct block *parent;
+    TRY(get_node(pages, position.parent, parent_entry, flags, &parent));
+    *entry = le64_get(parent->bytes + position.index * ENTRY_BYTES);
+    return 0;
 }
 
-struct members *pages_members(const struct pages *pages)
+/* ---- Opening and closing ---- */
+
+struct sample {
+    uint64_t block, entry;
+};
+
+static bool copy_is_ruined(struct members *members, unsigned slot, unsigned copy,
+                           const struct sample samples[SAMPLE_COUNT])
 {
-    return pages->members;
+    unsigned bad = 0;
+    for (unsigned i = 0; i < SAMPLE_COUNT; i++) {
+        if (samples[i].entry == 0)
+            continue;
+        if (mirrors_copy_is_bad(members, slot, copy, samples[i].block, samples[i].entry))
+            bad++;
+    }
+    return bad >= BAD_SAMPLES_TO_CONDEMN;
 }
 
-/* A file that was deleted, cut short or overwritten fails at one end or the other. One bad sector
- * is not enough to condemn a disk. */
-static int find_ruined_copies(struct pages *pages)
+/* A file that was deleted, truncated or overwritten is bad at one end or the other. Two blocks are
+ * tried at each end, as one bad sector is not enough to make a disk stale. */
+static int mark_ruined_copies(struct pages *pages)
 {
     struct members *members = pages->members;
     uint64_t blocks = block_count(pages->page_count);
-    uint64_t samples[] = {0, block_of_page(0), blocks - 2, blocks - 1}, entries[4];
+    if (blocks == 0)
+        return 0;
+    struct sample samples[SAMPLE_COUNT] = {
+        {.block = 0},
+        {.block = block_of_page(0)},
+        {.block = blocks - 2},
+        {.block = blocks - 1},
+    };
+    for (unsigned i = 0; i < SAMPLE_COUNT; i++)
+        TRY(pages_entry(pages, samples[i].block, 0, &samples[i].entry));
 
-    for (unsigned i = 0; i < 4; i++) {
-        int result = pages_entry(pages, samples[i], 0, &entries[i]);
-        if (result)
-            return result;
-    }
     for_each_bit (slot, members_present(members)) {
-        uint8_t *complete = &members->root.members[slot].complete_copies;
-        for (unsigned copy = 0; copy < *complete; copy++) {
-            unsigned bad = 0;
-            for (unsigned i = 0; i < 4; i++)
-                bad +=
-                    entries[i] && mirrors_copy_is_bad(members, slot, copy, samples[i], entries[i]);
-            if (bad >= 2)
-                *complete = (uint8_t)copy;
+        struct root_member *record = &members->root.members[slot];
+        for (unsigned copy = 0; copy < record->complete_copies; copy++) {
+            if (copy_is_ruined(members, slot, copy, samples)) {
+                record->complete_copies = (uint8_t)copy;
+                break;
+            }
         }
     }
     return 0;
 }
 
+static int load_tree(struct pages *pages)
+{
+    TRY(hash_table_init(&pages->dirty, TABLE_BUCKETS));
+    TRY(hash_table_init(&pages->checkpoint, TABLE_BUCKETS));
+    pages->tree = pages->members->root.tree;
+    pages->page_count = pages->tree.page_count;
+    return mark_ruined_copies(pages);
+}
+
 int pages_open(struct members *members, struct pages **out)
 {
+    ASSERT(mutex_is_held(members->lock));
     struct pages *pages = calloc(1, sizeof *pages);
     if (!pages)
         return -ENOMEM;
     pages->members = members;
-    pages->tree = members->root.tree;
-    pages->page_count = pages->tree.page_count;
-    int result = pages->page_count ? find_ruined_copies(pages) : 0;
-    if (result)
+    pages->state = PAGES_IDLE;
+    int result = load_tree(pages);
+    if (result) {
         pages_close(pages);
-    else
-        *out = pages;
-    return result;
+        return result;
+    }
+    *out = pages;
+    return 0;
 }
 
 void pages_close(struct pages *pages)
 {
     if (!pages)
         return;
-    free_list(table_drain(&pages->dirty));
-    free_list(table_drain(&pages->cut));
+    destroy_table(&pages->dirty);
+    destroy_table(&pages->checkpoint);
     for (size_t i = 0; i < CACHED_NODES; i++)
-        free(pages->nodes[i]);
+        free(pages->cached_nodes[i]);
     free(pages);
+}
+
+/* ---- Reading and writing ---- */
+
+struct members *pages_members(const struct pages *pages)
+{
+    return pages->members;
 }
 
 uint64_t pages_count(const struct pages *pages)
@@ -187,6 +344,11 @@ size_t pages_dirty_count(const struct pages *pages)
     return pages->dirty.count;
 }
 
+bool pages_reads_give_up(const struct pages *pages)
+{
+    return pages->members->page_reads_give_up;
+}
+
 uint64_t pages_file_bytes(uint64_t page_count)
 {
     return divide_up(block_count(page_count) + HEADROOM_BLOCKS, CHUNK_BLOCKS) * PAGES_CHUNK_BYTES;
@@ -194,222 +356,316 @@ uint64_t pages_file_bytes(uint64_t page_count)
 
 int pages_locate(struct pages *pages, uint64_t page, uint64_t *sector)
 {
-    uint64_t entry = 0;
-    int result = pages_entry(pages, block_of_page(page), 0, &entry);
-    *sector = block_sector(block_of_page(page), entry);
-    return result;
+    ASSERT(mutex_is_held(pages->members->lock));
+    uint64_t number = block_of_page(page);
+    uint64_t entry;
+    TRY(pages_entry(pages, number, 0, &entry));
+    *sector = block_sector(number, entry);
+    return 0;
 }
 
+/* This does not assert the pool lock, as meta_close runs without it and SQLite may read then. */
 int pages_read(struct pages *pages, uint64_t page, uint8_t bytes[SECTOR_BYTES])
 {
-    uint64_t number = block_of_page(page), entry = 0;
-    const struct block *block = table_find(&pages->dirty, number);
-    if (block || (block = table_find(&pages->cut, number))) {
+    uint64_t number = block_of_page(page);
+    const struct block *block = find_block(&pages->dirty, number); /* rule 5 */
+    if (!block)
+        block = find_block(&pages->checkpoint, number);
+    if (block) {
         memcpy(bytes, block->bytes, SECTOR_BYTES);
         return 0;
     }
-    int result = page < pages->page_count ? pages_entry(pages, number, 0, &entry) : 0;
-    return result ? result : read_block(pages, number, entry, 0, bytes);
-}
-
-bool pages_reads_give_up(const struct pages *pages)
-{
-    return pages->members->page_reads_give_up;
+    uint64_t entry = 0;
+    if (page < pages->page_count)
+        TRY(pages_entry(pages, number, 0, &entry));
+    return read_block(pages, number, entry, 0, bytes);
 }
 
 int pages_write(struct pages *pages, uint64_t page, const uint8_t bytes[SECTOR_BYTES])
 {
+    ASSERT(mutex_is_held(pages->members->lock));
     if (page >= MAX_PAGES)
         return -ENOSPC;
-    struct block *block = table_find(&pages->dirty, block_of_page(page));
+    uint64_t number = block_of_page(page);
+    struct block *block = find_block(&pages->dirty, number);
     if (!block) {
-        if (!(block = malloc(sizeof *block)))
+        block = malloc(sizeof *block);
+        if (!block)
             return -ENOMEM;
-        block->number = block_of_page(page);
-        table_add(&pages->dirty, block);
+        block->number = number;
+        add_block(&pages->dirty, block);
     }
     memcpy(block->bytes, bytes, SECTOR_BYTES);
     pages->page_count = max64(pages->page_count, page + 1);
     return 0;
 }
 
-static int copy_into_cut(struct pages *pages, uint64_t number, struct block **out)
+/* ---- Making a checkpoint ---- */
+
+/* Gives the checkpoint's own copy of a node, which it makes the first time. */
+static int get_node_to_change(struct pages *pages, uint64_t number, struct block **out)
 {
-    const struct block *old;
-    uint64_t entry;
-    if ((*out = table_find(&pages->cut, number)))
+    *out = find_block(&pages->checkpoint, number);
+    if (*out)
         return 0;
-    int result = pages_entry(pages, number, 0, &entry);
-    if (result == 0)
-        result = get_node(pages, number, entry, 0, &old);
-    if (result)
-        return result;
-    if (!(*out = malloc(sizeof **out)))
+    uint64_t entry;
+    TRY(pages_entry(pages, number, 0, &entry));
+    const struct block *committed;
+    TRY(get_node(pages, number, entry, 0, &committed));
+
+    struct block *node = malloc(sizeof *node);
+    if (!node)
         return -ENOMEM;
-    **out = *old;
-    table_add(&pages->cut, *out);
+    *node = *committed;
+    add_block(&pages->checkpoint, node);
+    *out = node;
     return 0;
 }
 
-/* Gives a block the place that is not live, and records that in the node above. */
+/* Rule 1. */
+static uint64_t entry_in_other_place(const struct pages *pages, const struct block *block,
+                                     uint64_t live_entry)
+{
+    unsigned place = other_place(entry_place(live_entry));
+    return block_entry(&pages->members->root, block->number, block->bytes, place);
+}
+
+/* This must be done exactly once for each block, as a second time would choose the live place. */
 static int enter_in_parent(struct pages *pages, struct block *block)
 {
     struct block_position position = block_position(block->number);
-    const struct root *root = &pages->members->root;
-    struct block *parent;
     if (position.level == LEVEL_UPPER) {
-        uint64_t *entry = &pages->tree.top[position.index];
-        block->entry = *entry = block_entry(root, block->number, block->bytes, ~*entry);
+        block->entry = entry_in_other_place(pages, block, pages->tree.top[position.index]);
+        pages->tree.top[position.index] = block->entry;
         return 0;
     }
-    int result = copy_into_cut(pages, position.parent, &parent);
-    if (result)
-        return result;
-    uint8_t *at = parent->bytes + 8 * position.index;
-    block->entry = block_entry(root, block->number, block->bytes, ~le64_get(at));
+    struct block *parent;
+    TRY(get_node_to_change(pages, position.parent, &parent));
+    uint8_t *at = parent->bytes + position.index * ENTRY_BYTES;
+    block->entry = entry_in_other_place(pages, block, le64_get(at));
     le64_put(at, block->entry);
+    return 0;
+}
+
+/* Goes from the pages up, since a node's checksum covers the entries in it. A walk adds only nodes
+ * of the next level, so it does not matter whether it meets them. */
+static int build_tree(struct pages *pages)
+{
+    const struct hash_table *table = &pages->checkpoint;
+    for (enum block_level level = LEVEL_PAGE; level <= LEVEL_UPPER; level++)
+        for (struct block *block = first_block(table); block; block = next_block(table, block))
+            if (block_position(block->number).level == level)
+                TRY(enter_in_parent(pages, block));
     return 0;
 }
 
 int pages_checkpoint(struct pages *pages)
 {
-    int result = 0;
-    pages->cut = pages->dirty;
-    memset(&pages->dirty, 0, sizeof pages->dirty);
+    ASSERT(pages->state == PAGES_IDLE);
+    assert_commit_invariants(pages);
+    struct hash_table empty = pages->checkpoint;
+    pages->checkpoint = pages->dirty;
+    pages->dirty = empty;
     pages->tree.page_count = pages->page_count;
-    /* A node joins the table while the level below it is walked, and is passed over until its own
-     * turn. */
-    for (enum block_level level = LEVEL_PAGE; level <= LEVEL_UPPER; level++)
-        for (size_t i = 0; i < BUCKETS; i++)
-            for (struct block *block = pages->cut.buckets[i]; block && !result; block = block->next)
-                if (block_position(block->number).level == level)
-                    result = enter_in_parent(pages, block);
+    pages->state = PAGES_CHECKPOINTED;
+
+    int result = build_tree(pages);
     if (result)
         pages_retract(pages);
     return result;
 }
 
-static int compare_places(const void *a, const void *b)
-{
-    const struct block *x = *(struct block *const *)a, *y = *(struct block *const *)b;
-    return compare64(block_sector(x->number, x->entry), block_sector(y->number, y->entry));
-}
+/* ---- Sending it. The functions before pages_send run without the pool lock (rule 4). ---- */
 
-/* Copies the cut into `call`'s buffer in the order of the file, with a span for each stretch. */
-static void lay_out_cut(const struct pages *pages, struct block **order, struct disk_span *spans,
-                        struct disk_call *call)
-{
-    size_t count = 0;
-    for (size_t i = 0; count < pages->cut.count; i++)
-        for (struct block *block = pages->cut.buckets[i]; block; block = block->next)
-            order[count++] = block;
-    qsort(order, count, sizeof(struct block *), compare_places);
-    for (size_t i = 0; i < count; i++) {
-        uint64_t offset = block_sector(order[i]->number, order[i]->entry) * SECTOR_BYTES;
-        struct disk_span *last = call->span_count ? &spans[call->span_count - 1] : NULL;
-        memcpy(buffer_sector(call->buffer, i), order[i]->bytes, SECTOR_BYTES);
-        if (last && last->file_offset + last->length == offset)
-            last->length += SECTOR_BYTES;
-        else
-            spans[call->span_count++] = (struct disk_span){i * SECTOR_BYTES, SECTOR_BYTES, offset};
-    }
-}
+/* The checkpoint as one write, which is the same for every pages file. */
+struct checkpoint_write {
+    struct block **blocks; /* in the order of the file */
+    struct buffer *buffer; /* their bytes, in that order */
+    struct disk_span *spans;
+    size_t span_count;
+    uint64_t file_bytes; /* how long each file is to be */
 
-struct copy_writes {
-    struct disk_request *growth, *write;
-    bool growing;
+    uint64_t failed, full; /* the members that did not take it; those of them that had no room */
 };
 
-static struct copy_writes start_copy(struct member *member, unsigned copy, struct disk_call call,
-                                     uint64_t file_bytes)
+static uint64_t sector_of(const struct block *block)
 {
-    uint64_t allocated = member->copies[copy].allocated_bytes;
-    struct copy_writes writes = {.growing = allocated < file_bytes};
-    char name[DISK_NAME_BYTES];
-    copy_name("pages", copy, name);
-    call.name = name;
-    if (writes.growing)
-        writes.growth =
-            disk_start(member->disk, &(struct disk_call){DISK_ALLOCATE, allocated ? 0 : DISK_CREATE,
-                                                         name, .length = file_bytes});
-    writes.write = disk_start(member->disk, &call);
-    return writes;
+    return block_sector(block->number, block->entry);
 }
 
-static uint64_t write_everywhere(struct members *members, const struct disk_call *call,
-                                 uint64_t file_bytes, uint64_t *full)
+static int compare_sectors(const void *a, const void *b)
 {
-    struct copy_writes writes[MAX_DISKS][MAX_COPIES];
-    unsigned copies = root_copies(&members->root);
-    uint64_t failed = 0;
-    for_each_bit (slot, members->writing)
-        for (unsigned copy = 0; copy < copies; copy++)
-            writes[slot][copy] = start_copy(&members->slots[slot], copy, *call, file_bytes);
-    for_each_bit (slot, members->writing) {
-        for (unsigned copy = 0; copy < copies; copy++) {
-            const struct copy_writes *own = &writes[slot][copy];
-            struct disk *disk = members->slots[slot].disk;
-            /* Headroom is for the next commit; this one stands or falls by its writes. */
-            if (own->growing && members_finish(members, disk, own->growth) == 0)
-                members->slots[slot].copies[copy].allocated_bytes = file_bytes;
-            int result = members_finish(members, disk, own->write);
-            failed |= result ? bit(slot) : 0;
-            *full |= result == -ENOSPC ? bit(slot) : 0;
+    struct block *const *first = a;
+    struct block *const *second = b;
+    return compare64(sector_of(*first), sector_of(*second));
+}
+
+/* Blocks that lie together in the file share a span. */
+static void add_to_spans(struct checkpoint_write *write, size_t index)
+{
+    uint64_t file_offset = sector_of(write->blocks[index]) * SECTOR_BYTES;
+    if (write->span_count > 0) {
+        struct disk_span *last = &write->spans[write->span_count - 1];
+        if (last->file_offset + last->length == file_offset) {
+            last->length += SECTOR_BYTES;
+            return;
         }
     }
-    return failed;
+    write->spans[write->span_count] = (struct disk_span){
+        .buffer_offset = index * SECTOR_BYTES, .length = SECTOR_BYTES, .file_offset = file_offset};
+    write->span_count++;
+}
+
+static void lay_out(const struct hash_table *table, struct checkpoint_write *write)
+{
+    size_t count = 0;
+    for (struct block *block = first_block(table); block; block = next_block(table, block)) {
+        write->blocks[count] = block;
+        count++;
+    }
+    qsort(write->blocks, count, sizeof(struct block *), compare_sectors);
+    for (size_t i = 0; i < count; i++) {
+        memcpy(buffer_sector(write->buffer, i), write->blocks[i]->bytes, SECTOR_BYTES);
+        add_to_spans(write, i);
+    }
+}
+
+struct copy_requests {
+    bool is_growing;
+    struct disk_request *growth, *write;
+};
+
+static struct copy_requests start_copy(const struct member *member, unsigned copy,
+                                       const struct checkpoint_write *write)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("pages", copy, name);
+    uint64_t allocated_bytes = member->copies[copy].allocated_bytes;
+    struct copy_requests requests = {.is_growing = allocated_bytes < write->file_bytes};
+    if (requests.is_growing) {
+        struct disk_call growth = {
+            .operation = DISK_ALLOCATE,
+            .flags = allocated_bytes == 0 ? DISK_CREATE : 0,
+            .name = name,
+            .length = write->file_bytes,
+        };
+        requests.growth = disk_start(member->disk, &growth);
+    }
+    struct disk_call call = {
+        .operation = DISK_WRITE,
+        .name = name,
+        .buffer = write->buffer,
+        .spans = write->spans,
+        .span_count = write->span_count,
+    };
+    requests.write = disk_start(member->disk, &call);
+    return requests;
+}
+
+static void finish_copy(struct members *members, unsigned slot, unsigned copy,
+                        const struct copy_requests *requests, struct checkpoint_write *write)
+{
+    struct member *member = &members->slots[slot];
+    if (requests->is_growing) {
+        /* The headroom is for the next commit, so this one can do without it. */
+        int result = members_finish(members, member->disk, requests->growth);
+        if (result == 0)
+            member->copies[copy].allocated_bytes = write->file_bytes;
+    }
+    int result = members_finish(members, member->disk, requests->write);
+    if (result)
+        write->failed |= bit(slot);
+    if (result == -ENOSPC)
+        write->full |= bit(slot);
+}
+
+static void write_everywhere(struct members *members, struct checkpoint_write *write)
+{
+    struct copy_requests requests[MAX_DISKS][MAX_COPIES];
+    unsigned copies = root_copies(&members->root);
+    for_each_bit (slot, members->writing)
+        for (unsigned copy = 0; copy < copies; copy++)
+            requests[slot][copy] = start_copy(&members->slots[slot], copy, write);
+    for_each_bit (slot, members->writing)
+        for (unsigned copy = 0; copy < copies; copy++)
+            finish_copy(members, slot, copy, &requests[slot][copy], write);
 }
 
 int pages_send(struct pages *pages, uint64_t *failed)
 {
+    ASSERT(pages->state == PAGES_CHECKPOINTED);
+    assert_commit_invariants(pages);
     struct members *members = pages->members;
-    size_t count = pages->cut.count;
-    uint64_t file_bytes = pages_file_bytes(pages->page_count), full = 0;
-    if (count == 0)
+    size_t count = pages->checkpoint.count;
+    if (count == 0) {
+        pages->state = PAGES_SENT;
         return 0;
-
-    struct block **order = malloc(count * sizeof(struct block *));
-    struct disk_span *spans = malloc(count * sizeof *spans);
-    struct buffer *buffer = buffer_get(members->context.buffers, count * SECTOR_BYTES);
-    struct disk_call call = {DISK_WRITE, .buffer = buffer, .spans = spans};
-    int result = order && spans && buffer ? 0 : -ENOMEM;
-    if (result == 0) {
-        mutex_unlock(members->lock);
-        lay_out_cut(pages, order, spans, &call);
-        *failed |= write_everywhere(members, &call, file_bytes, &full);
-        mutex_lock(members->lock);
     }
-    for_each_bit (slot, full)
+
+    int result = 0;
+    struct checkpoint_write write = {.file_bytes = pages_file_bytes(pages->page_count)};
+    write.blocks = malloc(count * sizeof(struct block *));
+    write.spans = malloc(count * sizeof *write.spans);
+    write.buffer = buffer_get(members->context.buffers, count * SECTOR_BYTES);
+    if (!write.blocks || !write.spans || !write.buffer) {
+        result = -ENOMEM;
+        goto out;
+    }
+
+    mutex_unlock(members->lock);
+    lay_out(&pages->checkpoint, &write);
+    write_everywhere(members, &write);
+    mutex_lock(members->lock);
+
+    *failed |= write.failed;
+    for_each_bit (slot, write.full)
         members->slots[slot].out_of_room = true;
-    buffer_release(buffer);
-    free(spans);
-    free(order);
+    pages->state = PAGES_SENT;
+out:
+    buffer_release(write.buffer);
+    free(write.spans);
+    free(write.blocks);
     return result;
 }
 
+/* ---- Ending it ---- */
+
 void pages_accept(struct pages *pages)
 {
+    ASSERT(pages->state == PAGES_SENT); /* rule 2 */
+    assert_commit_invariants(pages);
+    ASSERT_THOROUGH(checkpoint_is_whole(pages));
     pages->members->root.tree = pages->tree;
-    for (struct block *block = table_drain(&pages->cut), *next; block; block = next) {
-        next = block->next;
-        if (block_position(block->number).level == LEVEL_PAGE) {
+
+    /* SQLite caches the pages, so only the nodes are worth keeping. */
+    struct hash_link *list = hash_table_take_all(&pages->checkpoint);
+    while (list) {
+        struct block *block = pop_block(&list);
+        if (is_page(block)) {
             free(block);
         } else {
-            free(pages->nodes[block->number % CACHED_NODES]);
-            pages->nodes[block->number % CACHED_NODES] = block;
+            struct block **position = cache_position(pages, block->number);
+            free(*position);
+            *position = block;
         }
     }
+    pages->state = PAGES_IDLE;
 }
 
 void pages_retract(struct pages *pages)
 {
+    ASSERT(pages->state != PAGES_IDLE);
+    assert_commit_invariants(pages);
     pages->tree = pages->members->root.tree;
-    for (struct block *block = table_drain(&pages->cut), *next; block; block = next) {
-        next = block->next;
-        if (block_position(block->number).level == LEVEL_PAGE &&
-            !table_find(&pages->dirty, block->number))
-            table_add(&pages->dirty, block);
+
+    /* A page is dirty again, unless it has been written since. The nodes will be built anew. */
+    struct hash_link *list = hash_table_take_all(&pages->checkpoint);
+    while (list) {
+        struct block *block = pop_block(&list);
+        if (is_page(block) && !find_block(&pages->dirty, block->number))
+            add_block(&pages->dirty, block);
         else
             free(block);
     }
+    pages->state = PAGES_IDLE;
 }

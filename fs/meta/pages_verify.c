@@ -2,32 +2,36 @@
  *
  * A drive may take minutes over a read, so a chunk is read while commits go on. Those reuse the
  * places of pages. So what looks bad counts only if no commit has come between, and is otherwise
- * read again with commits held off. That is quick, as the disks remember their bad sectors. */
+ * read again with commits held off. That is quick, as the disks remember their bad sectors.
+ *
+ * Here an index is a block's position in its chunk, and a set of blocks has a bit per index. */
 #include <errno.h>
 #include <stdlib.h>
 
-#include "fs/base/lock.h"
-#include "fs/base/thread.h"
+#include "fs/base/error.h"
 #include "fs/members/late.h"
 #include "fs/meta/blocks.h"
 #include "fs/meta/pages.h"
 
 enum {
-    SIDES = 2
+    ZERO_SECTOR = CHUNK_BLOCKS /* where `pages_chunk.good` has a sector of zeros */
 };
 
+/* What was found in one pages file. */
 struct copy_check {
-    uint64_t bad;          /* a bit for each live block */
-    uint64_t zeros[SIDES]; /* places that read as zeros; set only if some sector was unreadable */
-    unsigned unreadable;
-    bool absent;
+    uint64_t bad; /* the live blocks that do not match their entries */
+    unsigned unreadable_sectors;
+    /* For each place, the blocks that read as zeros, but only if some sector was unreadable. */
+    uint64_t zeros[BLOCK_PLACES];
+    bool read_failed; /* as it does if the file is absent */
 };
 
 /* What the tree said of a chunk at one instant. */
 struct chunk_layout {
     uint64_t generation;
     uint64_t entries[CHUNK_BLOCKS];
-    uint64_t live, orphans; /* a bit for each block: it has an entry; its node is lost */
+    uint64_t live;    /* the blocks that have an entry */
+    uint64_t orphans; /* the blocks under a node that is lost */
 };
 
 struct pages_chunk {
@@ -36,151 +40,186 @@ struct pages_chunk {
     uint64_t first_block;
     struct chunk_layout layout;
 
-    struct root root; /* a copy, for use without the lock */
-    uint64_t present, late;
-    struct disk *disks[MAX_DISKS]; /* held */
+    /* These are taken from the members, for use without the pool lock. The disks are held. */
+    struct root root;
+    uint64_t present;
+    struct disk *disks[MAX_DISKS];
+
     struct copy_check copies[MAX_DISKS][MAX_COPIES];
-    uint64_t known;      /* a bit for each block that is in `good` */
-    bool former_is_late; /* so what is not known may yet be there */
-    struct buffer *good; /* the blocks, and then a sector of zeros */
+    uint64_t late;            /* the members that did not answer */
+    bool last_resort_is_late; /* so a block that was not found may yet be there */
+    uint64_t found;           /* the blocks of which some copy was good */
+    struct buffer *good;      /* those blocks, by index */
 };
 
 uint64_t pages_chunk_count(const struct pages *pages)
 {
-    return divide_up(block_count(pages_members(pages)->root.tree.page_count), CHUNK_BLOCKS);
+    const struct members *members = pages_members(pages);
+    return divide_up(block_count(members->root.tree.page_count), CHUNK_BLOCKS);
 }
+
+static uint64_t file_offset_of(const struct pages_chunk *chunk, unsigned index, unsigned place)
+{
+    return block_sector(chunk->first_block + index, place) * SECTOR_BYTES;
+}
+
+static bool all_blocks_are_found(const struct pages_chunk *chunk)
+{
+    return chunk->found == chunk->layout.live;
+}
+
+/* ---- Reading the copies, without the pool lock ---- */
+
+/* `copy` holds the chunk as it was read from one file. */
+static const uint8_t *bytes_in(const struct buffer *copy, unsigned index, unsigned place)
+{
+    return buffer_sector(copy, place * CHUNK_BLOCKS + index);
+}
+
+/* `effort` is DISK_PROBE or DISK_INSIST. */
+static struct disk_request *start_read(const struct pages_chunk *chunk, struct disk *disk,
+                                       unsigned copy, unsigned effort)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("pages", copy, name);
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = DISK_FRESH | DISK_SCRUB | effort,
+        .name = name,
+        .offset = file_offset_of(chunk, 0, 0),
+        .length = PAGES_CHUNK_BYTES,
+    };
+    return disk_start(disk, &call);
+}
+
+/* Returns the bad blocks. */
+static uint64_t keep_good_blocks(struct pages_chunk *chunk, const struct buffer *copy)
+{
+    uint64_t bad = 0;
+    for_each_bit (index, chunk->layout.live) {
+        uint64_t entry = chunk->layout.entries[index];
+        const uint8_t *bytes = bytes_in(copy, index, entry_place(entry));
+        if (!block_matches(&chunk->root, chunk->first_block + index, bytes, entry)) {
+            bad |= bit(index);
+        } else if (!has_bit(chunk->found, index)) {
+            memcpy(buffer_sector(chunk->good, index), bytes, SECTOR_BYTES);
+            chunk->found |= bit(index);
+        }
+    }
+    return bad;
+}
+
+static uint64_t find_zeros(const struct pages_chunk *chunk, const struct buffer *copy,
+                           unsigned place)
+{
+    const uint8_t *zero_sector = buffer_sector(chunk->good, ZERO_SECTOR);
+    uint64_t zeros = 0;
+    for (unsigned index = 0; index < CHUNK_BLOCKS; index++)
+        if (memcmp(bytes_in(copy, index, place), zero_sector, SECTOR_BYTES) == 0)
+            zeros |= bit(index);
+    return zeros;
+}
+
+static struct copy_check check_copy(struct pages_chunk *chunk, const struct disk_reply *reply)
+{
+    if (!reply->buffer)
+        return (struct copy_check){.bad = chunk->layout.live, .read_failed = true};
+    struct copy_check check = {.unreadable_sectors = reply->unreadable_sectors};
+    check.bad = keep_good_blocks(chunk, reply->buffer);
+    if (check.unreadable_sectors > 0)
+        for (unsigned place = 0; place < BLOCK_PLACES; place++)
+            check.zeros[place] = find_zeros(chunk, reply->buffer, place);
+    return check;
+}
+
+/* Reads the copies that the pool keeps up. The members in `optional` are not waited for once they
+ * are late. Fails only with -ENOMEM, and only after it has finished every read. */
+static int read_kept_copies(struct pages_chunk *chunk, unsigned effort, enum disk_wait wait,
+                            uint64_t optional)
+{
+    bool memory_ran_out = false;
+    chunk->late = 0;
+    for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++) {
+        struct disk_request *reads[MAX_DISKS];
+        uint64_t asked = chunk->present & ~chunk->late;
+        for_each_bit (slot, asked)
+            reads[slot] = start_read(chunk, chunk->disks[slot], copy, effort);
+        for_each_bit (slot, asked) {
+            enum disk_wait own_wait = has_bit(optional, slot) ? WAIT_UNTIL_LATE : wait;
+            struct disk_reply reply;
+            int result = disk_finish_by(reads[slot], own_wait, &reply);
+            if (result == -ENOMEM)
+                memory_ran_out = true;
+            if (result == -ETIMEDOUT)
+                chunk->late |= bit(slot);
+            chunk->copies[slot][copy] = check_copy(chunk, &reply);
+            buffer_release(reply.buffer);
+        }
+    }
+    return memory_ran_out ? -ENOMEM : 0;
+}
+
+/* Looks for the missing blocks in files that the pool has stopped keeping up, and never repairs.
+ * Fails only with -ENOMEM. */
+static int read_spare_copies(struct pages_chunk *chunk, struct disk *disk, unsigned first_copy,
+                             enum disk_wait wait)
+{
+    for (unsigned copy = first_copy; copy < MAX_COPIES && !all_blocks_are_found(chunk); copy++) {
+        struct disk_request *read = start_read(chunk, disk, copy, DISK_INSIST);
+        struct disk_reply reply;
+        int result = disk_finish_by(read, wait, &reply);
+        if (result == -ENOMEM)
+            return result;
+        if (result == -ETIMEDOUT)
+            chunk->last_resort_is_late = true;
+        if (result == 0)
+            (void)keep_good_blocks(chunk, reply.buffer);
+        buffer_release(reply.buffer);
+    }
+    return 0;
+}
+
+static int read_copies(struct pages_chunk *chunk, enum disk_wait wait)
+{
+    uint64_t optional = chunk->late | root_leaving(&chunk->root);
+    TRY(read_kept_copies(chunk, DISK_PROBE, wait, optional));
+    if (all_blocks_are_found(chunk))
+        return 0;
+
+    /* As a last resort, every sector of every file is tried, and every disk is waited for. */
+    TRY(read_kept_copies(chunk, DISK_INSIST, wait, 0));
+    unsigned first_spare = root_copies(&chunk->root);
+    for_each_bit (slot, chunk->present & ~chunk->late)
+        TRY(read_spare_copies(chunk, chunk->disks[slot], first_spare, wait));
+    const struct members *members = chunk->members;
+    for (size_t i = 0; i < members->former_count; i++)
+        TRY(read_spare_copies(chunk, members->former[i], 0, wait));
+    return 0;
+}
+
+/* ---- Reading a chunk, with the pool lock ---- */
 
 static int find_layout(const struct pages_chunk *chunk, struct chunk_layout *out)
 {
     const struct root *root = &chunk->members->root;
     uint64_t blocks = block_count(root->tree.page_count);
     *out = (struct chunk_layout){.generation = root->version.generation};
-    for (unsigned i = 0; i < CHUNK_BLOCKS && chunk->first_block + i < blocks; i++) {
-        /* A node that is lost must not queue the very repair that this is part of. */
-        int result =
-            pages_entry(chunk->pages, chunk->first_block + i, DISK_SCRUB, &out->entries[i]);
-        if (result == -EIO)
-            out->orphans |= bit(i);
-        else if (result)
+    for (unsigned index = 0; index < CHUNK_BLOCKS && chunk->first_block + index < blocks; index++) {
+        /* DISK_SCRUB keeps a lost node from queueing the very repair that this is part of. */
+        uint64_t entry;
+        int result = pages_entry(chunk->pages, chunk->first_block + index, DISK_SCRUB, &entry);
+        if (result == -EIO) {
+            out->orphans |= bit(index);
+            continue;
+        }
+        if (result)
             return result;
-        else if (out->entries[i])
-            out->live |= bit(i);
+        out->entries[index] = entry;
+        if (entry != 0)
+            out->live |= bit(index);
     }
     return 0;
 }
-
-static uint64_t sector_of(const struct pages_chunk *chunk, unsigned index, uint64_t side)
-{
-    return block_sector(chunk->first_block + index, side);
-}
-
-static const uint8_t *place_in(const struct buffer *copy, unsigned index, uint64_t side)
-{
-    return buffer_sector(copy, (side & 1) * CHUNK_BLOCKS + index);
-}
-
-/* ---- Reading, without the lock ---- */
-
-static struct disk_request *start_copy(const struct pages_chunk *chunk, struct disk *disk,
-                                       unsigned copy, unsigned effort)
-{
-    char name[DISK_NAME_BYTES];
-    copy_name("pages", copy, name);
-    struct disk_call call = {DISK_READ, DISK_FRESH | DISK_SCRUB | effort, name,
-                             sector_of(chunk, 0, 0) * SECTOR_BYTES, .length = PAGES_CHUNK_BYTES};
-    return disk_start(disk, &call);
-}
-
-/* Keeps the good blocks of a copy, and returns the bad ones. */
-static uint64_t sift(struct pages_chunk *chunk, const struct buffer *copy)
-{
-    uint64_t bad = 0;
-    for_each_bit (index, chunk->layout.live) {
-        uint64_t entry = chunk->layout.entries[index];
-        const uint8_t *bytes = place_in(copy, index, entry);
-        if (!block_matches(&chunk->root, chunk->first_block + index, bytes, entry)) {
-            bad |= bit(index);
-        } else if (!(chunk->known & bit(index))) {
-            memcpy(buffer_sector(chunk->good, index), bytes, SECTOR_BYTES);
-            chunk->known |= bit(index);
-        }
-    }
-    return bad;
-}
-
-static struct copy_check check_copy(struct pages_chunk *chunk, const struct disk_reply *reply)
-{
-    if (!reply->buffer)
-        return (struct copy_check){.bad = chunk->layout.live, .absent = true};
-    struct copy_check check = {sift(chunk, reply->buffer), .unreadable = reply->unreadable_sectors};
-    const uint8_t *zeros = buffer_sector(chunk->good, CHUNK_BLOCKS);
-    for (unsigned side = 0; side < SIDES && check.unreadable; side++)
-        for (unsigned index = 0; index < CHUNK_BLOCKS; index++)
-            if (memcmp(place_in(reply->buffer, index, side), zeros, SECTOR_BYTES) == 0)
-                check.zeros[side] |= bit(index);
-    return check;
-}
-
-/* The disks in `optional` are not waited for once they are late. */
-static int read_kept_copies(struct pages_chunk *chunk, unsigned effort, enum disk_wait wait,
-                            uint64_t optional)
-{
-    struct disk_request *reads[MAX_DISKS];
-    bool out_of_memory = false;
-    chunk->late = 0;
-    for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++) {
-        uint64_t asked = chunk->present & ~chunk->late;
-        for_each_bit (slot, asked)
-            reads[slot] = start_copy(chunk, chunk->disks[slot], copy, effort);
-        for_each_bit (slot, asked) {
-            struct disk_reply reply;
-            int result =
-                disk_finish_by(reads[slot], optional & bit(slot) ? WAIT_UNTIL_LATE : wait, &reply);
-            out_of_memory |= result == -ENOMEM;
-            chunk->late |= result == -ETIMEDOUT ? bit(slot) : 0;
-            chunk->copies[slot][copy] = check_copy(chunk, &reply);
-            buffer_release(reply.buffer);
-        }
-    }
-    return out_of_memory ? -ENOMEM : 0;
-}
-
-static bool is_whole(const struct pages_chunk *chunk)
-{
-    return chunk->known == chunk->layout.live;
-}
-
-/* These are never repaired. */
-static int read_spare_copies(struct pages_chunk *chunk, struct disk *disk, unsigned first_copy,
-                             enum disk_wait wait)
-{
-    for (unsigned copy = first_copy; copy < MAX_COPIES && !is_whole(chunk); copy++) {
-        struct disk_reply reply;
-        int result = disk_finish_by(start_copy(chunk, disk, copy, DISK_INSIST), wait, &reply);
-        if (result == -ENOMEM)
-            return result;
-        chunk->former_is_late |= result == -ETIMEDOUT;
-        if (result == 0)
-            (void)sift(chunk, reply.buffer);
-        buffer_release(reply.buffer);
-    }
-    return 0;
-}
-
-/* Every sector is tried, also of the copies that the pool has stopped keeping. */
-static int read_last_resorts(struct pages_chunk *chunk, enum disk_wait wait)
-{
-    const struct members *members = chunk->members;
-    int result = read_kept_copies(chunk, DISK_INSIST, wait, 0);
-    for_each_bit (slot, chunk->present & ~chunk->late)
-        if (result == 0)
-            result = read_spare_copies(chunk, chunk->disks[slot], root_copies(&chunk->root), wait);
-    for (size_t i = 0; i < members->former_count && result == 0; i++)
-        result = read_spare_copies(chunk, members->former[i], 0, wait);
-    return result;
-}
-
-/* ---- With the lock ---- */
 
 static void release_disks(struct pages_chunk *chunk)
 {
@@ -193,23 +232,38 @@ static void release_disks(struct pages_chunk *chunk)
 static int read_chunk(struct pages_chunk *chunk, enum disk_wait wait)
 {
     struct members *members = chunk->members;
-    int result = find_layout(chunk, &chunk->layout);
-    if (result)
-        return result;
+    TRY(find_layout(chunk, &chunk->layout));
     release_disks(chunk);
     chunk->root = members->root;
     chunk->present = members_present(members);
-    chunk->known = 0;
-    chunk->former_is_late = false;
     for_each_bit (slot, chunk->present)
         chunk->disks[slot] = disk_hold(members->slots[slot].disk);
+    chunk->found = 0;
+    chunk->last_resort_is_late = false;
 
     mutex_unlock(members->lock);
-    result = read_kept_copies(chunk, DISK_PROBE, wait, chunk->late | root_leaving(&chunk->root));
-    if (result == 0 && !is_whole(chunk))
-        result = read_last_resorts(chunk, wait);
+    int result = read_copies(chunk, wait);
     mutex_lock(members->lock);
     return result;
+}
+
+int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out)
+{
+    struct members *members = pages_members(pages);
+    ASSERT(mutex_is_held(members->lock));
+    ASSERT(!ticket_lock_is_held(members->commit_lock));
+    struct pages_chunk *chunk = calloc(1, sizeof *chunk);
+    *out = chunk;
+    if (!chunk)
+        return -ENOMEM;
+    chunk->pages = pages;
+    chunk->members = members;
+    chunk->first_block = number * CHUNK_BLOCKS;
+    chunk->good = buffer_get(members->context.buffers, (ZERO_SECTOR + 1) * SECTOR_BYTES);
+    if (!chunk->good)
+        return -ENOMEM;
+    memset(buffer_sector(chunk->good, ZERO_SECTOR), 0, SECTOR_BYTES);
+    return read_chunk(chunk, WAIT_UNTIL_LIMIT);
 }
 
 void pages_chunk_free(struct pages_chunk *chunk)
@@ -221,23 +275,9 @@ void pages_chunk_free(struct pages_chunk *chunk)
     free(chunk);
 }
 
-int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out)
-{
-    struct pages_chunk *chunk = calloc(1, sizeof *chunk);
-    *out = chunk;
-    if (!chunk)
-        return -ENOMEM;
-    chunk->pages = pages;
-    chunk->members = pages_members(pages);
-    chunk->first_block = number * CHUNK_BLOCKS;
-    chunk->good = buffer_get(chunk->members->context.buffers, (CHUNK_BLOCKS + 1) * SECTOR_BYTES);
-    if (!chunk->good)
-        return -ENOMEM;
-    memset(buffer_sector(chunk->good, CHUNK_BLOCKS), 0, SECTOR_BYTES);
-    return read_chunk(chunk, WAIT_UNTIL_LIMIT);
-}
+/* ---- Counting and repairing, with both locks ---- */
 
-static bool has_same_disks(const struct pages_chunk *chunk)
+static bool has_same_files(const struct pages_chunk *chunk)
 {
     const struct members *members = chunk->members;
     for_each_bit (slot, chunk->present)
@@ -249,22 +289,24 @@ static bool has_same_disks(const struct pages_chunk *chunk)
 
 static bool is_flawless(const struct pages_chunk *chunk)
 {
-    for_each_bit (slot, chunk->present & ~chunk->late)
-        for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
-            if (chunk->copies[slot][copy].bad || chunk->copies[slot][copy].unreadable)
+    for_each_bit (slot, chunk->present & ~chunk->late) {
+        for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++) {
+            const struct copy_check *check = &chunk->copies[slot][copy];
+            if (check->bad != 0 || check->unreadable_sectors > 0)
                 return false;
-    return is_whole(chunk) && !chunk->layout.orphans;
+        }
+    }
+    return all_blocks_are_found(chunk) && chunk->layout.orphans == 0;
 }
 
-/* A flawless chunk stays so, since every disk that is written gets the pages of each commit. */
+/* Waits. */
 static int read_again_if_overtaken(struct pages_chunk *chunk)
 {
-    struct chunk_layout now;
-    int result = find_layout(chunk, &now);
-    if (result)
-        return result;
-    bool unchanged = memcmp(&now, &chunk->layout, sizeof now) == 0;
-    if (has_same_disks(chunk) && (unchanged || is_flawless(chunk)))
+    struct chunk_layout layout;
+    TRY(find_layout(chunk, &layout));
+    bool is_unchanged = memcmp(&layout, &chunk->layout, sizeof layout) == 0;
+    /* A flawless chunk stays so, since every disk that is writing gets the pages of each commit. */
+    if (has_same_files(chunk) && (is_unchanged || is_flawless(chunk)))
         return 0;
     return read_chunk(chunk, WAIT_UNTIL_TIMEOUT);
 }
@@ -272,59 +314,90 @@ static int read_again_if_overtaken(struct pages_chunk *chunk)
 /* An unreadable sector in a place that holds nothing would be met again by every read around it. It
  * read as zeros, so zeros are written to all such places that did. */
 static uint64_t idle_places_to_wipe(const struct pages_chunk *chunk, const struct copy_check *check,
-                                    unsigned side)
+                                    unsigned place)
 {
-    uint64_t places = check->zeros[side] & ~chunk->layout.orphans;
+    /* Either place of an orphan may be the live one. */
+    uint64_t blocks = check->zeros[place] & ~chunk->layout.orphans;
     for_each_bit (index, chunk->layout.live)
-        if ((chunk->layout.entries[index] & 1) == side)
-            places &= ~bit(index);
-    return places;
+        if (entry_place(chunk->layout.entries[index]) == place)
+            blocks &= ~bit(index);
+    return blocks;
 }
 
+/* Returns how many spans it has made, whose bytes are all in `chunk->good`. */
+static size_t plan_repair(const struct pages_chunk *chunk, const struct copy_check *check,
+                          struct disk_span spans[BLOCK_PLACES * CHUNK_BLOCKS])
+{
+    size_t count = 0;
+    for_each_bit (index, check->bad & chunk->found) {
+        unsigned live_place = entry_place(chunk->layout.entries[index]);
+        spans[count] = (struct disk_span){
+            .buffer_offset = index * SECTOR_BYTES,
+            .length = SECTOR_BYTES,
+            .file_offset = file_offset_of(chunk, index, live_place),
+        };
+        count++;
+    }
+    for (unsigned place = 0; place < BLOCK_PLACES; place++) {
+        for_each_bit (index, idle_places_to_wipe(chunk, check, place)) {
+            spans[count] = (struct disk_span){
+                .buffer_offset = ZERO_SECTOR * SECTOR_BYTES,
+                .length = SECTOR_BYTES,
+                .file_offset = file_offset_of(chunk, index, place),
+            };
+            count++;
+        }
+    }
+    return count;
+}
+
+/* Waits. */
 static int repair_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy)
 {
-    const struct copy_check *check = &chunk->copies[slot][copy];
-    struct disk_span spans[SIDES * CHUNK_BLOCKS];
+    struct disk_span spans[BLOCK_PLACES * CHUNK_BLOCKS];
+    size_t span_count = plan_repair(chunk, &chunk->copies[slot][copy], spans);
     char name[DISK_NAME_BYTES];
-    struct disk_call call = {DISK_WRITE,     DISK_CREATE,
-                             name,           .buffer = chunk->good,
-                             .spans = spans, .wait = WAIT_UNTIL_TIMEOUT};
     copy_name("pages", copy, name);
-    for_each_bit (index, check->bad & chunk->known)
-        spans[call.span_count++] = (struct disk_span){
-            index * SECTOR_BYTES, SECTOR_BYTES,
-            sector_of(chunk, index, chunk->layout.entries[index]) * SECTOR_BYTES};
-    for (unsigned side = 0; side < SIDES; side++)
-        for_each_bit (index, idle_places_to_wipe(chunk, check, side))
-            spans[call.span_count++] =
-                (struct disk_span){CHUNK_BLOCKS * SECTOR_BYTES, SECTOR_BYTES,
-                                   sector_of(chunk, index, side) * SECTOR_BYTES};
-
+    struct disk_call call = {
+        .operation = DISK_WRITE,
+        .flags = DISK_CREATE,
+        .name = name,
+        .buffer = chunk->good,
+        .spans = spans,
+        .span_count = span_count,
+        .wait = WAIT_UNTIL_TIMEOUT,
+    };
     mutex_unlock(chunk->members->lock);
     int result = disk_perform(chunk->disks[slot], &call, NULL);
     mutex_lock(chunk->members->lock);
     return result;
 }
 
-static void settle_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy, bool repair,
-                        struct sector_counts *counts)
+/* Waits. */
+static void count_and_repair_copy(const struct pages_chunk *chunk, unsigned slot, unsigned copy,
+                                  bool repair, struct sector_counts *counts)
 {
     struct members *members = chunk->members;
     const struct copy_check *check = &chunk->copies[slot][copy];
-    bool stale = copy >= members->root.members[slot].complete_copies;
-    uint64_t repairable = check->bad & chunk->known;
+    bool is_stale = copy >= members->root.members[slot].complete_copies;
     counts->checked += count_bits(chunk->layout.live);
     counts->bad += count_bits(check->bad);
-    if (!stale && !check->absent)
-        disk_count_bad_sectors(chunk->disks[slot],
-                               (unsigned)saturating_sub(count_bits(check->bad), check->unreadable));
+    if (!is_stale && !check->read_failed) {
+        /* The disk has counted its unreadable sectors itself. */
+        uint64_t wrong = saturating_sub(count_bits(check->bad), check->unreadable_sectors);
+        disk_count_bad_sectors(chunk->disks[slot], (unsigned)wrong);
+    }
 
-    /* A stale copy may read well from a cache that never reached the disk. A write, even of
-     * nothing, makes the next flush cover it. */
-    bool must_write = repairable || (stale && chunk->first_block == 0);
-    if (!must_write && !check->unreadable)
+    /* A stale copy may read well from a cache that never reached the disk. One write to the file,
+     * even of nothing, makes the next flush cover it. */
+    uint64_t repairable = check->bad & chunk->found;
+    bool must_write = repairable != 0 || (is_stale && chunk->first_block == 0);
+    if (!must_write && check->unreadable_sectors == 0)
         return;
-    int result = repair && members->writing & bit(slot) ? repair_copy(chunk, slot, copy) : -EROFS;
+
+    int result = -EROFS;
+    if (repair && has_bit(members->writing, slot))
+        result = repair_copy(chunk, slot, copy);
     if (result == 0)
         counts->repaired += count_bits(repairable);
     else if (result == -ETIMEDOUT)
@@ -333,19 +406,24 @@ static void settle_copy(const struct pages_chunk *chunk, unsigned slot, unsigned
         members->resyncing &= ~bit(slot);
 }
 
+static bool a_late_disk_may_have_more(const struct pages_chunk *chunk)
+{
+    return chunk->late != 0 || chunk->last_resort_is_late ||
+           members_unanswered(chunk->members) != 0;
+}
+
 int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_counts *counts)
 {
-    struct members *members = chunk->members;
-    int result = read_again_if_overtaken(chunk);
-    if (result)
-        return result;
+    ASSERT(members_both_locks_are_held(chunk->members));
+    TRY(read_again_if_overtaken(chunk));
     counts->late_disks |= chunk->late;
-    if (!is_whole(chunk) && (chunk->late || chunk->former_is_late || members_unanswered(members)))
+    if (!all_blocks_are_found(chunk) && a_late_disk_may_have_more(chunk))
         return -ETIMEDOUT;
 
     for_each_bit (slot, chunk->present & ~chunk->late)
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
-            settle_copy(chunk, slot, copy, repair, counts);
-    counts->lost += count_bits((chunk->layout.live & ~chunk->known) | chunk->layout.orphans);
+            count_and_repair_copy(chunk, slot, copy, repair, counts);
+    uint64_t lost = (chunk->layout.live & ~chunk->found) | chunk->layout.orphans;
+    counts->lost += count_bits(lost);
     return 0;
 }

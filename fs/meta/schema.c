@@ -1,4 +1,5 @@
-/* schema.c: the tables. A released step never changes: add another. See docs/format.md. */
+/* schema.c: the tables, which docs/format.md explains. A step that has been released never changes,
+ * so add another. segments.h names the states and the health that the indexes on segments use. */
 #include "fs/meta/schema.h"
 
 const char *const schema_steps[SCHEMA_VERSION] = {

@@ -4,4 +4,6 @@
 enum {
     SCHEMA_VERSION = 1
 };
+
+/* Step i is the SQL that turns version i into version i + 1. Version 0 is an empty database. */
 extern const char *const schema_steps[SCHEMA_VERSION];

@@ -2,8 +2,34 @@
 #include "fs/meta/segments.h"
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "fs/meta/query.h"
 
+/* These are in the order of schema.c. */
+enum {
+    COLUMN_ID,
+    COLUMN_SALT,
+    COLUMN_CODE,
+    COLUMN_PARITY,
+    COLUMN_STRIPE_ROWS,
+    COLUMN_INCOMPLETE,
+    COLUMN_STATE,
+    COLUMN_HEALTH,
+    COLUMN_SHARED,
+    COLUMN_LIVE,
+    COLUMN_FILL,
+    COLUMN_WRITTEN,
+    COLUMN_VERIFIED,
+    COLUMN_PASS,
+    COLUMN_DISKS,
+    COLUMN_RUNS
+};
+
+enum {
+    RUN_BYTES = 2 /* in the blob that lists the rows of each run */
+};
+
+/* Fails the query if the number is higher. What it returns is within the limit even then. */
 static uint64_t number_up_to(struct query *query, int column, uint64_t limit)
 {
     uint64_t value = query_number(query, column);
@@ -11,34 +37,37 @@ static uint64_t number_up_to(struct query *query, int column, uint64_t limit)
     return min64(value, limit);
 }
 
+/* ---- Segments ---- */
+
 static void read_segment(struct query *query, struct segment_record *out)
 {
-    size_t width, run_bytes;
-    out->id = query_number(query, 0);
-    out->salt = query_number(query, 1);
-    out->shape.code = (enum code_kind)number_up_to(query, 2, CODE_KINDS - 1);
-    out->shape.parity = (unsigned)number_up_to(query, 3, MAX_PARITY);
-    out->shape.rows = (unsigned)number_up_to(query, 4, UINT16_MAX);
-    out->incomplete = (uint32_t)number_up_to(query, 5, UINT32_MAX);
-    out->state = (enum segment_state)number_up_to(query, 6, SEGMENT_DEAD);
-    out->health = (enum segment_health)number_up_to(query, 7, SEGMENT_HAS_LOSS);
-    out->shared = query_number(query, 8);
-    out->live_bytes = number_up_to(query, 9, INT64_MAX);
-    out->fill = (unsigned)number_up_to(query, 10, FULL_FILL);
-    out->written_at = (int64_t)number_up_to(query, 11, INT64_MAX);
-    out->verified_at = (int64_t)number_up_to(query, 12, INT64_MAX);
-    out->verified_pass = query_number(query, 13);
+    out->id = query_number(query, COLUMN_ID);
+    out->salt = query_number(query, COLUMN_SALT);
+    out->shape.code = (enum code_kind)number_up_to(query, COLUMN_CODE, CODE_KINDS - 1);
+    out->shape.parity = (unsigned)number_up_to(query, COLUMN_PARITY, MAX_PARITY);
+    out->shape.rows = (unsigned)number_up_to(query, COLUMN_STRIPE_ROWS, UINT16_MAX);
+    out->incomplete = (uint32_t)number_up_to(query, COLUMN_INCOMPLETE, UINT32_MAX);
+    out->state = (enum segment_state)number_up_to(query, COLUMN_STATE, SEGMENT_DEAD);
+    out->health = (enum segment_health)number_up_to(query, COLUMN_HEALTH, SEGMENT_HAS_LOSS);
+    out->shared = query_number(query, COLUMN_SHARED) != 0;
+    out->live_bytes = number_up_to(query, COLUMN_LIVE, INT64_MAX);
+    out->fill = (unsigned)number_up_to(query, COLUMN_FILL, FULL_FILL);
+    out->written_at = (int64_t)number_up_to(query, COLUMN_WRITTEN, INT64_MAX);
+    out->verified_at = (int64_t)number_up_to(query, COLUMN_VERIFIED, INT64_MAX);
+    out->verified_pass = query_number(query, COLUMN_PASS);
 
-    const uint8_t *slots = query_bytes(query, 14, &width);
-    const uint8_t *runs = query_bytes(query, 15, &run_bytes);
-    query_require(query, width <= MAX_WIDTH && run_bytes <= 2 * MAX_RUNS && run_bytes % 2 == 0);
+    size_t width, run_bytes;
+    const uint8_t *slots = query_bytes(query, COLUMN_DISKS, &width);
+    const uint8_t *runs = query_bytes(query, COLUMN_RUNS, &run_bytes);
+    query_require(query, width <= MAX_WIDTH);
+    query_require(query, run_bytes <= MAX_RUNS * RUN_BYTES && run_bytes % RUN_BYTES == 0);
     if (query->error)
         return;
     out->shape.width = (unsigned)width;
     memcpy(out->slots, slots, width);
-    out->run_count = (unsigned)run_bytes / 2;
+    out->run_count = (unsigned)run_bytes / RUN_BYTES;
     for (unsigned i = 0; i < out->run_count; i++)
-        out->run_rows[i] = le16_get(runs + 2 * i);
+        out->run_rows[i] = le16_get(runs + i * RUN_BYTES);
 }
 
 int segments_load(struct meta *meta, uint64_t id, struct segment_record *out)
@@ -50,17 +79,18 @@ int segments_load(struct meta *meta, uint64_t id, struct segment_record *out)
     return query_end_found(&query, found);
 }
 
-static struct query bind_segment(struct meta *meta, const char *sql,
-                                 const struct segment_record *segment, const uint8_t *runs)
+/* Runs `sql` with every column bound, in order, from ?1 on. */
+static int write_segment(struct meta *meta, const char *sql, const struct segment_record *segment,
+                         const uint8_t *runs)
 {
     struct query query =
         QUERY(meta, sql, segment->id, segment->salt, segment->shape.code, segment->shape.parity,
               segment->shape.rows, segment->incomplete, segment->state, segment->health,
               segment->shared, segment->live_bytes, segment->fill, (uint64_t)segment->written_at,
               (uint64_t)segment->verified_at, segment->verified_pass);
-    query_bind(&query, 15, segment->slots, segment->shape.width);
-    query_bind(&query, 16, runs, 2 * segment->run_count);
-    return query;
+    query_bind(&query, COLUMN_DISKS + 1, segment->slots, segment->shape.width);
+    query_bind(&query, COLUMN_RUNS + 1, runs, segment->run_count * RUN_BYTES);
+    return query_execute(query);
 }
 
 int segments_save(struct meta *meta, const struct segment_record *segment)
@@ -71,13 +101,14 @@ int segments_save(struct meta *meta, const struct segment_record *segment)
         " written = ?12, verified = ?13, pass = ?14, disks = ?15, runs = ?16"
         " WHERE id = ?1 AND state = ?7";
     static const char replace[] = "REPLACE INTO segments VALUES(?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
-    uint8_t runs[2 * MAX_RUNS];
+    uint8_t runs[MAX_RUNS * RUN_BYTES];
     for (unsigned i = 0; i < segment->run_count; i++)
-        le16_put(runs + 2 * i, segment->run_rows[i]);
-    int result = query_execute(bind_segment(meta, update, segment, runs));
-    if (result || query_changed_rows(meta))
-        return result;
-    return query_execute(bind_segment(meta, replace, segment, runs));
+        le16_put(runs + i * RUN_BYTES, segment->run_rows[i]);
+    TRY(write_segment(meta, update, segment, runs));
+    if (query_changed_rows(meta) > 0)
+        return 0;
+    /* The segment has no record yet, or its state has changed. */
+    return write_segment(meta, replace, segment, runs);
 }
 
 int segments_delete(struct meta *meta, uint64_t id)
@@ -87,40 +118,53 @@ int segments_delete(struct meta *meta, uint64_t id)
 
 int segments_next(struct meta *meta, uint64_t from, uint64_t *id)
 {
-    return query_value(QUERY(meta, "SELECT id FROM segments WHERE id >= ?1 ORDER BY id", from), id);
+    struct query query = QUERY(meta, "SELECT id FROM segments WHERE id >= ?1 ORDER BY id", from);
+    return query_value(query, id);
 }
 
 int segments_next_open_or_dead(struct meta *meta, uint64_t from, uint64_t *id)
 {
-    return query_value(QUERY(meta,
-                             "SELECT id FROM segments INDEXED BY segments_in_transit"
-                             " WHERE state <> 1 AND id >= ?1 ORDER BY id LIMIT 1",
-                             from),
-                       id);
+    struct query query = QUERY(meta,
+                               "SELECT id FROM segments INDEXED BY segments_in_transit"
+                               " WHERE state <> 1 AND id >= ?1 ORDER BY id LIMIT 1",
+                               from);
+    return query_value(query, id);
 }
 
 int segments_emptiest(struct meta *meta, uint64_t *ids, int limit)
 {
-    struct query query = query_start(meta,
-                                     "SELECT id FROM segments INDEXED BY segments_by_fill"
-                                     " WHERE state = 1 AND health < 2 ORDER BY fill",
-                                     NULL, 0);
+    struct query query =
+        query_start_plain(meta, "SELECT id FROM segments INDEXED BY segments_by_fill"
+                                " WHERE state = 1 AND health < 2 ORDER BY fill");
     int count = 0;
-    while (count < limit && query_row(&query))
-        ids[count++] = query_number(&query, 0);
-    int result = query_end(&query);
-    return result ? result : count;
+    while (count < limit && query_row(&query)) {
+        ids[count] = query_number(&query, 0);
+        count++;
+    }
+    TRY(query_end(&query));
+    return count;
 }
+
+/* ---- Placements ---- */
+
+/* These are in the order of schema.c. */
+enum {
+    PLACEMENT_DISKS,
+    PLACEMENT_SOUND,
+    PLACEMENT_NEEDED,
+    PLACEMENT_HEALTH,
+    PLACEMENT_SEGMENTS
+};
 
 int placements_adjust(struct meta *meta, const struct placement *placement, int change)
 {
-    int result = EXECUTE(meta,
-                         "INSERT INTO placements VALUES(?1, ?2, ?3, ?4, ?5)"
-                         " ON CONFLICT DO UPDATE SET segments = segments + ?5",
-                         placement->disks, placement->sound, placement->needed, placement->health,
-                         (uint64_t)change);
-    if (result || change > 0)
-        return result;
+    TRY(EXECUTE(meta,
+                "INSERT INTO placements VALUES(?1, ?2, ?3, ?4, ?5)"
+                " ON CONFLICT DO UPDATE SET segments = segments + ?5",
+                placement->disks, placement->sound, placement->needed, placement->health,
+                (uint64_t)change));
+    if (change > 0)
+        return 0;
     return EXECUTE(meta,
                    "DELETE FROM placements WHERE disks = ?1 AND sound = ?2 AND needed = ?3"
                    " AND health = ?4 AND segments <= 0",
@@ -129,13 +173,16 @@ int placements_adjust(struct meta *meta, const struct placement *placement, int 
 
 int placements_list(struct meta *meta, placement_visitor *visit, void *context)
 {
-    struct query query = query_start(meta, "SELECT * FROM placements", NULL, 0);
+    struct query query = query_start_plain(meta, "SELECT * FROM placements");
     while (query_row(&query)) {
         struct placement placement = {
-            query_number(&query, 0), query_number(&query, 1),
-            (unsigned)number_up_to(&query, 2, MAX_WIDTH),
-            (enum segment_health)number_up_to(&query, 3, SEGMENT_HAS_LOSS)};
-        visit(context, &placement, query_number(&query, 4));
+            .disks = query_number(&query, PLACEMENT_DISKS),
+            .sound = query_number(&query, PLACEMENT_SOUND),
+        };
+        placement.needed = (unsigned)number_up_to(&query, PLACEMENT_NEEDED, MAX_WIDTH);
+        placement.health =
+            (enum segment_health)number_up_to(&query, PLACEMENT_HEALTH, SEGMENT_HAS_LOSS);
+        visit(context, &placement, query_number(&query, PLACEMENT_SEGMENTS));
     }
     return query_end(&query);
 }

@@ -1,23 +1,24 @@
-/* segments.h: the records of segments, and a summary of where they lie. What is absent gives
- * -ENOENT. */
+/* segments.h: the records of segments, and a summary of where they lie. A function that looks for a
+ * segment returns -ENOENT if there is none. meta.h has the locking and the other errors. */
 #pragma once
 #include "fs/meta/meta.h"
 
 enum {
-    MAX_RUNS = 1000,
-    FULL_FILL = 1000
+    MAX_RUNS = 1000, /* in one segment */
+    FULL_FILL = 1000 /* the `fill` of a segment with no waste */
 };
 
-/* These numbers are stored. */
+/* The numbers of these two enums are stored, and are written out in the SQL. */
 enum segment_state {
-    SEGMENT_OPEN = 0,
-    SEGMENT_CLOSED = 1,
-    SEGMENT_DEAD = 2
+    SEGMENT_OPEN = 0,   /* more runs may be appended */
+    SEGMENT_CLOSED = 1, /* its length is final */
+    SEGMENT_DEAD = 2    /* no extent names it, and its shards are to be deleted */
 };
+
 enum segment_health {
     SEGMENT_SOUND = 0,
-    SEGMENT_NEEDS_REPAIR = 1,
-    SEGMENT_HAS_LOSS = 2
+    SEGMENT_NEEDS_REPAIR = 1, /* it has damage that parity covers */
+    SEGMENT_HAS_LOSS = 2      /* some of its data could not be recovered */
 };
 
 struct stripe_shape {
@@ -26,7 +27,8 @@ struct stripe_shape {
 };
 
 struct segment_record {
-    uint64_t id, salt;
+    uint64_t id;
+    uint64_t salt; /* seeds the checksums of its sectors */
     struct stripe_shape shape;
     uint8_t slots[MAX_WIDTH]; /* the member that holds each column */
     uint32_t incomplete;      /* a bit for each column that is known to lack sectors */
@@ -36,28 +38,34 @@ struct segment_record {
     uint64_t live_bytes;
     unsigned fill;                   /* live bytes in each thousand that its rows could hold */
     int64_t written_at, verified_at; /* seconds since 1970 */
-    uint64_t verified_pass;
+    uint64_t verified_pass;          /* the SCRUB_PASS of the last repair that visited it */
     unsigned run_count;
     uint16_t run_rows[MAX_RUNS];
 };
 
 int segments_load(struct meta *meta, uint64_t id, struct segment_record *out);
+/* Adds or changes the record. A change may leave the salt and shape as they were first saved. */
 int segments_save(struct meta *meta, const struct segment_record *segment);
 int segments_delete(struct meta *meta, uint64_t id);
 /* Gives the lowest id from `from` on. */
 int segments_next(struct meta *meta, uint64_t from, uint64_t *id);
 /* Does the same among the segments that are open or dead. */
 int segments_next_open_or_dead(struct meta *meta, uint64_t from, uint64_t *id);
-/* Up to `limit` closed segments with no loss, emptiest first. Returns how many. */
+/* Gives up to `limit` closed segments with no loss, emptiest first. Returns how many, or a negative
+ * error. */
 int segments_emptiest(struct meta *meta, uint64_t *ids, int limit);
 
-/* Segments with the same placement survive the same failures. */
+/* Segments with the same placement survive the same failures. So a count of the segments with each
+ * placement tells how safe the pool is, without reading every segment. */
 struct placement {
-    uint64_t disks, sound; /* members that hold a column; those whose column is complete */
-    unsigned needed;       /* columns that must be read */
+    uint64_t disks;  /* the members that hold a column */
+    uint64_t sound;  /* those of them whose column is complete */
+    unsigned needed; /* how many columns it takes to read the data */
     enum segment_health health;
 };
 
+/* Adds `change` to the count of segments with that placement, and deletes a count of zero. */
 int placements_adjust(struct meta *meta, const struct placement *placement, int change);
+/* The visitor borrows the placement, and may not call placements_list. */
 typedef void placement_visitor(void *context, const struct placement *placement, uint64_t segments);
 int placements_list(struct meta *meta, placement_visitor *visit, void *context);

@@ -9,10 +9,16 @@
 
 #define UNUSED __attribute__((unused))
 
+enum {
+    MOST_PATH_BYTES = 32
+};
+
 struct database_file {
     sqlite3_file base;
     struct vfs *vfs;
 };
+
+/* ---- The database file ---- */
 
 static struct vfs *vfs_of(sqlite3_file *file)
 {
@@ -25,32 +31,38 @@ static int file_size(sqlite3_file *file, sqlite3_int64 *size)
     return SQLITE_OK;
 }
 
+/* SQLite reads whole pages, except for parts of the header in the first. */
 static int file_read(sqlite3_file *file, void *out, int length, sqlite3_int64 offset)
 {
     struct vfs *vfs = vfs_of(file);
     uint64_t page = (uint64_t)offset / SECTOR_BYTES;
-    size_t skip = (size_t)(offset % SECTOR_BYTES);
-    uint8_t whole[SECTOR_BYTES];
-
-    if (skip + (size_t)length > SECTOR_BYTES)
+    size_t offset_in_page = (size_t)(offset % SECTOR_BYTES);
+    if (offset_in_page + (size_t)length > SECTOR_BYTES)
         return SQLITE_CORRUPT; /* the header names another page size */
-    vfs->last_error = pages_read(vfs->pages, page, length == SECTOR_BYTES ? out : whole);
+
+    uint8_t whole_page[SECTOR_BYTES];
+    bool is_partial = length != SECTOR_BYTES;
+    vfs->last_error = pages_read(vfs->pages, page, is_partial ? whole_page : out);
     /* An I/O error would roll the transaction back. An interrupted SELECT does not. */
     if (vfs->last_error == -ETIMEDOUT)
         return SQLITE_INTERRUPT;
     if (vfs->last_error)
         return SQLITE_IOERR_READ;
-    if (length != SECTOR_BYTES)
-        memcpy(out, whole + skip, (size_t)length);
-    return page < pages_count(vfs->pages) ? SQLITE_OK : SQLITE_IOERR_SHORT_READ;
+    if (is_partial)
+        memcpy(out, whole_page + offset_in_page, (size_t)length);
+    /* Past the end SQLite expects zeros, which it has been given, and this code. */
+    if (page >= pages_count(vfs->pages))
+        return SQLITE_IOERR_SHORT_READ;
+    return SQLITE_OK;
 }
 
 static int file_write(sqlite3_file *file, const void *bytes, int length, sqlite3_int64 offset)
 {
     struct vfs *vfs = vfs_of(file);
-    bool whole = length == SECTOR_BYTES && offset % SECTOR_BYTES == 0;
-    vfs->last_error =
-        whole ? pages_write(vfs->pages, (uint64_t)offset / SECTOR_BYTES, bytes) : -EIO;
+    if (length == SECTOR_BYTES && offset % SECTOR_BYTES == 0)
+        vfs->last_error = pages_write(vfs->pages, (uint64_t)offset / SECTOR_BYTES, bytes);
+    else
+        vfs->last_error = -EIO;
     return vfs->last_error ? SQLITE_IOERR_WRITE : SQLITE_OK;
 }
 
@@ -107,13 +119,16 @@ static const sqlite3_io_methods methods = {
     .xDeviceCharacteristics = file_characteristics,
 };
 
+/* ---- The filesystem, which has no other file ---- */
+
 static int vfs_open(sqlite3_vfs *base, const char *name UNUSED, sqlite3_file *file, int flags,
                     int *flags_out)
 {
-    file->pMethods = NULL;
+    file->pMethods = NULL; /* so that SQLite does not close a file that it could not open */
     if (!(flags & SQLITE_OPEN_MAIN_DB))
         return SQLITE_CANTOPEN;
-    *(struct database_file *)file = (struct database_file){{&methods}, base->pAppData};
+    *(struct database_file *)file =
+        (struct database_file){.base.pMethods = &methods, .vfs = base->pAppData};
     if (flags_out)
         *flags_out = flags;
     return SQLITE_OK;
@@ -139,6 +154,7 @@ static int vfs_full_name(sqlite3_vfs *base UNUSED, const char *name, int size, c
 
 int vfs_register(struct vfs *vfs, struct pages *pages)
 {
+    /* The default VFS lends its clock and its random numbers. */
     const sqlite3_vfs *system = sqlite3_vfs_find(NULL);
     if (!system)
         return SQLITE_NOMEM;
@@ -147,7 +163,7 @@ int vfs_register(struct vfs *vfs, struct pages *pages)
     vfs->base = (sqlite3_vfs){
         .iVersion = 1,
         .szOsFile = sizeof(struct database_file),
-        .mxPathname = 32,
+        .mxPathname = MOST_PATH_BYTES,
         .zName = vfs->name,
         .pAppData = vfs,
         .xOpen = vfs_open,
@@ -158,7 +174,8 @@ int vfs_register(struct vfs *vfs, struct pages *pages)
         .xSleep = system->xSleep,
         .xCurrentTime = system->xCurrentTime,
     };
-    return sqlite3_vfs_register(&vfs->base, 0);
+    const int make_default = 0;
+    return sqlite3_vfs_register(&vfs->base, make_default);
 }
 
 void vfs_unregister(struct vfs *vfs)

@@ -7,10 +7,12 @@
 struct vfs {
     sqlite3_vfs base;
     struct pages *pages;
-    int last_error; /* the errno behind SQLite's latest I/O error */
-    char name[32];
+    int last_error; /* what the latest read or write of a page returned */
+    char name[32];  /* for sqlite3_open_v2; no two in a process are the same */
 };
 
-/* Returns an SQLite result code. */
+/* Returns an SQLite result code. SQLite borrows `vfs`, which must not move until it is
+ * unregistered. */
 int vfs_register(struct vfs *vfs, struct pages *pages);
+/* It also accepts one that is all zeros, or whose registration failed. */
 void vfs_unregister(struct vfs *vfs);
