@@ -29,8 +29,7 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
-#include "fs/base/hash_table.h"
-#include "fs/members/late.h"
+#include "fs/meta/block_table.h"
 #include "fs/meta/blocks.h"
 #include "fs/meta/mirrors.h"
 
@@ -44,13 +43,6 @@ enum {
 #define NO_BLOCK UINT64_MAX
 
 static_assert(PAGES_CHUNK_BYTES == BLOCK_PLACES * CHUNK_BLOCKS * SECTOR_BYTES, "see blocks.h");
-
-struct block {
-    struct hash_link link;
-    uint64_t number;
-    uint64_t entry; /* not set while it is dirty */
-    uint8_t bytes[SECTOR_BYTES];
-};
 
 enum pages_state {
     PAGES_IDLE,
@@ -69,39 +61,6 @@ struct pages {
 };
 
 /* ---- Blocks in memory ---- */
-
-static struct block *block_of_link(struct hash_link *link)
-{
-    return HASH_ITEM(link, struct block, link);
-}
-
-static struct block *find_block(const struct hash_table *table, uint64_t number)
-{
-    return block_of_link(hash_table_find(table, number));
-}
-
-static void add_block(struct hash_table *table, struct block *block)
-{
-    hash_table_add(table, &block->link, block->number);
-}
-
-static struct block *first_block(const struct hash_table *table)
-{
-    return block_of_link(hash_table_first(table));
-}
-
-static struct block *next_block(const struct hash_table *table, const struct block *block)
-{
-    return block_of_link(hash_table_next(table, &block->link));
-}
-
-/* Takes the first block off a list from hash_table_take_all, which must not be empty. */
-static struct block *pop_block(struct hash_link **list)
-{
-    struct block *block = block_of_link(*list);
-    *list = block->link.next;
-    return block;
-}
 
 static void destroy_table(struct hash_table *table)
 {
@@ -475,160 +434,17 @@ int pages_checkpoint(struct pages *pages)
     return result;
 }
 
-/* ---- Sending it. The functions before pages_send run without the pool lock (rule 4). ---- */
-
-/* The checkpoint as one write, which is the same for every pages file. */
-struct checkpoint_write {
-    struct block **blocks; /* in the order of the file */
-    struct buffer *buffer; /* their bytes, in that order */
-    struct disk_span *spans;
-    size_t span_count;
-    uint64_t file_bytes; /* how long each file is to be */
-
-    uint64_t failed, full; /* the members that did not take it; those of them that had no room */
-};
-
-static uint64_t sector_of(const struct block *block)
-{
-    return block_sector(block->number, block->entry);
-}
-
-static int compare_sectors(const void *a, const void *b)
-{
-    struct block *const *first = a;
-    struct block *const *second = b;
-    return compare64(sector_of(*first), sector_of(*second));
-}
-
-/* Blocks that lie together in the file share a span. */
-static void add_to_spans(struct checkpoint_write *write, size_t index)
-{
-    uint64_t file_offset = sector_of(write->blocks[index]) * SECTOR_BYTES;
-    if (write->span_count > 0) {
-        struct disk_span *last = &write->spans[write->span_count - 1];
-        if (last->file_offset + last->length == file_offset) {
-            last->length += SECTOR_BYTES;
-            return;
-        }
-    }
-    write->spans[write->span_count] = (struct disk_span){
-        .buffer_offset = index * SECTOR_BYTES, .length = SECTOR_BYTES, .file_offset = file_offset};
-    write->span_count++;
-}
-
-static void lay_out(const struct hash_table *table, struct checkpoint_write *write)
-{
-    size_t count = 0;
-    for (struct block *block = first_block(table); block; block = next_block(table, block)) {
-        write->blocks[count] = block;
-        count++;
-    }
-    qsort(write->blocks, count, sizeof(struct block *), compare_sectors);
-    for (size_t i = 0; i < count; i++) {
-        memcpy(buffer_sector(write->buffer, i), write->blocks[i]->bytes, SECTOR_BYTES);
-        add_to_spans(write, i);
-    }
-}
-
-struct copy_requests {
-    bool is_growing;
-    struct disk_request *growth, *write;
-};
-
-static struct copy_requests start_copy(const struct member *member, unsigned copy,
-                                       const struct checkpoint_write *write)
-{
-    char name[DISK_NAME_BYTES];
-    copy_name("pages", copy, name);
-    uint64_t allocated_bytes = member->copies[copy].allocated_bytes;
-    struct copy_requests requests = {.is_growing = allocated_bytes < write->file_bytes};
-    if (requests.is_growing) {
-        struct disk_call growth = {
-            .operation = DISK_ALLOCATE,
-            .flags = allocated_bytes == 0 ? DISK_CREATE : 0,
-            .name = name,
-            .length = write->file_bytes,
-        };
-        requests.growth = disk_start(member->disk, &growth);
-    }
-    struct disk_call call = {
-        .operation = DISK_WRITE,
-        .name = name,
-        .buffer = write->buffer,
-        .spans = write->spans,
-        .span_count = write->span_count,
-    };
-    requests.write = disk_start(member->disk, &call);
-    return requests;
-}
-
-static void finish_copy(struct members *members, unsigned slot, unsigned copy,
-                        const struct copy_requests *requests, struct checkpoint_write *write)
-{
-    struct member *member = &members->slots[slot];
-    if (requests->is_growing) {
-        /* The headroom is for the next commit, so this one can do without it. */
-        int result = members_finish(members, member->disk, requests->growth);
-        if (result == 0)
-            member->copies[copy].allocated_bytes = write->file_bytes;
-    }
-    int result = members_finish(members, member->disk, requests->write);
-    if (result)
-        write->failed |= bit(slot);
-    if (result == -ENOSPC)
-        write->full |= bit(slot);
-}
-
-static void write_everywhere(struct members *members, struct checkpoint_write *write)
-{
-    struct copy_requests requests[MAX_DISKS][MAX_COPIES];
-    unsigned copies = root_copies(&members->root);
-    for_each_bit (slot, members->writing)
-        for (unsigned copy = 0; copy < copies; copy++)
-            requests[slot][copy] = start_copy(&members->slots[slot], copy, write);
-    for_each_bit (slot, members->writing)
-        for (unsigned copy = 0; copy < copies; copy++)
-            finish_copy(members, slot, copy, &requests[slot][copy], write);
-}
+/* ---- Sending it, and ending it ---- */
 
 int pages_send(struct pages *pages, uint64_t *failed)
 {
     ASSERT(pages->state == PAGES_CHECKPOINTED);
     assert_commit_invariants(pages);
-    struct members *members = pages->members;
-    size_t count = pages->checkpoint.count;
-    if (count == 0) {
-        pages->state = PAGES_SENT;
-        return 0;
-    }
-
-    int result = 0;
-    struct checkpoint_write write = {.file_bytes = pages_file_bytes(pages->page_count)};
-    write.blocks = malloc(count * sizeof(struct block *));
-    write.spans = malloc(count * sizeof *write.spans);
-    write.buffer = buffer_get(members->context.buffers, count * SECTOR_BYTES);
-    if (!write.blocks || !write.spans || !write.buffer) {
-        result = -ENOMEM;
-        goto out;
-    }
-
-    mutex_unlock(members->lock);
-    lay_out(&pages->checkpoint, &write);
-    write_everywhere(members, &write);
-    mutex_lock(members->lock);
-
-    *failed |= write.failed;
-    for_each_bit (slot, write.full)
-        members->slots[slot].out_of_room = true;
+    uint64_t file_bytes = pages_file_bytes(pages->page_count);
+    TRY(mirrors_write(pages->members, &pages->checkpoint, file_bytes, failed)); /* rule 4 */
     pages->state = PAGES_SENT;
-out:
-    buffer_release(write.buffer);
-    free(write.spans);
-    free(write.blocks);
-    return result;
+    return 0;
 }
-
-/* ---- Ending it ---- */
 
 void pages_accept(struct pages *pages)
 {

@@ -1,5 +1,5 @@
-/* query.h: runs prepared statements, for the files in this folder that hold SQL. meta.c implements
- * it, and meta.h has the errors.
+/* query.h: runs prepared statements, for the files in this folder that hold SQL. meta.h has the
+ * locking and the errors.
  *
  * A query is started, has its blobs bound, gives its rows, and is ended. Its first error is kept
  * and makes the later steps do nothing, so only the result of ending it needs a test. A statement

@@ -1,10 +1,9 @@
-/* mirrors.c: asks the copies of a block one at a time, and all at once when one of them is late. */
-#include "fs/meta/mirrors.h"
-
+/* mirrors_read.c: asks the copies of a block one at a time, and all at once when one is late. */
 #include <errno.h>
 
 #include "fs/members/late.h"
 #include "fs/meta/blocks.h"
+#include "fs/meta/mirrors.h"
 
 enum {
     MOST_SOURCES = (MAX_DISKS + MAX_PATHS) * MAX_COPIES,
