@@ -74,8 +74,10 @@ static void assert_moves_at_full_width(bay_set nearly_full)
 
     struct pool *pool = world->pool;
     pool_enter(pool);
+    ticket_lock_acquire(&pool->locks.commit);
     int result = store_checkpoint(pool->store);
     store_start_writes(pool->store);
+    ticket_lock_release(&pool->locks.commit);
     nearly_fill(nearly_full);
     if (result == 0)
         result =
