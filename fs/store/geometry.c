@@ -3,6 +3,10 @@
 
 #include "fs/base/bytes.h"
 
+enum {
+    GF8_STRIPE_SECTORS = 255 /* the field has that many elements other than zero */
+};
+
 unsigned shape_fewest_rows(unsigned width, unsigned parity)
 {
     return (unsigned)divide_up(SECTOR_PARITY + 1, width - parity);
@@ -10,15 +14,22 @@ unsigned shape_fewest_rows(unsigned width, unsigned parity)
 
 unsigned shape_most_rows(unsigned width, enum code_kind code)
 {
-    return (code == CODE_RING ? RING_PRIME : 255) / width;
+    unsigned most_sectors = code == CODE_RING ? RING_PRIME : GF8_STRIPE_SECTORS;
+    return most_sectors / width;
 }
 
 struct stripe_shape shape_for_width(const struct pool_shape *pool, unsigned width)
 {
-    uint64_t most = shape_most_rows(width, pool->code);
-    uint64_t rows = pool->rows ? min64(pool->rows, most) : most;
-    return (struct stripe_shape){pool->code, width, pool->parity,
-                                 (unsigned)max64(rows, shape_fewest_rows(width, pool->parity))};
+    uint64_t rows = shape_most_rows(width, pool->code);
+    if (pool->rows != 0)
+        rows = min64(rows, pool->rows);
+    rows = max64(rows, shape_fewest_rows(width, pool->parity));
+    return (struct stripe_shape){
+        .code = pool->code,
+        .width = width,
+        .parity = pool->parity,
+        .rows = (unsigned)rows,
+    };
 }
 
 bool shape_is_valid(const struct stripe_shape *shape)
@@ -34,17 +45,27 @@ bool shape_equals(const struct stripe_shape *a, const struct stripe_shape *b)
            a->rows == b->rows;
 }
 
+static unsigned data_sectors_in_full_stripe(const struct stripe_shape *shape)
+{
+    return shape->rows * shape_data_columns(shape) - SECTOR_PARITY;
+}
+
 uint64_t shape_payload_bytes(const struct stripe_shape *shape, uint64_t rows)
 {
-    uint64_t stripe_bytes =
-        (uint64_t)(shape->rows * (shape->width - shape->parity) - SECTOR_PARITY) * PAYLOAD_BYTES;
-    return rows / shape->rows * stripe_bytes + rows % shape->rows * stripe_bytes / shape->rows;
+    uint64_t stripe_bytes = (uint64_t)data_sectors_in_full_stripe(shape) * PAYLOAD_BYTES;
+    uint64_t full_stripes = rows / shape->rows;
+    uint64_t rows_left = rows % shape->rows;
+    return full_stripes * stripe_bytes + rows_left * stripe_bytes / shape->rows;
 }
 
 struct run_layout run_layout(const struct stripe_shape *shape, unsigned rows)
 {
-    return (struct run_layout){shape->width, shape->width - shape->parity, rows,
-                               .stripes = (unsigned)divide_up(rows, shape->rows)};
+    return (struct run_layout){
+        .width = shape->width,
+        .data_columns = shape_data_columns(shape),
+        .rows = rows,
+        .stripes = (unsigned)divide_up(rows, shape->rows),
+    };
 }
 
 unsigned run_capacity(const struct run_layout *run)
@@ -54,25 +75,26 @@ unsigned run_capacity(const struct run_layout *run)
 
 unsigned run_rows_for(const struct stripe_shape *shape, unsigned sectors)
 {
-    unsigned data_columns = shape->width - shape->parity;
-    unsigned stripes = (unsigned)divide_up(sectors, shape->rows * data_columns - SECTOR_PARITY);
-    return (unsigned)divide_up(sectors + SECTOR_PARITY * stripes, data_columns);
+    unsigned stripes = (unsigned)divide_up(sectors, data_sectors_in_full_stripe(shape));
+    return (unsigned)divide_up(sectors + SECTOR_PARITY * stripes, shape_data_columns(shape));
 }
 
-/* Each stripe's two parity sectors end its last two data columns, or its only one. */
 unsigned run_data_rows(const struct run_layout *run, unsigned column)
 {
     if (column >= run->data_columns)
         return 0;
     if (run->data_columns == 1)
         return run->rows - SECTOR_PARITY * run->stripes;
-    return column + SECTOR_PARITY < run->data_columns ? run->rows : run->rows - run->stripes;
+    bool has_sector_parity = column + SECTOR_PARITY >= run->data_columns;
+    return has_sector_parity ? run->rows - run->stripes : run->rows;
 }
 
 unsigned run_column_start(const struct run_layout *run, unsigned column)
 {
-    bool after_short_column = column > 0 && column + 1 == run->data_columns;
-    return column * run->rows - (after_short_column ? run->stripes : 0);
+    /* Only the last data column comes after one that ends in sector parity. */
+    bool follows_short_column = column > 0 && column + 1 == run->data_columns;
+    unsigned sectors_before = column * run->rows;
+    return follows_short_column ? sectors_before - run->stripes : sectors_before;
 }
 
 void run_locate(const struct run_layout *run, unsigned sector, unsigned *column, unsigned *row)
@@ -90,8 +112,12 @@ unsigned run_stripe_rows(const struct run_layout *run, unsigned stripe)
 struct sector_address run_sector_address(const struct run_layout *run, uint64_t salt,
                                          unsigned column, unsigned row)
 {
-    return (struct sector_address){salt, column, run->first_row + row,
-                                   row < run_data_rows(run, column)};
+    return (struct sector_address){
+        .salt = salt,
+        .column = column,
+        .row = run->first_row + row,
+        .is_data = row < run_data_rows(run, column),
+    };
 }
 
 void run_step(const struct segment_record *segment, unsigned index, struct run_layout *run)

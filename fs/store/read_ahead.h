@@ -1,42 +1,31 @@
-/* read_ahead.h: the bounded table of shard reads that were started before anyone needed them. */
+/* read_ahead.h: the bounded table of shard reads that were started before anyone needed them.
+ * store.h has the calls that fill and empty it from outside this folder. */
 #pragma once
+#include "fs/store/shard_read.h"
 #include "fs/store/store.h"
 
-/* Rows of one shard. Shards are read ahead in aligned units, and no read crosses one. */
-struct shard_rows {
-    const struct segment *segment;
-    unsigned column, first, count;
-};
-enum {
-    UNIT_ROWS = 256
-};
+struct read_ahead_table;
+struct read_ahead_entry;
 
-enum read_route {
-    READ_DIRECTLY,
-    READ_THROUGH_CACHE, /* the kernel's, where the backing filesystem has one */
-};
+int read_ahead_table_new(struct read_ahead_table **out);
+/* It needs no lock, and accepts NULL. */
+void read_ahead_table_free(struct read_ahead_table *table);
 
-struct read_ahead_entry {
-    struct disk_request *request;
-    unsigned first_row;
+/* Tells the table of a read that is being planned. Small files that were copied in together lie
+ * together and are often read back so, and after a few such reads this starts on what follows. */
+void read_ahead_follow(struct store *store, const struct segment *segment, uint64_t position,
+                       uint64_t length, enum read_route route);
+/* Tells the table how a read went that it did not foresee, for store_is_cold. It needs no lock. */
+void read_ahead_note_reply(struct store *store, const struct disk_reply *reply);
 
-    /* Private. */
-    atomic_uint references;
-    uint64_t segment, last_touched;
-    unsigned column, rows;
-    bool used; /* a reader has got to its end */
-    struct disk *disk;
+/* A share in a read that the table started. */
+struct read_ahead_share {
+    struct read_ahead_entry *entry; /* pass it to read_ahead_release */
+    struct disk_request *request;   /* the entry owns it, and it may not be done yet */
+    size_t buffer_offset;           /* where the wanted rows begin in its reply */
 };
 
-/* Starts reading the unit that holds a row; or, if its disk is missing or avoided, what will decode
- * it. It is only a hint, so it cannot fail. */
-void read_ahead_start(struct store *store, const struct segment *segment, unsigned column,
-                      unsigned row, enum read_route route);
-/* Gives an entry that has all of the rows, or NULL. The caller releases it, with or without the
- * lock. */
-struct read_ahead_entry *read_ahead_take(struct store *store, struct shard_rows rows);
-void read_ahead_release(struct read_ahead_entry *ahead);
-
-/* Needs no lock. `call` may give flags and a buffer. */
-struct disk_request *shard_start_read(struct disk *disk, struct shard_rows rows,
-                                      enum read_route route, struct disk_call call);
+/* Takes a share in a read that covers all of the rows. Returns false if there is none. */
+bool read_ahead_take(struct store *store, struct shard_rows rows, struct read_ahead_share *out);
+/* It needs no lock. */
+void read_ahead_release(struct read_ahead_entry *entry);

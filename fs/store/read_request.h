@@ -1,5 +1,7 @@
-/* read_request.h: verified reads. A reading is planned under the lock and carried out without it.
- */
+/* read_request.h: verified reads of file data.
+ *
+ * A request is planned under the pool lock, and carried out without it. What it has planned is
+ * pinned, so it reads the bytes as they were then, even if the file changes meanwhile. */
 #pragma once
 #include <sys/uio.h>
 
@@ -11,39 +13,48 @@ enum {
 };
 #define READ_REQUEST_MAX_BYTES MIB
 
-/* Adjacent data sectors of one column; or bytes that are in memory already; or zeros. */
+/* A part of a request: adjacent data sectors of one column, or bytes of a run that is still in
+ * memory, or zeros. It is private to read_request.c. */
 struct piece {
-    size_t length, skip;
-    struct segment *segment; /* pinned, if it must come from the disks */
+    const uint8_t *sectors; /* NULL for zeros, and until it has been read */
+    size_t skip, length;    /* in the payload of those sectors */
+    struct buffer *held;    /* the run in memory, or the sectors that were recovered, or NULL */
+
+    /* These are set only if it comes from the disks. */
+    struct segment *segment; /* pinned */
     struct run_layout run;
     struct fetch fetch;
-    struct buffer *own;     /* what was decoded, or the run that is still in memory */
-    const uint8_t *sectors; /* NULL for zeros */
 };
 
 struct read_request {
+    size_t length;   /* the bytes that have been added */
+    bool met_damage; /* it counted an error or repaired a sector, which a commit should record */
+
+    /* Private. */
     struct store *store;
-    size_t length, piece_count;
-    bool met_damage;
+    size_t piece_count;
     struct piece pieces[READ_REQUEST_PIECES];
 };
 
-void read_request_begin(struct read_request *reading, struct store *store);
-/* Adds as much of that part of an extent as the reading can take, and returns how much. An extent
- * in segment 0 stands for zeros. */
-ssize_t read_request_add(struct read_request *reading, const struct extent *extent, uint64_t skip,
+/* Makes an empty request. It needs no lock. */
+void read_request_begin(struct read_request *request, struct store *store);
+/* Adds up to `length` bytes of an extent, from `skip` bytes into it. Returns how many the request
+ * had room for, or -EIO if the extent names bytes that do not exist, or another error. An extent in
+ * segment 0 stands for zeros. */
+ssize_t read_request_add(struct read_request *request, const struct extent *extent, uint64_t skip,
                          uint64_t length);
 
-/* These are called without the lock. read_request_execute gives -EIO if any byte is beyond
- * recovery, and -ETIMEDOUT if it needs a disk that is late and has given up waiting for it. */
-int read_request_execute(struct read_request *reading);
-size_t read_request_vectors(const struct read_request *reading,
-                            struct iovec out[READ_REQUEST_VECTORS]);
-void read_request_copy(const struct read_request *reading, uint8_t *out);
-void read_request_end(struct read_request *reading);
+/* Reads and verifies all that was added. Call it without the pool lock. Returns -EIO if any byte is
+ * beyond recovery, and -ETIMEDOUT if it needs a disk that is late and has given up waiting. */
+int read_request_execute(struct read_request *request);
 
-/* Tells whether reads have lately had to wait for the disks, so that reading ahead would help. */
-bool store_is_cold(struct store *store);
-/* Starts reading that part of an extent. It is only a hint, so it cannot fail. */
-void store_read_ahead(struct store *store, const struct extent *extent, uint64_t skip,
-                      uint64_t length);
+/* The rest need no lock. */
+
+/* After a successful read, points `out` at its bytes, and returns the number of vectors. They are
+ * valid until read_request_end. */
+size_t read_request_vectors(const struct read_request *request,
+                            struct iovec out[READ_REQUEST_VECTORS]);
+/* After a successful read, copies its `length` bytes. */
+void read_request_copy(const struct read_request *request, uint8_t *out);
+/* Releases all that the request holds, even after an error, and leaves it empty for another use. */
+void read_request_end(struct read_request *request);

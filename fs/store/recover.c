@@ -1,291 +1,402 @@
 /* recover.c: a read's way around damage and delay. It tries the cheapest way first:
  *
- * 1. each row alone, from the disks that answer promptly;
- * 2. if those are too few for any way, each row alone again, waiting for the late disks;
- * 3. the whole stripe.
+ * 1. It decodes each row alone, from the same row on the disks that answer promptly.
+ * 2. If those disks are too few for any way, it does the same again and waits for the late ones.
+ * 3. It reads the whole run, and decodes the stripes of the rows that are still unknown.
  *
  * A sector with a wrong checksum is written back here. One that the drive could not read is left to
- * the read_repair, which the disk has told of it. */
+ * fs/pool/read_repair.c, which the disk has told of it. */
 #include "fs/store/recover.h"
 
 #include <errno.h>
 
 #include "fs/store/run_image.h"
+#include "fs/store/segment_private.h"
 #include "fs/store/store_private.h"
 
+/* An index counts rows from the first of the wanted fetch. */
 struct recovery {
     struct store *store;
-    struct piece *piece;
+    struct segment *segment;
+    const struct run_layout *run;
     struct segment_view view;
-    bool *met_damage;
-    bool bad[UNIT_ROWS]; /* for each row of the piece: it is not known yet */
-    bool has_own;        /* the answer of the piece's own disk has been taken */
-    unsigned first, end; /* the rows of the piece between which the bad ones lie */
+    bool met_damage;
+
+    struct fetch *wanted;    /* the reader's own fetch */
+    unsigned column;         /* that it reads */
+    bool took_answer;        /* its good sectors have been copied to `out` */
+    struct buffer *out;      /* a sector for each index */
+    bool unknown[UNIT_ROWS]; /* by index: `out` does not have that sector yet */
+
+    /* The helpers read the other columns, from index `first` to just before `end`. The one for the
+     * wanted column stays all zeros. */
+    unsigned first, end;
     struct fetch helpers[MAX_WIDTH];
 };
 
 static bool is_recovered(const struct recovery *recovery)
 {
-    return !memchr(recovery->bad, true, recovery->piece->fetch.rows);
+    for (unsigned index = 0; index < recovery->wanted->rows.count; index++)
+        if (recovery->unknown[index])
+            return false;
+    return true;
 }
 
-static struct sector_address place_of(const struct recovery *recovery, unsigned index)
+static void accept_sector(struct recovery *recovery, unsigned index, const uint8_t *sector)
 {
-    const struct piece *piece = recovery->piece;
-    return (struct sector_address){piece->segment->record.salt, piece->fetch.column,
-                                   piece->fetch.first_row + index, true};
+    memcpy(buffer_sector(recovery->out, index), sector, SECTOR_BYTES);
+    recovery->unknown[index] = false;
 }
 
-/* A shard that cannot even be opened protects nothing. What was read ahead may predate a repair,
- * and an active segment's columns are for its writes to judge. */
+/* Returns the columns whose bad sectors a read may write back. */
+static uint32_t repairable_columns(const struct segment_view *view)
+{
+    return view->writable & ~view->incomplete;
+}
+
+/* ---- The answer of the wanted column ---- */
+
+/* Tells whether the failure of the whole fetch shows what its shard is like. It needs the pool
+ * lock. */
+static bool failure_is_current(const struct recovery *recovery)
+{
+    const struct fetch *wanted = recovery->wanted;
+    const struct members *members = recovery->store->members;
+    /* What was read ahead may predate a repair, and only its writes judge an active segment. */
+    if (wanted->entry || recovery->segment->active)
+        return false;
+    unsigned slot = recovery->segment->record.slots[recovery->column];
+    return has_bit(members->writing, slot) && wanted->disk == members->slots[slot].disk &&
+           !disk_health(wanted->disk).released;
+}
+
+/* A shard that cannot even be opened protects nothing. */
 static void note_absent_shard(const struct recovery *recovery)
 {
-    const struct fetch *fetch = &recovery->piece->fetch;
-    struct segment *segment = recovery->piece->segment;
     struct store *store = recovery->store;
-    mutex_lock(store->lock);
-    unsigned slot = segment->record.slots[fetch->column];
-    if (!fetch->ahead && !segment->active && store->members->writing & bit(slot) &&
-        fetch->disk == store->members->slots[slot].disk && !disk_health(fetch->disk).released) {
-        segment->record.incomplete |= 1U << fetch->column;
-        segment_changed(store, segment);
-    }
-    mutex_unlock(store->lock);
+    mutex_lock(store->pool_lock);
+    if (failure_is_current(recovery))
+        segment_mark_incomplete(store, recovery->segment, recovery->column);
+    mutex_unlock(store->pool_lock);
 }
 
-static void take_own_answer(struct recovery *recovery)
+/* Copies the good sectors of the wanted fetch, and returns the number of the others. */
+static unsigned accept_good_sectors(struct recovery *recovery)
 {
-    const struct piece *piece = recovery->piece;
-    const struct fetch *fetch = &piece->fetch;
-    if (recovery->has_own || fetch->state != FETCH_ANSWERED)
-        return;
-    recovery->has_own = true;
-    unsigned bad_count = fetch->rows;
-    for (unsigned index = 0; index < fetch->rows && fetch->sectors; index++) {
-        const uint8_t *sector = fetch->sectors + (size_t)index * SECTOR_BYTES;
-        if (!sector_is_good(sector, place_of(recovery, index)))
-            continue;
-        memcpy(buffer_sector(piece->own, index), sector, SECTOR_BYTES);
-        recovery->bad[index] = false;
-        bad_count--;
+    const struct fetch *wanted = recovery->wanted;
+    if (!wanted->sectors)
+        return wanted->rows.count;
+    unsigned bad_count = 0;
+    for (unsigned index = 0; index < wanted->rows.count; index++) {
+        const uint8_t *sector = fetch_sector(wanted, index);
+        if (sector_is_good(sector, fetch_data_address(wanted, index)))
+            accept_sector(recovery, index, sector);
+        else
+            bad_count++;
     }
-    if (bad_count == 0 || recovery->view.incomplete >> fetch->column & 1)
+    return bad_count;
+}
+
+/* Once the wanted fetch is answered, takes what is good in it and records what is not. */
+static void take_wanted_answer(struct recovery *recovery)
+{
+    const struct fetch *wanted = recovery->wanted;
+    if (recovery->took_answer || wanted->state != FETCH_ANSWERED)
         return;
-    if (!fetch->sectors)
+    recovery->took_answer = true;
+    unsigned bad_count = accept_good_sectors(recovery);
+    /* An incomplete column is known to lack sectors. */
+    if (bad_count == 0 || has_bit(recovery->view.incomplete, recovery->column))
+        return;
+
+    if (wanted->sectors) {
+        /* The disk has itself counted those that it could not read. */
+        unsigned wrong = (unsigned)saturating_sub(bad_count, wanted->unreadable_sectors);
+        disk_count_bad_sectors(wanted->disk, wrong);
+    } else {
         note_absent_shard(recovery);
-    else
-        disk_count_bad_sectors(fetch->disk,
-                               (unsigned)saturating_sub(bad_count, fetch->unreadable_sectors));
-    *recovery->met_damage = true;
+    }
+    recovery->met_damage = true;
 }
 
 /* ---- Row by row ---- */
 
-static void narrow_to_bad_rows(struct recovery *recovery)
+/* Some row must be unknown. */
+static void narrow_to_unknown_rows(struct recovery *recovery)
 {
     recovery->first = 0;
-    recovery->end = recovery->piece->fetch.rows;
-    while (!recovery->bad[recovery->first])
+    while (!recovery->unknown[recovery->first])
         recovery->first++;
-    while (!recovery->bad[recovery->end - 1])
+    recovery->end = recovery->wanted->rows.count;
+    while (!recovery->unknown[recovery->end - 1])
         recovery->end--;
 }
 
-/* Prepares every other column, and makes ready only as many as a row needs. Complete ones go first.
- */
-static void prepare_helpers(struct recovery *recovery)
+/* Prepares the helpers for some columns. `*needed` counts down the helpers that a row still lacks,
+ * and once it is 0 the rest are deferred. */
+static void prepare_helpers_in(struct recovery *recovery, uint32_t columns, unsigned *needed)
 {
-    const struct piece *piece = recovery->piece;
-    unsigned chosen = 0;
-    mutex_lock(recovery->store->lock);
-    for (unsigned pass = 0; pass < 2; pass++) {
-        for (unsigned column = 0; column < piece->run.width; column++) {
-            struct fetch *helper = &recovery->helpers[column];
-            if (column == piece->fetch.column || (recovery->view.incomplete >> column & 1) != pass)
-                continue;
-            fetch_prepare(recovery->store, piece->segment, column,
-                          piece->fetch.first_row + recovery->first, recovery->end - recovery->first,
-                          piece->fetch.route, helper);
-            if (helper->state == FETCH_READY && chosen == piece->run.data_columns)
-                helper->state = FETCH_DEFERRED;
-            chosen += helper->state == FETCH_READY || helper->state == FETCH_PENDING;
-            chosen = (unsigned)min64(chosen, piece->run.data_columns);
-        }
+    for_each_bit (column, columns) {
+        struct fetch *helper = &recovery->helpers[column];
+        struct shard_rows rows = {
+            .segment = recovery->segment,
+            .column = column,
+            .first = recovery->wanted->rows.first + recovery->first,
+            .count = recovery->end - recovery->first,
+        };
+        fetch_prepare(recovery->store, rows, recovery->wanted->route, helper);
+        if (*needed == 0)
+            fetch_defer(helper);
+        else if (helper->state == FETCH_READY || helper->state == FETCH_PENDING)
+            *needed -= 1;
     }
-    mutex_unlock(recovery->store->lock);
 }
 
-static void write_back(const struct recovery *recovery, unsigned index)
+/* Prepares every other column, but makes ready only as many as a row needs. Those that are complete
+ * are chosen first. */
+static void prepare_helpers(struct recovery *recovery)
 {
-    const struct piece *piece = recovery->piece;
-    const struct fetch *fetch = &piece->fetch;
-    char name[DISK_NAME_BYTES];
-    if (!fetch->sectors || fetch->unreadable_sectors || disk_is_avoided(fetch->disk) ||
-        !((recovery->view.writable & ~recovery->view.incomplete) >> fetch->column & 1))
+    uint32_t others = all_columns(recovery->run->width) & ~column_bit(recovery->column);
+    unsigned needed = recovery->run->data_columns;
+    mutex_lock(recovery->store->pool_lock);
+    prepare_helpers_in(recovery, others & ~recovery->view.incomplete, &needed);
+    prepare_helpers_in(recovery, others & recovery->view.incomplete, &needed);
+    mutex_unlock(recovery->store->pool_lock);
+}
+
+/* Repairs a sector that was read without an error, but had a wrong checksum. */
+static void write_back_sector(const struct recovery *recovery, unsigned index)
+{
+    const struct fetch *wanted = recovery->wanted;
+    if (!wanted->sectors || wanted->unreadable_sectors > 0 || disk_is_avoided(wanted->disk) ||
+        !has_bit(repairable_columns(&recovery->view), recovery->column))
         return;
-    segment_shard_name(&piece->segment->record, fetch->column, name);
+    char name[DISK_NAME_BYTES];
+    segment_shard_name(&recovery->segment->record, recovery->column, name);
     struct disk_request *write =
-        disk_start_write(recovery->view.disks[fetch->column], name, 0, fetch->first_row + index,
-                         buffer_sector(piece->own, index), 1);
+        disk_start_write(recovery->view.disks[recovery->column], name, 0,
+                         wanted->rows.first + index, buffer_sector(recovery->out, index), 1);
     /* If this fails the sector is as bad as it was, and a scrub will find it. */
     (void)disk_finish_by(write, WAIT_UNTIL_LATE, NULL);
 }
 
-/* The helpers are not verified: the result carries its own checksum, which vouches for them. */
+/* The helpers are not verified, as the result carries its own checksum, which vouches for them.
+ * `scratch` has a sector for each column, to stand in for those that were not read. */
+static int decode_row(struct recovery *recovery, unsigned index, const struct sd_plan *plan,
+                      const struct buffer *scratch)
+{
+    uint8_t *sectors[MAX_WIDTH];
+    for (unsigned column = 0; column < recovery->run->width; column++) {
+        const struct fetch *helper = &recovery->helpers[column];
+        /* The codec writes only to sectors that are erased, so the cast is safe. */
+        if (helper->sectors)
+            sectors[column] = (uint8_t *)fetch_sector(helper, index - recovery->first);
+        else
+            sectors[column] = buffer_sector(scratch, column);
+    }
+    uint8_t *decoded = buffer_sector(recovery->out, index);
+    sectors[recovery->column] = decoded;
+    TRY(sd_decode(plan, sectors, CODED_BYTES));
+
+    bool is_good = sector_prove(decoded, fetch_data_address(recovery->wanted, index));
+    if (is_good) {
+        recovery->unknown[index] = false;
+        write_back_sector(recovery, index);
+    }
+    return 0;
+}
+
 static int apply_row_plan(struct recovery *recovery, const struct sd_plan *plan,
                           const struct buffer *scratch)
 {
-    const struct piece *piece = recovery->piece;
-    for (unsigned index = recovery->first; index < recovery->end; index++) {
-        uint8_t *sectors[MAX_WIDTH], *decoded = buffer_sector(piece->own, index);
-        if (!recovery->bad[index])
-            continue;
-        for (unsigned column = 0; column < piece->run.width; column++) {
-            const uint8_t *read = recovery->helpers[column].sectors;
-            sectors[column] =
-                read ? (uint8_t *)read + (size_t)(index - recovery->first) * SECTOR_BYTES
-                     : buffer_sector(scratch, column);
-        }
-        sectors[piece->fetch.column] = decoded;
-        int result = sd_decode(plan, sectors, CODED_BYTES);
-        if (result)
-            return result;
-        recovery->bad[index] = !sector_prove(decoded, place_of(recovery, index));
-        if (!recovery->bad[index])
-            write_back(recovery, index);
-    }
+    if (!sd_plan_knows(plan, recovery->column))
+        return 0;
+    for (unsigned index = recovery->first; index < recovery->end; index++)
+        if (recovery->unknown[index])
+            TRY(decode_row(recovery, index, plan, scratch));
     return 0;
 }
 
 static int decode_rows(struct recovery *recovery)
 {
-    const struct piece *piece = recovery->piece;
-    struct buffer *scratch = buffer_get(recovery->store->members->context.buffers,
-                                        (size_t)piece->run.width * SECTOR_BYTES);
-    struct sd_plan *plan = NULL;
+    unsigned width = recovery->run->width;
+    struct buffer *scratch = buffer_get(recovery->store->buffers, sector_bytes(width));
+    if (!scratch)
+        return -ENOMEM;
     bool erased[MAX_WIDTH];
-    for (unsigned column = 0; column < piece->run.width; column++)
+    for (unsigned column = 0; column < width; column++)
         erased[column] = !recovery->helpers[column].sectors;
-    int result = scratch ? sd_plan_new(piece->segment->coder->row, 1, erased, &plan) : -ENOMEM;
-    if (result == 0 && sd_plan_knows(plan, piece->fetch.column))
+
+    struct sd_plan *plan;
+    int result = sd_plan_new(recovery->segment->coder->row, 1, erased, &plan);
+    if (result == 0) {
         result = apply_row_plan(recovery, plan, scratch);
-    if (plan)
         sd_plan_free(plan);
+    }
     buffer_release(scratch);
     return result;
 }
 
 static struct fetch *fetch_of(struct recovery *recovery, unsigned column)
 {
-    struct fetch *own = &recovery->piece->fetch;
-    return column == own->column ? own : &recovery->helpers[column];
+    return column == recovery->column ? recovery->wanted : &recovery->helpers[column];
 }
 
-/* Takes answers as they come, until the rows are known or no further answer would be needed. Gives
- * -ETIMEDOUT if the wait ran out first. */
+static int start_fetches(struct recovery *recovery)
+{
+    struct fetch *fetches[MAX_WIDTH];
+    for (unsigned column = 0; column < recovery->run->width; column++)
+        fetches[column] = fetch_of(recovery, column);
+    return fetch_start(recovery->store, fetches, recovery->run->width);
+}
+
+/* Where the fetches of a recovery stand. */
+struct progress {
+    struct disk_request *pending[MAX_WIDTH];
+    unsigned pending_count;
+    unsigned helpers_with_sectors;
+};
+
+static int poll_fetches(struct recovery *recovery, struct progress *out)
+{
+    out->pending_count = 0;
+    out->helpers_with_sectors = 0;
+    for (unsigned column = 0; column < recovery->run->width; column++) {
+        struct fetch *fetch = fetch_of(recovery, column);
+        TRY(fetch_poll(recovery->store, fetch));
+        if (fetch->state == FETCH_PENDING) {
+            out->pending[out->pending_count] = fetch->request;
+            out->pending_count++;
+        }
+        if (recovery->helpers[column].sectors)
+            out->helpers_with_sectors++;
+    }
+    return 0;
+}
+
+/* Takes answers as they come, until the rows have been tried or no further answer is worth waiting
+ * for. Success does not mean that all rows are known. Returns -ETIMEDOUT if the wait ran out. */
 static int recover_by_rows(struct recovery *recovery, enum disk_wait wait)
 {
-    const struct run_layout *run = &recovery->piece->run;
-    struct fetch *fetches[MAX_WIDTH];
-    for (unsigned column = 0; column < run->width; column++)
-        fetches[column] = fetch_of(recovery, column);
-    int result = fetch_start(recovery->store, fetches, run->width);
-    while (result == 0) {
-        struct disk_request *pending[MAX_WIDTH];
-        unsigned pending_count = 0, helping = 0;
-        for (unsigned column = 0; column < run->width && result == 0; column++) {
-            result = fetch_poll(recovery->store, fetches[column]);
-            if (fetches[column]->state == FETCH_PENDING)
-                pending[pending_count++] = fetches[column]->request;
-            helping += recovery->helpers[column].sectors != NULL;
-        }
-        take_own_answer(recovery);
+    unsigned needed = recovery->run->data_columns;
+    TRY(start_fetches(recovery));
+    for (;;) {
+        struct progress progress;
+        int result = poll_fetches(recovery, &progress);
+        take_wanted_answer(recovery);
         if (result || is_recovered(recovery))
             return result;
-        if (helping >= run->data_columns)
+        if (progress.helpers_with_sectors >= needed)
             return decode_rows(recovery);
-        /* With its own column there, the stripe has enough to go on without the rest. */
-        bool has_enough = helping + (recovery->piece->fetch.sectors != NULL) >= run->data_columns;
-        if (pending_count == 0)
+        if (progress.pending_count == 0)
             return 0;
-        if (!disk_await_any(pending, pending_count, has_enough ? WAIT_UNTIL_LATE : wait))
-            return has_enough ? 0 : -ETIMEDOUT;
+
+        /* If the wanted column makes up the number, whole stripes can do without the late disks. */
+        unsigned columns = progress.helpers_with_sectors + (recovery->wanted->sectors ? 1 : 0);
+        bool stripes_may_serve = columns >= needed;
+        bool answered = disk_await_any(progress.pending, progress.pending_count,
+                                       stripes_may_serve ? WAIT_UNTIL_LATE : wait);
+        if (!answered)
+            return stripes_may_serve ? 0 : -ETIMEDOUT;
     }
-    return result;
 }
 
-static int recover_by_rows_with_late_disks(struct recovery *recovery)
+static unsigned count_prompt_disks(const struct recovery *recovery)
 {
-    for (unsigned column = 0; column < recovery->piece->run.width; column++)
-        if (fetch_of(recovery, column)->state == FETCH_DEFERRED)
-            fetch_of(recovery, column)->state = FETCH_READY;
+    unsigned count = 0;
+    for (unsigned column = 0; column < recovery->run->width; column++) {
+        struct disk *disk = recovery->view.disks[column];
+        if (disk && !disk_is_avoided(disk))
+            count++;
+    }
+    return count;
+}
+
+/* Tries ways 1 and 2. */
+static int recover_with_helpers(struct recovery *recovery)
+{
+    int result = recover_by_rows(recovery, WAIT_UNTIL_LATE);
+    if (result && result != -ETIMEDOUT)
+        return result;
+    if (is_recovered(recovery) || count_prompt_disks(recovery) >= recovery->run->data_columns)
+        return 0;
+    for (unsigned column = 0; column < recovery->run->width; column++)
+        fetch_resume(fetch_of(recovery, column));
     return recover_by_rows(recovery, WAIT_UNTIL_LIMIT);
 }
 
 /* ---- By whole stripes ---- */
 
-/* Spares a hopeless read, which the kernel repeats page by page, the whole run each time. */
-static bool are_too_few(const struct recovery *recovery, unsigned columns)
+/* Tells whether so many disks are missing that no stripe can be decoded. The kernel repeats a
+ * failed read page by page, and this spares it a read of the whole run each time. */
+static bool is_hopeless(const struct recovery *recovery)
 {
-    const struct run_layout *run = &recovery->piece->run;
-    return saturating_sub(run->data_columns, columns) * (run->rows / run->stripes) > SECTOR_PARITY;
+    const struct run_layout *run = recovery->run;
+    unsigned present = 0;
+    for (unsigned column = 0; column < run->width; column++)
+        if (recovery->view.disks[column])
+            present++;
+    uint64_t columns_short = saturating_sub(run->data_columns, present);
+    unsigned shortest_stripe_rows = run->rows / run->stripes;
+    return columns_short * shortest_stripe_rows > SECTOR_PARITY &&
+           !segment_view_last_resort(&recovery->view, 0);
 }
 
-static unsigned count_columns(const struct recovery *recovery, bool with_avoided)
-{
-    unsigned count = 0;
-    for (unsigned column = 0; column < recovery->piece->run.width; column++) {
-        struct disk *disk = recovery->view.disks[column];
-        count += disk && (with_avoided || !disk_is_avoided(disk));
-    }
-    return count;
-}
-
-/* Gives -EAGAIN as run_image_try_solve does. */
+/* Decodes the stripes of the unknown rows. Returns -EAGAIN as run_image_try_solve does. */
 static int take_from_image(struct recovery *recovery, struct run_image *image)
 {
-    const struct piece *piece = recovery->piece;
+    const struct run_layout *run = recovery->run;
     for (unsigned index = recovery->first; index < recovery->end; index++) {
-        unsigned row = piece->fetch.first_row + index - piece->run.first_row;
-        if (!recovery->bad[index])
+        if (!recovery->unknown[index])
             continue;
-        int result = run_image_try_solve(image, row % piece->run.stripes);
-        bool known = !(image->unknown[row] >> piece->fetch.column & 1);
-        if (result == -ENOMEM || !known)
+        unsigned row = recovery->wanted->rows.first + index - run->first_row;
+        int result = run_image_try_solve(image, row % run->stripes);
+        if (result == -ENOMEM)
+            return result;
+        /* This sector may be known even though the rest of its stripe is not. */
+        if (has_bit(image->unknown[row], recovery->column))
             return result ? result : -EIO;
-        memcpy(buffer_sector(piece->own, index), run_image_sector(image, piece->fetch.column, row),
-               SECTOR_BYTES);
-        recovery->bad[index] = false;
+        accept_sector(recovery, index, run_image_sector(image, recovery->column, row));
     }
     return 0;
 }
 
+/* Repairs the columns that were read without an error, but had wrong checksums. */
 static void write_back_image(const struct run_image *image)
 {
-    const struct segment_view *view = image->view;
-    for_each_bit (column, view->writable & ~view->incomplete & ~image->unread & ~image->late) {
+    for_each_bit (column, repairable_columns(image->view) & ~image->unread & ~image->late) {
+        if (image->unreadable[column] > 0)
+            continue;
         unsigned count;
-        if (!image->unreadable[column]) /* a failure does no harm, as in write_back */
-            (void)disk_finish_by(run_image_start_repair(image, column, 0, &count), WAIT_UNTIL_LATE,
-                                 NULL);
+        struct disk_request *write = run_image_start_repair(image, column, 0, &count);
+        /* If this fails the sectors are as bad as they were, and a scrub will find them. */
+        (void)disk_finish_by(write, WAIT_UNTIL_LATE, NULL);
     }
 }
 
+/* Reads the run, and decodes what it can without waiting for late disks. `*out` is to be freed
+ * whatever the result. */
+static int read_and_try_image(struct recovery *recovery, struct run_image **out)
+{
+    *out = run_image_start(&recovery->view, recovery->run, DISK_PROBE);
+    if (!*out)
+        return -ENOMEM;
+    TRY(run_image_finish(*out, all_columns(recovery->run->width)));
+    return take_from_image(recovery, *out);
+}
+
+/* Tries way 3. */
 static int recover_by_stripes(struct recovery *recovery)
 {
-    const struct segment_view *view = &recovery->view;
-    struct mutex *lock = &recovery->store->whole_run_lock;
-    if (are_too_few(recovery, count_columns(recovery, true)) && !segment_view_last_resort(view, 0))
-        return view->unanswered ? -ETIMEDOUT : -EIO;
-    *recovery->met_damage = true;
+    if (is_hopeless(recovery))
+        return recovery->view.unanswered ? -ETIMEDOUT : -EIO;
+    recovery->met_damage = true;
 
-    /* One at a time, as a run is large. But a reader that must wait holds up no other. */
-    mutex_lock(lock);
-    struct run_image *image = run_image_start(view, &recovery->piece->run, DISK_PROBE);
-    int result = image ? run_image_finish(image, UINT32_MAX) : -ENOMEM;
-    if (result == 0)
-        result = take_from_image(recovery, image);
-    mutex_unlock(lock);
+    /* A run is large, so readers take turns. But one that must wait holds up no other. */
+    struct run_image *image;
+    mutex_lock(&recovery->store->whole_run_lock);
+    int result = read_and_try_image(recovery, &image);
+    mutex_unlock(&recovery->store->whole_run_lock);
     while (result == -EAGAIN) {
         result = run_image_await(image);
         if (result == 0)
@@ -297,54 +408,57 @@ static int recover_by_stripes(struct recovery *recovery)
     return result;
 }
 
-static void note_loss(struct store *store, struct segment *segment)
-{
-    mutex_lock(store->lock);
-    if (segment->record.health != SEGMENT_HAS_LOSS && store->members->writing) {
-        host_report(store->host, EVENT_DAMAGE_FOUND, NULL,
-                    "some data is beyond recovery; `sdfs-scrub check` names the files");
-        segment->record.health = SEGMENT_HAS_LOSS;
-        segment_changed(store, segment);
-    }
-    mutex_unlock(store->lock);
-}
+/* ---- The ways in order ---- */
 
 static int recover(struct recovery *recovery)
 {
-    take_own_answer(recovery);
+    take_wanted_answer(recovery);
     if (is_recovered(recovery))
         return 0;
-    narrow_to_bad_rows(recovery);
+    narrow_to_unknown_rows(recovery);
     prepare_helpers(recovery);
-    int result = recover_by_rows(recovery, WAIT_UNTIL_LATE);
-    if (result == -ETIMEDOUT)
-        result = 0;
-    if (result == 0 && !is_recovered(recovery) &&
-        count_columns(recovery, false) < recovery->piece->run.data_columns)
-        result = recover_by_rows_with_late_disks(recovery);
-    for (unsigned column = 0; column < recovery->piece->run.width; column++)
+    int result = recover_with_helpers(recovery);
+    for (unsigned column = 0; column < recovery->run->width; column++)
         fetch_release(&recovery->helpers[column]);
-    return result || is_recovered(recovery) ? result : recover_by_stripes(recovery);
+    if (result || is_recovered(recovery))
+        return result;
+    return recover_by_stripes(recovery);
 }
 
-int recover_piece(struct store *store, struct piece *piece, bool *met_damage)
+static void note_loss(struct store *store, struct segment *segment)
 {
-    struct recovery recovery = {store, piece, .met_damage = met_damage};
-    memset(recovery.bad, true, piece->fetch.rows);
-    piece->own =
-        buffer_get(store->members->context.buffers, (size_t)piece->fetch.rows * SECTOR_BYTES);
-    if (!piece->own)
-        return -ENOMEM;
-    piece->sectors = piece->own->bytes;
-
-    mutex_lock(store->lock);
-    segment_view_open(store, piece->segment, &recovery.view);
-    mutex_unlock(store->lock);
-    int result = recover(&recovery);
-    if (result == -EIO) {
-        note_loss(store, piece->segment);
-        *met_damage = true;
+    mutex_lock(store->pool_lock);
+    if (segment->record.health != SEGMENT_HAS_LOSS && store->members->writing != 0) {
+        host_report(store->host, EVENT_DAMAGE_FOUND, NULL,
+                    "some data is beyond recovery; `sdfs-scrub check` names the files");
+        segment_mark_loss(store, segment);
     }
+    mutex_unlock(store->pool_lock);
+}
+
+int recover_fetch(struct store *store, struct segment *segment, const struct run_layout *run,
+                  struct fetch *fetch, struct buffer *out, bool *met_damage)
+{
+    ASSERT(fetch->rows.segment == segment && fetch->rows.count <= UNIT_ROWS);
+    struct recovery recovery = {
+        .store = store,
+        .segment = segment,
+        .run = run,
+        .wanted = fetch,
+        .column = fetch->rows.column,
+        .out = out,
+    };
+    for (unsigned index = 0; index < fetch->rows.count; index++)
+        recovery.unknown[index] = true;
+    mutex_lock(store->pool_lock);
+    segment_view_open(store, segment, &recovery.view);
+    mutex_unlock(store->pool_lock);
+
+    int result = recover(&recovery);
+    if (result == -EIO)
+        note_loss(store, segment);
+    if (result == -EIO || recovery.met_damage)
+        *met_damage = true;
     segment_view_close(&recovery.view);
     return result;
 }

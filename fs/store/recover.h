@@ -1,9 +1,12 @@
 /* recover.h: decodes the sectors that a read could not get, or not in time. */
 #pragma once
-#include "fs/store/read_request.h"
+#include "fs/store/fetch.h"
 
-/* Verifies the sectors of a piece's fetch, and decodes those that are bad or late. On success the
- * piece's sectors are all good. Gives -EIO if some are beyond recovery, and -ETIMEDOUT if it gave
- * up waiting for a disk that may have them. Sets `met_damage` if there is something new to record.
- * Called without the lock. */
-int recover_piece(struct store *store, struct piece *piece, bool *met_damage);
+/* Fills `out` with good sectors for all the rows of a fetch, which are data rows within `run` of
+ * the pinned `segment`. It takes those that the fetch has or gets meanwhile, and decodes the rest.
+ *
+ * Returns -EIO if some are beyond recovery, and -ETIMEDOUT if it gave up waiting for a disk that
+ * may have them. It sets `*met_damage` if there is something for a commit to record, and never
+ * clears it. Call it without the pool lock, which it takes for moments. */
+int recover_fetch(struct store *store, struct segment *segment, const struct run_layout *run,
+                  struct fetch *fetch, struct buffer *out, bool *met_damage);

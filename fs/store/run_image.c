@@ -1,4 +1,8 @@
-/* run_image.c: verifies and decodes a run. Only sectors that have proved themselves are written. */
+/* run_image.c: reads, verifies and decodes a run.
+ *
+ * A drive may take minutes over each sector that it cannot read, so more is asked of the disks only
+ * while a stripe lacks data. The steps are to probe the ranges that were given up whole, to insist
+ * on every unreadable sector, to wait for the late disks, and to ask disks that were replaced. */
 #include "fs/store/run_image.h"
 
 #include <errno.h>
@@ -6,22 +10,54 @@
 
 #include "fs/store/store_private.h"
 
-static struct disk_request *start_column(const struct run_image *image, struct disk *disk,
-                                         unsigned column, unsigned flags)
+uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row)
+{
+    return buffer_sector(image->columns[column], row);
+}
+
+static struct sector_address address_of(const struct run_image *image, unsigned column,
+                                        unsigned row)
+{
+    return run_sector_address(&image->run, image->view->segment->record.salt, column, row);
+}
+
+static bool is_unknown(const struct run_image *image, unsigned column, unsigned row)
+{
+    return has_bit(image->unknown[row], column);
+}
+
+static void mark_known(struct run_image *image, unsigned column, unsigned row)
+{
+    image->unknown[row] &= ~column_bit(column);
+}
+
+static struct buffer *new_sectors(const struct run_image *image, size_t count)
+{
+    return buffer_get(image->view->store->buffers, sector_bytes(count));
+}
+
+/* ---- The first read ---- */
+
+static struct disk_request *start_read(const struct run_image *image, struct disk *disk,
+                                       unsigned column, unsigned flags)
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(&image->view->segment->record, column, name);
-    return disk_start(disk,
-                      &(struct disk_call){DISK_READ, flags, name,
-                                          (uint64_t)image->run.first_row * SECTOR_BYTES,
-                                          .length = (uint64_t)image->run.rows * SECTOR_BYTES});
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = flags,
+        .name = name,
+        .offset = sector_bytes(image->run.first_row),
+        .length = sector_bytes(image->run.rows),
+    };
+    return disk_start(disk, &call);
 }
 
 static void ask_for_column(struct run_image *image, unsigned column, unsigned flags)
 {
-    image->flags[column] = flags;
-    image->reads[column] = start_column(image, image->view->disks[column], column, flags);
-    image->reading |= 1U << column;
+    image->read_flags[column] = flags;
+    image->reads[column] = start_read(image, image->view->disks[column], column, flags);
+    image->pending |= column_bit(column);
 }
 
 struct run_image *run_image_start(const struct segment_view *view, const struct run_layout *run,
@@ -42,90 +78,101 @@ void run_image_free(struct run_image *image)
 {
     if (!image)
         return;
-    for_each_bit (column, image->reading)
+    for_each_bit (column, image->pending)
         disk_abandon(image->reads[column]);
     for (unsigned column = 0; column < image->run.width; column++)
         buffer_release(image->columns[column]);
     free(image);
 }
 
-uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row)
-{
-    return buffer_sector(image->columns[column], row);
-}
-
-static struct sector_address place_of(const struct run_image *image, unsigned column, unsigned row)
-{
-    return run_sector_address(&image->run, image->view->segment->record.salt, column, row);
-}
-
-static struct buffer *new_sectors(const struct run_image *image, size_t count)
-{
-    return buffer_get(image->view->store->members->context.buffers, count * SECTOR_BYTES);
-}
-
-/* The caller releases the reply's buffer, which is NULL if the column gave nothing. */
+/* Ends a column's read, whether or not it is done. The caller releases the reply's buffer, which is
+ * NULL if the column gave nothing. The one error is -ENOMEM. */
 static int collect_column(struct run_image *image, unsigned column, struct disk_reply *reply)
 {
-    uint32_t flag = 1U << column;
-    bool is_first_answer = !image->columns[column] || image->late & flag;
+    bool is_first_answer = !image->columns[column] || has_bit(image->late, column);
     int result = disk_collect(image->reads[column], reply);
-    image->reading &= ~flag;
-    image->late = result == -ETIMEDOUT ? image->late | flag : image->late & ~flag;
-    if (result && result != -ETIMEDOUT && is_first_answer)
-        image->unread |= flag;
+    image->pending &= ~column_bit(column);
+    if (result == -ETIMEDOUT) {
+        image->late |= column_bit(column);
+        return 0;
+    }
+
+    image->late &= ~column_bit(column);
     if (result == 0) {
         image->unreadable[column] = reply->unreadable_sectors;
         image->untried[column] = reply->untried_sectors;
+    } else if (is_first_answer) {
+        image->unread |= column_bit(column);
     }
     return result == -ENOMEM ? result : 0;
 }
 
+/* Waits for a column's first read. If it does not come, it stays under way and `reply` is left
+ * alone. */
+static int await_column(struct run_image *image, unsigned column, enum disk_wait wait,
+                        struct disk_reply *reply)
+{
+    if (!has_bit(image->pending, column)) {
+        if (has_bit(image->view->unanswered, column))
+            image->late |= column_bit(column);
+        else
+            image->unread |= column_bit(column);
+        return 0;
+    }
+    bool answered = disk_await(image->reads[column], wait);
+    if (answered)
+        return collect_column(image, column, reply);
+    image->late |= column_bit(column);
+    return 0;
+}
+
 static int finish_column(struct run_image *image, unsigned column, enum disk_wait wait)
 {
-    uint32_t flag = 1U << column;
     struct disk_reply reply = {0};
-    int result = 0;
-    if (!(image->reading & flag) && !(image->view->unanswered & flag))
-        image->unread |= flag;
-    else if (image->reading & flag && disk_await(image->reads[column], wait))
-        result = collect_column(image, column, &reply);
-    else
-        image->late |= flag;
-
-    image->columns[column] = reply.buffer ? reply.buffer : new_sectors(image, image->run.rows);
+    int result = await_column(image, column, wait, &reply);
+    /* A column that gave nothing still needs room to be decoded into. */
+    image->columns[column] = reply.buffer;
+    if (!reply.buffer)
+        image->columns[column] = new_sectors(image, image->run.rows);
     if (result || !image->columns[column])
         return -ENOMEM;
-    for (unsigned row = 0; row < image->run.rows; row++)
-        if (!reply.buffer ||
-            !sector_is_good(run_image_sector(image, column, row), place_of(image, column, row)))
-            image->unknown[row] = image->bad[row] |= flag;
+
+    for (unsigned row = 0; row < image->run.rows; row++) {
+        const uint8_t *sector = run_image_sector(image, column, row);
+        if (reply.buffer && sector_is_good(sector, address_of(image, column, row)))
+            continue;
+        image->bad[row] |= column_bit(column);
+        image->unknown[row] |= column_bit(column);
+    }
     return 0;
 }
 
 int run_image_finish(struct run_image *image, uint32_t optional)
 {
-    int result = 0;
-    for (unsigned column = 0; column < image->run.width && result == 0; column++)
-        result = finish_column(image, column,
-                               optional >> column & 1 ? WAIT_UNTIL_LATE : WAIT_UNTIL_LIMIT);
-    return result;
+    for (unsigned column = 0; column < image->run.width; column++) {
+        enum disk_wait wait = has_bit(optional, column) ? WAIT_UNTIL_LATE : WAIT_UNTIL_LIMIT;
+        TRY(finish_column(image, column, wait));
+    }
+    return 0;
 }
 
-/* Fills in what is unknown of a column from another reading of it. */
+/* ---- Asking for more ---- */
+
+/* Fills in what is unknown of a column from another read of it. */
 static void take_good_sectors(struct run_image *image, unsigned column,
                               const struct buffer *sectors)
 {
     for (unsigned row = 0; row < image->run.rows; row++) {
         const uint8_t *sector = buffer_sector(sectors, row);
-        if (image->unknown[row] >> column & 1 &&
-            sector_is_good(sector, place_of(image, column, row))) {
+        if (is_unknown(image, column, row) &&
+            sector_is_good(sector, address_of(image, column, row))) {
             memcpy(run_image_sector(image, column, row), sector, SECTOR_BYTES);
-            image->unknown[row] &= ~(1U << column);
+            mark_known(image, column, row);
         }
     }
 }
 
+/* Takes a read from the column's own disk that was late, or was made with more effort. */
 static int take_later_answer(struct run_image *image, unsigned column)
 {
     struct disk_reply reply;
@@ -133,201 +180,279 @@ static int take_later_answer(struct run_image *image, unsigned column)
     if (!reply.buffer)
         return result;
     take_good_sectors(image, column, reply.buffer);
-    for (unsigned row = 0; row < image->run.rows; row++)
-        if (!(image->unknown[row] >> column & 1) &&
-            !memcmp(run_image_sector(image, column, row), buffer_sector(reply.buffer, row),
-                    SECTOR_BYTES))
-            image->bad[row] &= ~(1U << column);
+    /* Where the disk has the right bytes after all, there is nothing to repair. */
+    for (unsigned row = 0; row < image->run.rows; row++) {
+        const uint8_t *on_disk = buffer_sector(reply.buffer, row);
+        if (!is_unknown(image, column, row) &&
+            memcmp(run_image_sector(image, column, row), on_disk, SECTOR_BYTES) == 0)
+            image->bad[row] &= ~column_bit(column);
+    }
     buffer_release(reply.buffer);
     return 0;
 }
 
-/* Asks once more for the columns with unreadable sectors, at the next step of effort. Returns false
- * if there is none. */
-static bool try_harder(struct run_image *image)
+/* Reads again, with the flag `effort`, each column that has some `sectors_to_gain` and has not been
+ * asked so hard yet. Returns false if there is none. */
+static bool ask_again(struct run_image *image, const unsigned sectors_to_gain[MAX_WIDTH],
+                      unsigned effort)
 {
-    static const unsigned efforts[] = {DISK_PROBE, DISK_INSIST};
-    for (unsigned step = 0; step < 2; step++) {
-        bool asked = false;
-        for (unsigned column = 0; column < image->run.width; column++) {
-            bool may_gain = step == 0 ? image->untried[column] : image->unreadable[column];
-            if (!may_gain || image->flags[column] & (efforts[step] | DISK_INSIST) ||
-                (image->late | image->reading) >> column & 1)
-                continue;
-            ask_for_column(image, column, image->flags[column] | efforts[step]);
-            asked = true;
-        }
-        if (asked)
-            return true;
+    bool asked = false;
+    for (unsigned column = 0; column < image->run.width; column++) {
+        bool was_asked = (image->read_flags[column] & (effort | DISK_INSIST)) != 0;
+        bool is_busy = has_bit(image->late | image->pending, column);
+        if (sectors_to_gain[column] == 0 || was_asked || is_busy)
+            continue;
+        ask_for_column(image, column, image->read_flags[column] | effort);
+        asked = true;
     }
-    return false;
+    return asked;
 }
 
-/* A disk that was replaced may still hold what nothing else can give. */
-static int ask_former_disks(struct run_image *image)
+/* Asks for the unreadable sectors at the next step of effort, if there is one. */
+static void try_harder(struct run_image *image)
 {
-    struct disk *disk;
-    image->asked_former_disks = true;
-    for (size_t i = 0; (disk = segment_view_last_resort(image->view, i)); i++) {
-        for (unsigned column = 0; column < image->run.width; column++) {
-            struct disk_reply reply;
-            int result =
-                disk_finish(start_column(image, disk, column, DISK_SCRUB | DISK_INSIST), &reply);
-            if (result == -ENOMEM)
-                return result;
-            image->former_is_late |= result == -ETIMEDOUT;
-            if (result == 0)
-                take_good_sectors(image, column, reply.buffer);
-            buffer_release(reply.buffer);
-        }
+    bool is_probing = ask_again(image, image->untried, DISK_PROBE);
+    if (!is_probing)
+        ask_again(image, image->unreadable, DISK_INSIST);
+}
+
+/* It is not known which column the disk once held, so it is asked for each. */
+static int ask_last_resort(struct run_image *image, struct disk *disk)
+{
+    for (unsigned column = 0; column < image->run.width; column++) {
+        struct disk_request *read = start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
+        struct disk_reply reply;
+        int result = disk_finish(read, &reply);
+        if (result == -ENOMEM)
+            return result;
+        if (result == -ETIMEDOUT)
+            image->last_resort_is_late = true;
+        if (result == 0)
+            take_good_sectors(image, column, reply.buffer);
+        buffer_release(reply.buffer);
     }
     return 0;
 }
 
+/* A disk that was replaced may still hold what nothing else can give. */
+static int ask_last_resorts(struct run_image *image)
+{
+    image->asked_last_resorts = true;
+    for (size_t index = 0;; index++) {
+        struct disk *disk = segment_view_last_resort(image->view, index);
+        if (!disk)
+            return 0;
+        TRY(ask_last_resort(image, disk));
+    }
+}
+
 int run_image_await(struct run_image *image)
 {
-    struct disk_request *pending[MAX_WIDTH];
+    if (image->pending == 0)
+        return ask_last_resorts(image);
+    struct disk_request *requests[MAX_WIDTH];
     size_t count = 0;
-    if (!image->reading)
-        return ask_former_disks(image);
-    for_each_bit (column, image->reading)
-        pending[count++] = image->reads[column];
-    bool answered = disk_await_any(pending, count, WAIT_UNTIL_LIMIT);
+    for_each_bit (column, image->pending) {
+        requests[count] = image->reads[column];
+        count++;
+    }
+    bool any_answered = disk_await_any(requests, count, WAIT_UNTIL_LIMIT);
 
     /* If none has answered, all are given up, and collecting them makes them late. */
-    int result = 0;
-    for_each_bit (column, image->reading)
-        if (result == 0 && (!answered || disk_poll(image->reads[column], 0)))
-            result = take_later_answer(image, column);
-    return result;
+    for_each_bit (column, image->pending)
+        if (!any_answered || disk_poll(image->reads[column], 0))
+            TRY(take_later_answer(image, column));
+    return 0;
 }
 
+/* ---- Decoding ---- */
+
+/* The sectors of one stripe, row by row, as the codec takes them. */
 struct stripe {
-    unsigned rows, count;
-    unsigned run_row[MAX_STRIPE_SECTORS];
+    unsigned number, rows, sector_count;
     uint8_t *sectors[MAX_STRIPE_SECTORS];
-    bool erased[MAX_STRIPE_SECTORS], lacks_data;
+    bool erased[MAX_STRIPE_SECTORS];
+    bool lacks_data; /* some data sector is erased */
 };
 
-static void gather(const struct run_image *image, unsigned number, struct stripe *stripe)
+/* These two say where in the run the sector at an index of a stripe lies. */
+static unsigned column_at(const struct run_image *image, unsigned index)
+{
+    return index % image->run.width;
+}
+
+static unsigned row_at(const struct run_image *image, const struct stripe *stripe, unsigned index)
+{
+    return stripe->number + index / image->run.width * image->run.stripes;
+}
+
+static void gather_stripe(const struct run_image *image, unsigned number, struct stripe *stripe)
 {
     const struct run_layout *run = &image->run;
+    stripe->number = number;
     stripe->rows = run_stripe_rows(run, number);
-    stripe->count = 0;
+    stripe->sector_count = 0;
     stripe->lacks_data = false;
     for (unsigned row = number; row < run->rows; row += run->stripes) {
-        for (unsigned column = 0; column < run->width; column++, stripe->count++) {
-            bool erased = image->unknown[row] >> column & 1;
-            stripe->run_row[stripe->count] = row;
-            stripe->sectors[stripe->count] = run_image_sector(image, column, row);
-            stripe->erased[stripe->count] = erased;
-            stripe->lacks_data |= erased && row < run_data_rows(run, column);
+        for (unsigned column = 0; column < run->width; column++) {
+            bool erased = is_unknown(image, column, row);
+            stripe->sectors[stripe->sector_count] = run_image_sector(image, column, row);
+            stripe->erased[stripe->sector_count] = erased;
+            stripe->sector_count++;
+            if (erased && row < run_data_rows(run, column))
+                stripe->lacks_data = true;
         }
     }
 }
 
-static void accept_decoded(struct run_image *image, const struct stripe *stripe,
-                           const struct sd_plan *plan)
+static bool was_decoded(const struct stripe *stripe, const struct sd_plan *plan, unsigned index)
 {
-    bool consistent = true;
-    /* Parity has no checksum inside the code, so it is taken only if all the data came out right.
-     */
-    for (unsigned pass = 0; pass < 2 && consistent; pass++) {
-        for (unsigned i = 0; i < stripe->count; i++) {
-            unsigned column = i % image->run.width, row = stripe->run_row[i];
-            struct sector_address place = place_of(image, column, row);
-            if (!stripe->erased[i] || place.is_data != (pass == 0) || !sd_plan_knows(plan, i))
-                continue;
-            if (!place.is_data)
-                sector_sign(stripe->sectors[i], place);
-            if (!place.is_data || sector_prove(stripe->sectors[i], place))
-                image->unknown[row] &= ~(1U << column);
-            else
-                consistent = false;
-        }
+    return stripe->erased[index] && sd_plan_knows(plan, index);
+}
+
+/* Accepts the decoded data sectors that prove themselves. Returns false if any does not. */
+static bool accept_decoded_data(struct run_image *image, const struct stripe *stripe,
+                                const struct sd_plan *plan)
+{
+    bool all_proved = true;
+    for (unsigned i = 0; i < stripe->sector_count; i++) {
+        if (!was_decoded(stripe, plan, i))
+            continue;
+        unsigned column = column_at(image, i);
+        unsigned row = row_at(image, stripe, i);
+        struct sector_address address = address_of(image, column, row);
+        if (!address.is_data)
+            continue;
+        bool proved = sector_prove(stripe->sectors[i], address);
+        if (proved)
+            mark_known(image, column, row);
+        else
+            all_proved = false;
+    }
+    return all_proved;
+}
+
+static void accept_decoded_parity(struct run_image *image, const struct stripe *stripe,
+                                  const struct sd_plan *plan)
+{
+    for (unsigned i = 0; i < stripe->sector_count; i++) {
+        if (!was_decoded(stripe, plan, i))
+            continue;
+        unsigned column = column_at(image, i);
+        unsigned row = row_at(image, stripe, i);
+        struct sector_address address = address_of(image, column, row);
+        if (address.is_data)
+            continue;
+        sector_sign(stripe->sectors[i], address);
+        mark_known(image, column, row);
     }
 }
 
-static int decode(struct run_image *image, unsigned number, struct stripe *stripe)
+/* Decodes what it can, and brings `stripe` up to date with that. */
+static int decode_stripe(struct run_image *image, struct stripe *stripe)
 {
     struct sd_plan *plan;
-    int result =
-        sd_plan_new(image->view->segment->coder->stripe, stripe->rows, stripe->erased, &plan);
-    if (result)
-        return result;
-    if ((result = sd_decode(plan, stripe->sectors, CODED_BYTES)) == 0)
-        accept_decoded(image, stripe, plan);
+    TRY(sd_plan_new(image->view->segment->coder->stripe, stripe->rows, stripe->erased, &plan));
+    int result = sd_decode(plan, stripe->sectors, CODED_BYTES);
+    if (result == 0) {
+        /* Parity has no checksum inside the code, so the data must vouch for it. */
+        bool all_proved = accept_decoded_data(image, stripe, plan);
+        if (all_proved)
+            accept_decoded_parity(image, stripe, plan);
+    }
     sd_plan_free(plan);
-    gather(image, number, stripe);
+    gather_stripe(image, stripe->number, stripe);
     return result;
 }
 
+/* Replaces each parity sector that is unknown, or that differs from the one in `expected`. */
+static void correct_parity(struct run_image *image, const struct stripe *stripe,
+                           uint8_t *const *expected)
+{
+    for (unsigned i = 0; i < stripe->sector_count; i++) {
+        bool is_data = expected[i] == stripe->sectors[i];
+        if (is_data)
+            continue;
+        if (!stripe->erased[i] && memcmp(expected[i], stripe->sectors[i], CODED_BYTES) == 0)
+            continue;
+        unsigned column = column_at(image, i);
+        unsigned row = row_at(image, stripe, i);
+        memcpy(stripe->sectors[i], expected[i], CODED_BYTES);
+        sector_sign(stripe->sectors[i], address_of(image, column, row));
+        image->bad[row] |= column_bit(column);
+        mark_known(image, column, row);
+    }
+}
+
+/* Encodes a stripe whose data is all known, and corrects its parity by the result. */
 static int check_parity(struct run_image *image, const struct stripe *stripe)
 {
     const struct run_layout *run = &image->run;
-    struct buffer *scratch =
-        new_sectors(image, stripe->rows * (run->width - run->data_columns) + SECTOR_PARITY);
-    uint8_t *sectors[MAX_STRIPE_SECTORS];
+    unsigned parity_sectors = stripe->rows * (run->width - run->data_columns) + SECTOR_PARITY;
+    struct buffer *scratch = new_sectors(image, parity_sectors);
     if (!scratch)
         return -ENOMEM;
-    for (unsigned i = 0, used = 0; i < stripe->count; i++)
-        sectors[i] = stripe->run_row[i] < run_data_rows(run, i % run->width)
-                         ? stripe->sectors[i]
-                         : buffer_sector(scratch, used++);
-    int result = sd_encode(image->view->segment->coder->stripe, stripe->rows, sectors, CODED_BYTES);
-    for (unsigned i = 0; i < stripe->count && result == 0; i++) {
-        unsigned column = i % run->width, row = stripe->run_row[i];
-        if (sectors[i] == stripe->sectors[i] ||
-            (!stripe->erased[i] && memcmp(sectors[i], stripe->sectors[i], CODED_BYTES) == 0))
-            continue;
-        memcpy(stripe->sectors[i], sectors[i], CODED_BYTES);
-        sector_sign(stripe->sectors[i], place_of(image, column, row));
-        image->bad[row] |= 1U << column;
-        image->unknown[row] &= ~(1U << column);
+
+    uint8_t *expected[MAX_STRIPE_SECTORS];
+    unsigned scratch_used = 0;
+    for (unsigned i = 0; i < stripe->sector_count; i++) {
+        if (row_at(image, stripe, i) < run_data_rows(run, column_at(image, i))) {
+            expected[i] = stripe->sectors[i];
+        } else {
+            expected[i] = buffer_sector(scratch, scratch_used);
+            scratch_used++;
+        }
     }
+    const struct sd_code *code = image->view->segment->coder->stripe;
+    int result = sd_encode(code, stripe->rows, expected, CODED_BYTES);
+    if (result == 0)
+        correct_parity(image, stripe, expected);
     buffer_release(scratch);
     return result;
 }
 
-/* Gives -EAGAIN if more sectors are on their way. */
-static int decode_all_that_came(struct run_image *image, unsigned number, struct stripe *stripe)
+/* Asks for more on behalf of a stripe that lacks data. Returns -EAGAIN if run_image_await may bring
+ * some, -ETIMEDOUT if only a disk that was given up as late could have it, and 0 if it is lost. */
+static int seek_more_sectors(struct run_image *image)
 {
-    gather(image, number, stripe);
-    int result = stripe->lacks_data ? decode(image, number, stripe) : 0;
-    if (result || !stripe->lacks_data)
-        return result;
     /* A disk that was asked again is heard out before any is pressed further. */
-    if (image->reading & ~image->late || try_harder(image) || image->reading)
+    if ((image->pending & ~image->late) == 0)
+        try_harder(image);
+    if (image->pending != 0)
         return -EAGAIN;
-    return !image->asked_former_disks && segment_view_last_resort(image->view, 0) ? -EAGAIN : 0;
+    if (!image->asked_last_resorts && segment_view_last_resort(image->view, 0))
+        return -EAGAIN;
+    if (image->late != 0 || image->last_resort_is_late)
+        return -ETIMEDOUT;
+    return 0;
 }
 
 int run_image_try_solve(struct run_image *image, unsigned number)
 {
-    struct stripe stripe;
-    if (image->solved >> number & 1)
+    ASSERT(number < image->run.stripes);
+    if (has_bit(image->solved_stripes, number))
         return 0;
-    int result = decode_all_that_came(image, number, &stripe);
-    if (result)
-        return result;
-    if (stripe.lacks_data && (image->late || image->former_is_late))
-        return -ETIMEDOUT;
-    image->solved |= 1U << number;
+    struct stripe stripe;
+    gather_stripe(image, number, &stripe);
+    if (stripe.lacks_data)
+        TRY(decode_stripe(image, &stripe));
+    if (stripe.lacks_data)
+        TRY(seek_more_sectors(image));
+
+    image->solved_stripes |= 1U << number;
     if (stripe.lacks_data)
         return 0;
-    result = check_parity(image, &stripe);
-    if (result == 0)
-        image->whole |= 1U << number;
-    return result;
+    TRY(check_parity(image, &stripe));
+    image->whole_stripes |= 1U << number;
+    return 0;
 }
 
 int run_image_solve(struct run_image *image, unsigned number)
 {
-    int result = run_image_try_solve(image, number);
-    while (result == -EAGAIN) {
-        result = run_image_await(image);
-        if (result == 0)
-            result = run_image_try_solve(image, number);
+    for (;;) {
+        int result = run_image_try_solve(image, number);
+        if (result != -EAGAIN)
+            return result;
+        TRY(run_image_await(image));
     }
-    return result;
 }

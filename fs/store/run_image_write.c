@@ -1,74 +1,110 @@
-/* run_image_write.c: writes the known sectors of a run image to a disk. */
-#include "fs/store/run_image.h"
-#include "fs/store/store_private.h"
+/* run_image_write.c: writes sectors of a run image to a disk. Only sectors that are known are ever
+ * written, so a shard's sector never takes other bytes than it was meant to have. */
+#include <limits.h>
 
-/* Which known sectors of a column are written. */
+#include "fs/base/bytes.h"
+#include "fs/base/error.h"
+#include "fs/store/run_image.h"
+
+#define ALL_STRIPES UINT_MAX
+
+/* Which of the known sectors of a column are written. */
 struct selection {
-    unsigned first_row, end_row, stripes;
+    unsigned column;
+    unsigned first_row, end_row;
+    unsigned stripes; /* a bit for each */
     bool only_bad;
 };
 
-static struct disk_request *start_writing(const struct run_image *image, unsigned column,
-                                          struct disk *disk, unsigned flags, struct selection which,
-                                          unsigned *count)
+static bool is_selected(const struct run_image *image, const struct selection *which, unsigned row)
 {
-    struct disk_span spans[MAX_RUN_ROWS / 2 + 1];
-    char name[DISK_NAME_BYTES];
-    struct disk_call call = {DISK_WRITE, flags, name, .buffer = image->columns[column],
-                             .spans = spans};
-    segment_shard_name(&image->view->segment->record, column, name);
+    if (has_bit(image->unknown[row], which->column))
+        return false;
+    if (!has_bit(which->stripes, row % image->run.stripes))
+        return false;
+    return !which->only_bad || has_bit(image->bad[row], which->column);
+}
+
+/* Writes the selected sectors in one request, with a span for each group of adjacent ones. */
+static struct disk_request *start_writing(const struct run_image *image,
+                                          const struct selection *which, struct disk *disk,
+                                          unsigned flags, unsigned *count)
+{
+    struct disk_span spans[MAX_RUN_ROWS / 2 + 1]; /* at worst, every other row is selected */
+    size_t span_count = 0;
+    bool in_span = false;
     *count = 0;
-    for (unsigned row = which.first_row, next = UINT_MAX; row < which.end_row; row++) {
-        if (image->unknown[row] >> column & 1 || !(which.stripes >> row % image->run.stripes & 1) ||
-            (which.only_bad && !(image->bad[row] >> column & 1)))
+    for (unsigned row = which->first_row; row < which->end_row; row++) {
+        if (!is_selected(image, which, row)) {
+            in_span = false;
             continue;
-        if (row != next)
-            spans[call.span_count++] =
-                (struct disk_span){(size_t)row * SECTOR_BYTES, 0,
-                                   (uint64_t)(image->run.first_row + row) * SECTOR_BYTES};
-        spans[call.span_count - 1].length += SECTOR_BYTES;
-        next = row + 1;
-        ++*count;
+        }
+        if (!in_span) {
+            spans[span_count] = (struct disk_span){
+                .buffer_offset = sector_bytes(row),
+                .file_offset = sector_bytes(image->run.first_row + row),
+            };
+            span_count++;
+            in_span = true;
+        }
+        spans[span_count - 1].length += SECTOR_BYTES;
+        *count += 1;
     }
-    return *count ? disk_start(disk, &call) : NULL;
+    if (*count == 0)
+        return NULL;
+
+    char name[DISK_NAME_BYTES];
+    segment_shard_name(&image->view->segment->record, which->column, name);
+    struct disk_call call = {
+        .operation = DISK_WRITE,
+        .flags = flags,
+        .name = name,
+        .buffer = image->columns[which->column],
+        .spans = spans,
+        .span_count = span_count,
+    };
+    return disk_start(disk, &call);
 }
 
 static struct selection sectors_to_repair(const struct run_image *image, unsigned column)
 {
     /* Where there was nothing, every known row helps, in whatever stripe. */
-    bool empty = (image->unread | image->view->incomplete) >> column & 1;
-    return (struct selection){0, image->run.rows, empty ? ~0U : image->whole, true};
+    bool was_empty = has_bit(image->unread | image->view->incomplete, column);
+    return (struct selection){
+        .column = column,
+        .end_row = image->run.rows,
+        .stripes = was_empty ? ALL_STRIPES : image->whole_stripes,
+        .only_bad = true,
+    };
 }
 
 struct disk_request *run_image_start_repair(const struct run_image *image, unsigned column,
                                             unsigned flags, unsigned *count)
 {
-    return start_writing(image, column, image->view->disks[column], flags,
-                         sectors_to_repair(image, column), count);
+    struct selection which = sectors_to_repair(image, column);
+    return start_writing(image, &which, image->view->disks[column], flags, count);
 }
 
 /* A power cut can spoil a sector that is being written, and one that was not tried may be good. So
- * those go to the disk one row of each stripe at a time. */
+ * if there are any, only one row of each stripe is at risk at a time. */
 int run_image_repair_durably(const struct run_image *image, unsigned column, unsigned flags,
                              unsigned *count)
 {
     struct disk *disk = image->view->disks[column];
+    struct disk_call flush = {.operation = DISK_FLUSH, .flags = DISK_REWRITE};
     struct selection which = sectors_to_repair(image, column);
-    unsigned step = image->untried[column] ? image->run.stripes : image->run.rows;
+    unsigned step_rows = image->untried[column] > 0 ? image->run.stripes : image->run.rows;
     *count = 0;
-    for (; which.first_row < image->run.rows; which.first_row += step) {
+    for (unsigned row = 0; row < image->run.rows; row += step_rows) {
+        which.first_row = row;
+        which.end_row = (unsigned)min64(row + step_rows, image->run.rows);
         unsigned written;
-        which.end_row = (unsigned)min64(which.first_row + step, image->run.rows);
         struct disk_request *write =
-            start_writing(image, column, disk, flags | DISK_REWRITE, which, &written);
+            start_writing(image, &which, disk, flags | DISK_REWRITE, &written);
         if (written == 0)
             continue;
-        int result = disk_finish(write, NULL);
-        if (result == 0)
-            result =
-                disk_perform(disk, &(struct disk_call){DISK_FLUSH, .flags = DISK_REWRITE}, NULL);
-        if (result)
-            return result;
+        TRY(disk_finish(write, NULL));
+        TRY(disk_perform(disk, &flush, NULL));
         *count += written;
     }
     return 0;
@@ -77,6 +113,6 @@ int run_image_repair_durably(const struct run_image *image, unsigned column, uns
 struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
                                           struct disk *disk, unsigned *count)
 {
-    struct selection all = {0, image->run.rows, ~0U, false};
-    return start_writing(image, column, disk, DISK_CREATE, all, count);
+    struct selection all = {.column = column, .end_row = image->run.rows, .stripes = ALL_STRIPES};
+    return start_writing(image, &all, disk, DISK_CREATE, count);
 }

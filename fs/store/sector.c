@@ -6,35 +6,41 @@
 #include "fs/base/bytes.h"
 #include "fs/base/format.h"
 
-static_assert(PAYLOAD_BYTES + 8 == CODED_BYTES && CODED_BYTES + 8 == SECTOR_BYTES,
+enum {
+    CHECKSUM_BYTES = 8
+};
+
+static_assert(PAYLOAD_BYTES + CHECKSUM_BYTES == CODED_BYTES &&
+                  CODED_BYTES + CHECKSUM_BYTES == SECTOR_BYTES,
               "see docs/format.md");
 
-static size_t summed_bytes(struct sector_address place)
+/* The checksum covers all the bytes that come before it. */
+static size_t checksum_offset(struct sector_address address)
 {
-    return place.is_data ? PAYLOAD_BYTES : CODED_BYTES;
+    return address.is_data ? PAYLOAD_BYTES : CODED_BYTES;
 }
 
-/* The seed makes a sound sector fail anywhere but where it was meant to be. */
-static uint64_t sum_of(const uint8_t *sector, struct sector_address place)
+static uint64_t checksum_of(const uint8_t *sector, struct sector_address address)
 {
-    uint64_t seed = place.salt ^ ((uint64_t)place.column << 32 | place.row);
-    return checksum(sector, summed_bytes(place), seed);
+    uint64_t seed = address.salt ^ ((uint64_t)address.column << 32 | address.row);
+    return checksum(sector, checksum_offset(address), seed);
 }
 
-void sector_sign(uint8_t *sector, struct sector_address place)
+void sector_sign(uint8_t *sector, struct sector_address address)
 {
     le64_put(sector + CODED_BYTES, 0);
-    le64_put(sector + summed_bytes(place), sum_of(sector, place));
+    le64_put(sector + checksum_offset(address), checksum_of(sector, address));
 }
 
-bool sector_is_good(const uint8_t *sector, struct sector_address place)
+bool sector_is_good(const uint8_t *sector, struct sector_address address)
 {
-    return sum_of(sector, place) == le64_get(sector + summed_bytes(place)) &&
-           (!place.is_data || le64_get(sector + CODED_BYTES) == 0);
+    if (checksum_of(sector, address) != le64_get(sector + checksum_offset(address)))
+        return false;
+    return !address.is_data || le64_get(sector + CODED_BYTES) == 0;
 }
 
-bool sector_prove(uint8_t *sector, struct sector_address place)
+bool sector_prove(uint8_t *sector, struct sector_address address)
 {
     le64_put(sector + CODED_BYTES, 0);
-    return sector_is_good(sector, place);
+    return sector_is_good(sector, address);
 }

@@ -1,30 +1,33 @@
-/* segment_view.c: holds the disks of a segment. */
+/* segment_view.c: holds and releases the disks of a segment. */
+#include "fs/store/segment_view.h"
+
 #include "fs/members/late.h"
 #include "fs/store/store_private.h"
 
 void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view)
 {
-    *view = (struct segment_view){store, segment, .incomplete = segment->record.incomplete};
-    uint64_t unanswered = members_unanswered(store->members);
+    const struct members *members = store->members;
+    ASSERT(holds_pool_lock(store));
+    *view = (struct segment_view){
+        .store = store,
+        .segment = segment,
+        .incomplete = segment->record.incomplete,
+    };
+    uint64_t unanswered = members_unanswered(members);
     for (unsigned column = 0; column < segment->record.shape.width; column++) {
         unsigned slot = segment->record.slots[column];
-        view->disks[column] = disk_hold(store->members->slots[slot].disk);
-        view->writable |= store->members->writing & bit(slot) ? 1U << column : 0;
-        view->unanswered |= unanswered & bit(slot) ? 1U << column : 0;
+        view->disks[column] = disk_hold(members->slots[slot].disk);
+        if (has_bit(members->writing, slot))
+            view->writable |= column_bit(column);
+        if (has_bit(unanswered, slot))
+            view->unanswered |= column_bit(column);
     }
-    for_each_bit (slot, members_present(store->members) & ~segment_disks(segment))
-        if (store->members->root.members[slot].successor != NO_SLOT)
-            view->predecessors[view->predecessor_count++] =
-                disk_hold(store->members->slots[slot].disk);
-}
-
-struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
-{
-    const struct members *members = view->store->members;
-    if (index < view->predecessor_count)
-        return view->predecessors[index];
-    index -= view->predecessor_count;
-    return index < members->former_count ? members->former[index] : NULL;
+    for_each_bit (slot, members_present(members) & ~segment_disks(segment)) {
+        if (members->root.members[slot].successor == NO_SLOT)
+            continue;
+        view->predecessors[view->predecessor_count] = disk_hold(members->slots[slot].disk);
+        view->predecessor_count++;
+    }
 }
 
 void segment_view_close(struct segment_view *view)
@@ -33,6 +36,17 @@ void segment_view_close(struct segment_view *view)
         disk_release(view->disks[column]);
         view->disks[column] = NULL;
     }
-    while (view->predecessor_count)
-        disk_release(view->predecessors[--view->predecessor_count]);
+    while (view->predecessor_count > 0) {
+        view->predecessor_count--;
+        disk_release(view->predecessors[view->predecessor_count]);
+    }
+}
+
+struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
+{
+    if (index < view->predecessor_count)
+        return view->predecessors[index];
+    const struct members *members = view->store->members;
+    size_t former = index - view->predecessor_count;
+    return former < members->former_count ? members->former[former] : NULL;
 }

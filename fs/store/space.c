@@ -1,160 +1,175 @@
-/* space.c: works out free space, and chooses the disks for new segments. */
-#include "fs/store/space.h"
-
+/* space.c: keeps the estimate of each disk's room, and chooses the disks for new segments. */
 #include <errno.h>
+#include <stdlib.h>
 
+#include "fs/store/space_private.h"
 #include "fs/store/store_private.h"
+#include "fs/store/survey.h"
 
-/* Each segment costs every disk a seek to start and one to flush. */
+/* Segments are large because each costs every disk a seek to start it and one to flush it. */
 #define SEGMENT_BYTES (256 * MIB)
-#define LARGEST_SHARD_BYTES (64 * MIB)
 enum {
     MEASURE_EVERY_MS = 250,
     MEASURE_TIMEOUT_MS = 100,
-    FEWEST_ROWS = 8,
+    TOO_SILENT_TO_MEASURE_MS = 1000,
+    REFUSAL_MS = 10000,
     SLACK_PERCENT = 2
 };
 
-/* Directories on one device each get an equal share of it. */
-struct disk_space {
-    uint64_t size_bytes, free_bytes, shard_bytes, metadata_reserve, cleaner_reserve;
+/* The arrays are by slot. */
+struct space_ledger {
+    uint64_t filling_bytes[MAX_DISKS];   /* reserved for the runs that are filling */
+    uint64_t queued_bytes[MAX_DISKS];    /* of runs that are sealed, and not yet collected */
+    int64_t refused_until_ms[MAX_DISKS]; /* 0 if the member has never refused a write */
+    int64_t measured_ms;
+    /* The members that were nearly full with nothing in flight, and still are. */
+    uint64_t full_at_rest;
 };
 
-struct survey {
-    uint64_t usable;
-    struct disk_space disks[MAX_DISKS];
-};
-
-static struct disk_space reserves_for(uint64_t size_bytes, uint64_t free_bytes)
+int space_ledger_new(struct space_ledger **out)
 {
-    uint64_t shard = min64(max64(size_bytes / 64, 128 * KIB), LARGEST_SHARD_BYTES);
-    return (struct disk_space){size_bytes, free_bytes, shard,
-                               min64(max64(size_bytes / 256, MIB), GIB), 2 * shard};
+    *out = calloc(1, sizeof **out);
+    return *out ? 0 : -ENOMEM;
 }
 
-static uint64_t room_for_users(const struct disk_space *disk)
+void space_ledger_free(struct space_ledger *ledger)
 {
-    return saturating_sub(disk->free_bytes, disk->metadata_reserve + disk->cleaner_reserve);
+    free(ledger);
 }
 
-static uint64_t room_under(const struct survey *survey, unsigned slot, struct stream_rules rules)
+/* ---- Runs in memory ---- */
+
+void space_note_run_opened(struct store *store, uint64_t disks, uint64_t reserved_bytes)
 {
-    const struct disk_space *disk = &survey->disks[slot];
-    if (!(survey->usable & bit(slot)) || rules.avoid & bit(slot))
-        return 0;
-    return rules.reserve_on & bit(slot)
-               ? saturating_sub(disk->free_bytes, disk->metadata_reserve / 2)
-               : room_for_users(disk);
+    for_each_bit (slot, disks)
+        store->space->filling_bytes[slot] += reserved_bytes;
 }
 
-/* `promised` is what each member is about to be sent. */
-static void survey_members(const struct members *members, uint64_t set, const uint64_t *promised,
-                           struct survey *out)
+void space_note_run_sealed(struct store *store, uint64_t disks, uint64_t reserved_bytes,
+                           uint64_t shard_bytes)
 {
-    struct disk_health health[MAX_DISKS];
-    uint64_t devices[MAX_DISKS];
-    out->usable = 0;
-    for_each_bit (slot, set) {
-        health[slot] = disk_health(members->slots[slot].disk);
-        devices[slot] = disk_info(members->slots[slot].disk)->device;
-        if (!health[slot].write_error && !members->root.members[slot].leaving)
-            out->usable |= bit(slot) & ~members->uncommitted;
-    }
-    for_each_bit (slot, set) {
-        uint64_t sharers = 0, taken = 0;
-        unsigned latest = slot;
-        for_each_bit (other, set) {
-            if (devices[other] != devices[slot])
-                continue;
-            sharers += out->usable >> other & 1;
-            taken += promised[other];
-            latest = health[other].space_order > health[latest].space_order ? other : latest;
-        }
-        sharers = max64(sharers, 1);
-        out->disks[slot] =
-            reserves_for(health[latest].space.size_bytes / sharers,
-                         saturating_sub(health[latest].space.free_bytes, taken) / sharers);
+    struct space_ledger *ledger = store->space;
+    for_each_bit (slot, disks) {
+        ASSERT(ledger->filling_bytes[slot] >= reserved_bytes);
+        ledger->filling_bytes[slot] -= reserved_bytes;
+        ledger->queued_bytes[slot] += shard_bytes;
     }
 }
 
-static void survey_store(struct store *store, bool with_open_runs, struct survey *out)
+void space_note_run_written(struct store *store, uint64_t disks, uint64_t shard_bytes)
+{
+    struct space_ledger *ledger = store->space;
+    for_each_bit (slot, disks) {
+        ASSERT(ledger->queued_bytes[slot] >= shard_bytes);
+        ledger->queued_bytes[slot] -= shard_bytes;
+    }
+}
+
+void space_note_refusal(struct store *store, unsigned slot)
+{
+    store->space->refused_until_ms[slot] = host_ms(store->host) + REFUSAL_MS;
+}
+
+/* ---- Surveys ---- */
+
+/* A run that is filling may be sealed far short of its reservation. So reservations count when more
+ * room is handed out, but not in the figures that are reported. */
+enum reservations {
+    IGNORE_RESERVATIONS,
+    COUNT_RESERVATIONS
+};
+
+/* Adds, by slot, how much each member's copies of the metadata will grow by the next commit. */
+static void add_metadata_growth(const struct store *store, uint64_t set, uint64_t *promised_bytes)
+{
+    const struct root *root = &store->members->root;
+    unsigned copies = root_copies(root);
+    uint64_t file_bytes = meta_file_bytes(store->meta);
+    uint64_t growth_bytes = saturating_sub(file_bytes, pages_file_bytes(root->tree.page_count));
+    for_each_bit (slot, set) {
+        /* A copy that is not complete may have to be written whole. */
+        uint64_t complete = min64(root->members[slot].complete_copies, copies);
+        promised_bytes[slot] += complete * growth_bytes + (copies - complete) * file_bytes;
+    }
+}
+
+static bool refused_lately(const struct store *store, unsigned slot)
+{
+    int64_t until_ms = store->space->refused_until_ms[slot];
+    return until_ms != 0 && host_ms(store->host) < until_ms;
+}
+
+static void take_survey(const struct store *store, enum reservations reservations,
+                        struct survey *out)
 {
     const struct members *members = store->members;
-    uint64_t set = members->writing ? members->writing : members_present(members);
-    uint64_t promised[MAX_DISKS] = {0}, pages_bytes = meta_file_bytes(store->meta);
-    uint64_t committed_bytes = pages_file_bytes(members->root.tree.page_count);
-    unsigned copies = root_copies(&members->root);
-
+    ASSERT(holds_pool_lock(store));
+    /* A pool that is not writing still reports its space. */
+    uint64_t set = members->writing != 0 ? members->writing : members_present(members);
+    uint64_t promised_bytes[MAX_DISKS] = {0};
     for_each_bit (slot, set) {
-        promised[slot] =
-            store->queued_disk_bytes[slot] + (with_open_runs ? store->filling_bytes[slot] : 0);
-        for (unsigned copy = 0; copy < copies; copy++)
-            promised[slot] += saturating_sub(
-                pages_bytes,
-                copy < members->root.members[slot].complete_copies ? committed_bytes : 0);
+        promised_bytes[slot] = store->space->queued_bytes[slot];
+        if (reservations == COUNT_RESERVATIONS)
+            promised_bytes[slot] += store->space->filling_bytes[slot];
     }
-    survey_members(members, set, promised, out);
-    /* A quota refuses writes while the filesystem still shows room. */
+    add_metadata_growth(store, set, promised_bytes);
+    survey_members(members, set, promised_bytes, out);
     for_each_bit (slot, set)
-        if (store->refused_until_ms[slot] && host_ms(store->host) < store->refused_until_ms[slot])
-            out->disks[slot].free_bytes = 0;
+        if (refused_lately(store, slot))
+            survey_assume_full(out, slot);
 }
 
-static unsigned widest(const struct pool_shape *shape)
-{
-    return shape->width ? shape->width : MAX_WIDTH;
-}
+/* ---- Measuring ---- */
 
-/* With too few disks working for even one data column, missing ones stand in until a repair. */
-static unsigned stand_ins_needed(const struct pool_shape *shape, uint64_t usable)
+/* `flags` are for the disks' calls. The disks keep the answers, even late ones. Waits. */
+static void measure_disks(struct store *store, unsigned flags)
 {
-    return (unsigned)saturating_sub(shape->parity + 1, count_bits(usable));
-}
+    ASSERT(holds_pool_lock(store));
+    uint64_t present = members_present(store->members);
+    store->space->measured_ms = host_ms(store->host);
+    struct disk *disks[MAX_DISKS];
+    for_each_bit (slot, present)
+        disks[slot] = disk_hold(store->members->slots[slot].disk);
+    mutex_unlock(store->pool_lock);
 
-/* The most rows that `width` disks at a time can take, given each disk's `rows`. */
-static uint64_t rows_at_width(const uint64_t rows[MAX_DISKS], uint64_t set, unsigned width)
-{
-    uint64_t level = UINT64_MAX;
-    for (;;) {
-        /* A disk above the level is in every segment, and the others share what is left. */
-        uint64_t sum = 0, columns = width;
-        for_each_bit (slot, set) {
-            sum += rows[slot] > level ? 0 : rows[slot];
-            columns -= rows[slot] > level;
-        }
-        if (columns == 0 || sum / columns >= level)
-            return level;
-        level = sum / columns;
+    struct disk_call call = {.operation = DISK_MEASURE, .flags = flags};
+    struct disk_request *requests[MAX_DISKS];
+    for_each_bit (slot, present) {
+        requests[slot] = NULL;
+        if (disk_health(disks[slot]).silent_ms <= TOO_SILENT_TO_MEASURE_MS)
+            requests[slot] = disk_start(disks[slot], &call);
     }
-}
-
-static uint64_t payload_for(const struct pool_shape *shape, uint64_t usable,
-                            uint64_t rows[MAX_DISKS])
-{
-    unsigned stand_ins = stand_ins_needed(shape, usable);
-    uint64_t payload = 0;
-    for (;;) {
-        for_each_bit (slot, usable)
-            usable &= rows[slot] < FEWEST_ROWS ? ~bit(slot) : ~0ULL;
-        unsigned width = (unsigned)min64(count_bits(usable), widest(shape));
-        if (width == 0 || width + stand_ins <= shape->parity)
-            return payload;
-        uint64_t level = rows_at_width(rows, usable, width);
-        struct stripe_shape stripe = shape_for_width(shape, width + stand_ins);
-        payload += shape_payload_bytes(&stripe, level);
-        for_each_bit (slot, usable)
-            rows[slot] = saturating_sub(rows[slot], level);
+    for_each_bit (slot, present) {
+        (void)disk_poll(requests[slot], MEASURE_TIMEOUT_MS);
+        disk_abandon(requests[slot]);
+        disk_release(disks[slot]);
     }
+    mutex_lock(store->pool_lock);
 }
 
-static uint64_t payload_under(const struct survey *survey, const struct pool_shape *shape,
-                              struct stream_rules rules)
+void space_measure(struct store *store)
 {
-    uint64_t rows[MAX_DISKS];
-    for_each_bit (slot, survey->usable)
-        rows[slot] = room_under(survey, slot, rules) / SECTOR_BYTES;
-    return payload_for(shape, survey->usable, rows);
+    measure_disks(store, DISK_FRESH);
 }
+
+bool space_measure_if_stale(struct store *store)
+{
+    ASSERT(holds_pool_lock(store));
+    if (host_ms(store->host) - store->space->measured_ms < MEASURE_EVERY_MS)
+        return false;
+    measure_disks(store, 0);
+    return true;
+}
+
+void space_measure_at_rest(struct store *store)
+{
+    space_measure(store);
+    struct survey survey;
+    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    store->space->full_at_rest = survey_nearly_full(&survey, &store->members->root.shape);
+}
+
+/* ---- How much fits ---- */
 
 /* Cleaning a pool whose every byte is alive gains nothing, so a little is kept back. */
 static uint64_t less_slack(uint64_t bytes)
@@ -162,31 +177,51 @@ static uint64_t less_slack(uint64_t bytes)
     return bytes - bytes / 100 * SLACK_PERCENT;
 }
 
+static uint64_t typical_segment_bytes(const struct survey *survey, const struct pool_shape *shape)
+{
+    uint64_t width = min64(count_bits(survey->usable), survey_widest(shape));
+    uint64_t data_columns = max64(saturating_sub(width, shape->parity), 1);
+    uint64_t segment_bytes = SEGMENT_BYTES;
+    for_each_bit (slot, survey->usable)
+        segment_bytes = min64(segment_bytes, survey->disks[slot].shard_bytes * data_columns);
+    return segment_bytes;
+}
+
+/* Tells whether half of the disk's metadata reserve is gone. */
+static bool is_low(const struct disk_space *disk)
+{
+    return disk->free_bytes < disk->cleaner_reserve_bytes + disk->metadata_reserve_bytes / 2;
+}
+
+/* Tells whether a disk that is low cannot have been filled by the pool. */
+static bool was_filled_from_outside(struct store *store, unsigned slot,
+                                    const struct disk_space *disk)
+{
+    /* sdfs never takes a disk this low itself. */
+    if (disk->free_bytes < disk->metadata_reserve_bytes / 4)
+        return true;
+    bool has_shards = meta_disk_counters(store->meta, slot)[USED_BYTES] != 0;
+    return !has_shards && meta_file_bytes(store->meta) < disk->size_bytes / 8;
+}
+
 struct space_totals space_totals(struct store *store)
 {
     const struct pool_shape *shape = &store->members->root.shape;
     struct survey survey;
-    survey_store(store, false, &survey);
+    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    uint64_t clean_bytes = survey_payload(&survey, shape, USER_RULES);
     struct space_totals totals = {
-        .clean_bytes = payload_under(&survey, shape, (struct stream_rules){0}),
-        .segment_bytes = SEGMENT_BYTES,
+        .limit_bytes = less_slack(clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES]),
+        .clean_bytes = clean_bytes,
+        .segment_bytes = typical_segment_bytes(&survey, shape),
         .usable = survey.usable,
     };
-    totals.limit_bytes =
-        less_slack(totals.clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES]);
-    uint64_t data_columns =
-        max64(1, saturating_sub(min64(count_bits(survey.usable), widest(shape)), shape->parity));
     for_each_bit (slot, survey.usable) {
-        const struct disk_space *disk = &survey.disks[slot];
-        totals.segment_bytes = min64(totals.segment_bytes, disk->shard_bytes * data_columns);
-        if (room_for_users(disk) < FEWEST_ROWS * SECTOR_BYTES)
+        if (survey_room(&survey, slot, USER_RULES) < sector_bytes(FEWEST_ROWS))
             totals.full |= bit(slot);
-        if (disk->free_bytes >= disk->cleaner_reserve + disk->metadata_reserve / 2)
+        if (!is_low(&survey.disks[slot]))
             continue;
-        bool holds_little = meta_disk_counters(store->meta, slot)[USED_BYTES] == 0 &&
-                            meta_file_bytes(store->meta) < disk->size_bytes / 8;
-        /* sdfs never takes a disk this low itself. */
-        if (disk->free_bytes < disk->metadata_reserve / 4 || holds_little)
+        if (was_filled_from_outside(store, slot, &survey.disks[slot]))
             totals.filled_from_outside |= bit(slot);
         else
             totals.metadata_low |= bit(slot);
@@ -197,143 +232,152 @@ struct space_totals space_totals(struct store *store)
 uint64_t space_for_cleaner(struct store *store, struct stream_rules rules)
 {
     struct survey survey;
-    survey_store(store, false, &survey);
-    return payload_under(&survey, &store->members->root.shape, rules);
+    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    return survey_payload(&survey, &store->members->root.shape, rules);
 }
 
 bool space_has_better_place(struct store *store, const struct segment *segment)
 {
-    const struct pool_shape *shape = &store->members->root.shape;
+    unsigned widest = survey_widest(&store->members->root.shape);
     unsigned width = segment->record.shape.width;
-    uint64_t tightest = UINT64_MAX, shard_bytes = (uint64_t)segment->rows * SECTOR_BYTES;
     struct survey survey;
-    survey_store(store, false, &survey);
-    for_each_bit (slot, segment_disks(segment))
-        tightest = min64(tightest, room_under(&survey, slot, (struct stream_rules){0}));
+    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    if (width > widest)
+        return true;
+
+    /* A segment can be widened by any other disk with room for a shard. */
+    uint64_t shard_bytes = sector_bytes(segment->rows);
+    uint64_t wanted_room = shard_bytes;
+    if (width == widest) {
+        /* A disk that takes over a shard must still have more room than the one that gave it up. */
+        uint64_t least_room = UINT64_MAX;
+        for_each_bit (slot, segment_disks(segment))
+            least_room = min64(least_room, survey_room(&survey, slot, USER_RULES));
+        wanted_room = least_room + 2 * shard_bytes;
+    }
     for_each_bit (slot, survey.usable & ~segment_disks(segment))
-        if (room_for_users(&survey.disks[slot]) >
-            (width < widest(shape) ? shard_bytes : tightest + 2 * shard_bytes))
+        if (survey_room(&survey, slot, USER_RULES) > wanted_room)
             return true;
-    return width > widest(shape);
+    return false;
 }
 
 uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape, uint64_t without)
 {
     struct survey survey;
-    survey_store(store, false, &survey);
-    survey.usable &= ~without;
+    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    survey_assume_unusable(&survey, without);
     for_each_bit (slot, survey.usable)
-        survey.disks[slot].free_bytes += meta_disk_counters(store->meta, slot)[USED_BYTES];
-    return less_slack(payload_under(&survey, shape, (struct stream_rules){0}));
+        survey_assume_freed(&survey, slot, meta_disk_counters(store->meta, slot)[USED_BYTES]);
+    return less_slack(survey_payload(&survey, shape, USER_RULES));
 }
 
 uint64_t space_for_shards(struct store *store, struct disk *disk)
 {
     struct space_info space = disk_health(disk).space;
-    return saturating_sub(space.free_bytes,
-                          reserves_for(space.size_bytes, 0).metadata_reserve +
-                              meta_file_bytes(store->meta) * root_copies(&store->members->root));
+    uint64_t metadata_bytes = meta_file_bytes(store->meta) * root_copies(&store->members->root);
+    uint64_t reserve_bytes = survey_metadata_reserve_bytes(space.size_bytes);
+    return saturating_sub(space.free_bytes, metadata_bytes + reserve_bytes);
 }
 
 uint64_t space_of_new_pool(const struct members *members)
 {
-    uint64_t promised[MAX_DISKS] = {0};
+    uint64_t present = members_present(members);
+    uint64_t promised_bytes[MAX_DISKS] = {0};
+    for_each_bit (slot, present)
+        promised_bytes[slot] = pages_file_bytes(1) * root_copies(&members->root);
     struct survey survey;
-    for_each_bit (slot, members_present(members))
-        promised[slot] = pages_file_bytes(1) * root_copies(&members->root);
-    survey_members(members, members_present(members), promised, &survey);
-    return less_slack(payload_under(&survey, &members->root.shape, (struct stream_rules){0}));
+    survey_members(members, present, promised_bytes, &survey);
+    return less_slack(survey_payload(&survey, &members->root.shape, USER_RULES));
 }
 
-static uint64_t choose_roomiest(const struct survey *survey, struct stream_rules rules,
-                                unsigned most, uint64_t rotation)
+/* ---- New segments ---- */
+
+static bool is_for_user(struct stream_rules rules)
 {
-    uint64_t chosen = 0;
-    while (count_bits(chosen) < most) {
-        uint64_t best_room = FEWEST_ROWS * SECTOR_BYTES - 1, best = 0;
-        /* Among equals, such as directories on one device, each takes its turn. */
-        unsigned slots = 64 - (unsigned)__builtin_clzll(survey->usable | 1);
-        for (unsigned i = 0; i < slots; i++) {
-            unsigned slot = (unsigned)((i + rotation) % slots);
-            uint64_t room = chosen & bit(slot) ? 0 : room_under(survey, slot, rules);
-            best = room > best_room ? bit(slot) : best;
-            best_room = max64(room, best_room);
-        }
-        if (!best)
-            break;
-        chosen |= best;
+    return rules.reserve_on == 0 && rules.avoid == 0;
+}
+
+/* Tells whether some of the members that a segment would leave out for lack of room may have more
+ * than they seem to. A run in flight counts twice from when it lands until it is collected. */
+static bool may_be_stale_estimate(const struct space_ledger *ledger, struct stream_rules rules,
+                                  uint64_t left_out)
+{
+    /* One of several equal disks can seem to fill before the others. A user's write can commit and
+     * try again, so it believes only what was measured at rest. */
+    if (is_for_user(rules))
+        return (left_out & ~ledger->full_at_rest) != 0;
+    for_each_bit (slot, left_out & rules.reserve_on)
+        if (ledger->queued_bytes[slot] > 0)
+            return true;
+    return false;
+}
+
+/* Returns up to `count` members that cannot take data now, but are expected to in the end. */
+static uint64_t choose_stand_ins(const struct root *root, uint64_t usable, unsigned count)
+{
+    uint64_t stand_ins = 0;
+    for_each_bit (slot, root_members(root) & ~usable)
+        if (count_bits(stand_ins) < count && !root->members[slot].leaving)
+            stand_ins |= bit(slot);
+    return stand_ins;
+}
+
+static void assign_columns(uint64_t set, uint64_t rotation, uint8_t slots[MAX_WIDTH])
+{
+    unsigned width = count_bits(set);
+    unsigned column = (unsigned)(rotation % width);
+    for_each_bit (slot, set) {
+        slots[column] = (uint8_t)slot;
+        column = (column + 1) % width;
     }
-    return chosen;
 }
 
-/* Gives the disks that one write could fill. A write that is refused part way is dropped whole,
- * which frees the room that it took, so such a disk might never be seen quite full. */
-static uint64_t nearly_full_disks(const struct survey *survey, const struct pool_shape *shape)
+/* Returns the rows of a segment whose shards are to be about that large. If it has room for a full
+ * run it gets a whole number of them, which is rounded up from three quarters. */
+static unsigned row_limit_for(const struct stripe_shape *shape, uint64_t shard_bytes)
 {
-    struct stripe_shape narrowest = shape_for_width(shape, shape->parity + 1);
-    uint64_t nearly_full = 0;
-    for_each_bit (slot, survey->usable) {
-        uint64_t rows = room_for_users(&survey->disks[slot]) / SECTOR_BYTES;
-        /* The factor of two allows for short runs, which spend more on parity. */
-        if (shape_payload_bytes(&narrowest, rows) < 2 * STORE_LARGEST_WRITE_BYTES)
-            nearly_full |= bit(slot);
-    }
-    return nearly_full;
+    uint64_t bytes = min64(shard_bytes, SEGMENT_BYTES / shape_data_columns(shape));
+    unsigned rows = (unsigned)(bytes / SECTOR_BYTES);
+    unsigned full_run_rows = (unsigned)max64(STRIPES_IN_FULL_RUN * shape->rows, 1);
+    if (rows < full_run_rows)
+        return rows;
+    unsigned full_runs = (rows + full_run_rows / 4) / full_run_rows;
+    return full_runs * full_run_rows;
 }
 
-/* A run in flight counts twice once it has landed, so a disk may have more room than it seems. */
-static bool may_be_blurred(const struct store *store, const struct survey *survey,
-                           struct stream_rules rules, uint64_t chosen)
-{
-    bool blurred = false;
-    for_each_bit (slot, survey->usable & rules.reserve_on & ~rules.avoid & ~chosen)
-        blurred |= store->queued_disk_bytes[slot] > 0;
-    return blurred;
-}
-
-int space_place(struct store *store, struct stream_rules rules, uint64_t rotation,
-                struct stripe_shape *shape, uint8_t slots[MAX_WIDTH], unsigned *row_limit)
+int space_plan_segment(struct store *store, struct stream_rules rules, uint64_t rotation,
+                       struct segment_plan *plan)
 {
     const struct root *root = &store->members->root;
     struct survey survey;
-    survey_store(store, true, &survey);
-    uint64_t chosen = choose_roomiest(&survey, rules, widest(&root->shape), rotation);
+    take_survey(store, COUNT_RESERVATIONS, &survey);
+    unsigned widest = survey_widest(&root->shape);
+    uint64_t chosen = survey_roomiest(&survey, rules, widest, rotation);
+    uint64_t left_out = survey.usable & ~chosen & ~rules.avoid;
+    bool narrow = count_bits(chosen) < widest && left_out != 0;
+    if (narrow && may_be_stale_estimate(store->space, rules, left_out))
+        return -ENOSPC;
+    if (is_for_user(rules))
+        store->space->full_at_rest &= survey_nearly_full(&survey, &root->shape);
+    if (chosen == 0)
+        return -ENOSPC;
+
     uint64_t shard_bytes = SEGMENT_BYTES;
-    /* A narrow segment costs more parity and leaves the disks uneven, which breeds more of them. So
-     * it takes only the room that its disks have now, and not what the cleaner frees later. */
-    bool narrow =
-        count_bits(chosen) < widest(&root->shape) && survey.usable & ~chosen & ~rules.avoid;
     for_each_bit (slot, chosen) {
         shard_bytes = min64(shard_bytes, survey.disks[slot].shard_bytes);
-        shard_bytes = narrow ? min64(shard_bytes, room_under(&survey, slot, rules)) : shard_bytes;
-    }
-    /* While runs are in flight, one of several equal disks can seem to fill before the others. */
-    if (!rules.reserve_on && !rules.avoid) {
-        if (narrow && survey.usable & ~chosen & ~store->settled_full)
-            return -ENOSPC;
-        store->settled_full &= nearly_full_disks(&survey, &root->shape);
-    } else if (narrow && may_be_blurred(store, &survey, rules, chosen)) {
-        return -ENOSPC;
+        /* A narrow segment costs more parity and leaves the disks uneven, which breeds more of
+         * them. So it takes only the room that there is, and not what the cleaner frees later. */
+        if (narrow)
+            shard_bytes = min64(shard_bytes, survey_room(&survey, slot, rules));
     }
 
-    unsigned stand_ins = chosen ? stand_ins_needed(&root->shape, survey.usable) : 0;
-    for_each_bit (slot, root_members(root) & ~survey.usable) {
-        if (stand_ins && !root->members[slot].leaving) {
-            chosen |= bit(slot);
-            stand_ins--;
-        }
-    }
-    unsigned width = count_bits(chosen), column = (unsigned)(rotation % max64(width, 1));
+    chosen |= choose_stand_ins(root, survey.usable, survey_stand_ins(&survey, &root->shape));
+    unsigned width = count_bits(chosen);
     if (width <= root->shape.parity)
         return -ENOSPC;
-    for_each_bit (slot, chosen)
-        slots[column++ % width] = (uint8_t)slot;
-
-    *shape = shape_for_width(&root->shape, width);
-    unsigned full_run = (unsigned)max64(STRIPES_IN_FULL_RUN * shape->rows, 1);
-    unsigned rows =
-        (unsigned)(min64(shard_bytes, SEGMENT_BYTES / (width - shape->parity)) / SECTOR_BYTES);
-    *row_limit = rows < full_run ? rows : (rows + full_run / 4) / full_run * full_run;
+    assign_columns(chosen, rotation, plan->slots);
+    plan->shape = shape_for_width(&root->shape, width);
+    plan->row_limit = row_limit_for(&plan->shape, shard_bytes);
     return 0;
 }
 
@@ -342,54 +386,10 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
 {
     const struct segment_record *record = &segment->record;
     struct survey survey;
-    uint64_t bytes = SEGMENT_BYTES;
-    survey_store(store, true, &survey);
+    take_survey(store, COUNT_RESERVATIONS, &survey);
+    uint64_t room = SEGMENT_BYTES;
     for (unsigned column = 0; column < record->shape.width; column++)
-        if (!(record->incomplete & 1U << column))
-            bytes = min64(bytes, room_under(&survey, record->slots[column], rules));
-    return (unsigned)(bytes / SECTOR_BYTES);
-}
-
-void space_measure_at_rest(struct store *store)
-{
-    space_measure(store);
-    struct survey survey;
-    survey_store(store, false, &survey);
-    store->settled_full = nearly_full_disks(&survey, &store->members->root.shape);
-}
-
-static void measure_disks(struct store *store, unsigned flags)
-{
-    struct disk_request *requests[MAX_DISKS];
-    struct disk *disks[MAX_DISKS];
-    uint64_t present = members_present(store->members);
-    store->measured_ms = host_ms(store->host);
-
-    for_each_bit (slot, present)
-        disks[slot] = disk_hold(store->members->slots[slot].disk);
-    mutex_unlock(store->lock);
-    for_each_bit (slot, present) {
-        struct disk_call call = {DISK_MEASURE, .flags = flags};
-        bool slow = disk_health(disks[slot]).silent_ms > 1000;
-        requests[slot] = slow ? NULL : disk_start(disks[slot], &call);
-    }
-    for_each_bit (slot, present) {
-        (void)disk_poll(requests[slot], MEASURE_TIMEOUT_MS); /* a late answer still counts */
-        disk_abandon(requests[slot]);
-        disk_release(disks[slot]);
-    }
-    mutex_lock(store->lock);
-}
-
-void space_measure(struct store *store)
-{
-    measure_disks(store, DISK_FRESH);
-}
-
-bool space_measure_if_stale(struct store *store)
-{
-    if (host_ms(store->host) - store->measured_ms < MEASURE_EVERY_MS)
-        return false;
-    measure_disks(store, 0);
-    return true;
+        if (!has_bit(record->incomplete, column))
+            room = min64(room, survey_room(&survey, record->slots[column], rules));
+    return (unsigned)(room / SECTOR_BYTES);
 }

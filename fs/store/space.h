@@ -1,6 +1,11 @@
-/* space.h: how much fits, and the reserves that let a full pool delete, clean and commit. */
+/* space.h: how much fits in a pool, and the reserves that let a full one delete, clean and commit.
+ *
+ * Every figure is an estimate: each disk's last measurement, less what is about to be written
+ * there. "Payload" is bytes of files, after parity and checksums. survey.h has the reserves. */
 #pragma once
 #include "fs/store/store.h"
+
+#define SMALLEST_DISK_BYTES (8 * MIB)
 
 /* Asks the disks for their free space, which also notices a dead filesystem. It does not wait long
  * for any of them. Waits. */
@@ -8,30 +13,32 @@ void space_measure(struct store *store);
 /* Asks the disks for their free space, unless that was done a moment ago. Returns whether it asked.
  * Waits. */
 bool space_measure_if_stale(struct store *store);
-/* Call it after a commit, when nothing is in flight. A user's data leaves out a disk for lack of
- * room only once this has found it nearly full. Waits. */
+/* Measures the disks after a commit, when nothing is in flight. A user's data leaves out a disk for
+ * lack of room only once this has found it nearly full. Waits. */
 void space_measure_at_rest(struct store *store);
 
 struct space_totals {
-    uint64_t limit_bytes;   /* of live data */
-    uint64_t clean_bytes;   /* what fits before anything is cleaned */
+    uint64_t limit_bytes;   /* the most live data that the pool can hold */
+    uint64_t clean_bytes;   /* the payload that fits before anything is cleaned */
     uint64_t segment_bytes; /* the payload of a typical new segment */
-    uint64_t usable, full;  /* members that may take new data; those of them that have no room */
-    uint64_t metadata_low;  /* members whose metadata has run out of room to grow */
-    uint64_t filled_from_outside; /* members that something else has filled */
+
+    /* These are sets of members. */
+    uint64_t usable;              /* they may take new data */
+    uint64_t full;                /* they are usable, but have no room for users' data */
+    uint64_t metadata_low;        /* their metadata has run out of room to grow */
+    uint64_t filled_from_outside; /* something other than sdfs has filled them */
 };
 
 struct space_totals space_totals(struct store *store);
-/* The payload that the cleaner can write before it frees anything. */
+/* Returns the payload that the cleaner can write before it frees anything. */
 uint64_t space_for_cleaner(struct store *store, struct stream_rules rules);
 /* Tells whether rewriting a segment would widen or narrow it, or even out the disks. */
 bool space_has_better_place(struct store *store, const struct segment *segment);
-/* The payload that fits if all of the pool's data were written again in `shape`, off some members.
- */
+/* Returns the payload that would fit if all of the pool's data were written again in `shape`, and
+ * none of it on the members in `without`. */
 uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape, uint64_t without);
-/* What a directory could hold of a member's shards, with the reserves that it would keep. */
+/* Returns the bytes of shards that a disk could take if it joined the pool, beside the metadata and
+ * its reserve. */
 uint64_t space_for_shards(struct store *store, struct disk *disk);
-/* The payload of a new pool on these members, which need no store yet. */
+/* Returns the payload of a new pool on these members, which need no store yet. */
 uint64_t space_of_new_pool(const struct members *members);
-
-#define SMALLEST_DISK_BYTES (8 * MIB)

@@ -1,85 +1,111 @@
-/* store.h: file data, appended to coded segments and never changed in place.
+/* store.h: file data, which is appended to coded segments and never changed in place.
  *
- * Every call in this folder is made with the pool's lock held, unless its header says otherwise.
- * Calls marked "waits" drop that lock while the disks work. */
+ * Every call in this folder is made with the pool lock held, unless its header says otherwise.
+ * A call that "waits" drops that lock while the disks work (see fs/members/locks.h).
+ * store_private.h lists the files of the folder in the order of their layers. */
 #pragma once
 #include "fs/meta/extents.h"
 #include "fs/store/segment.h"
+#include "fs/store/segment_view.h"
 
 struct store;
 
+/* `members` and `meta` must outlive the store. */
 int store_open(struct members *members, struct meta *meta, struct store **out);
-/* Drops whatever was not committed. Called without the lock. */
+/* Drops whatever was not committed. Call it without the pool lock, once no other thread uses the
+ * store. It accepts NULL. */
 void store_close(struct store *store);
-/* Closes the segments that a crash left open, and removes what no commit named. Waits. */
+/* Closes the segments that a crash left open, and removes the shards that no commit named. Call it
+ * before the first write. Waits. */
 int store_recover(struct store *store);
 
 /* ---- Writing ---- */
 
+/* A stream gathers bytes into one open segment at a time, and is known by its index. */
 enum {
-    LARGE_STREAMS = 3,
-    STREAM_SMALL = LARGE_STREAMS,
-    STREAM_CLEANER,
+    LARGE_STREAMS = 3, /* the first streams are lent to files that are written in order */
+    STREAM_SMALL = LARGE_STREAMS, /* all other writes of users share this one */
+    STREAM_CLEANER,               /* relocated data goes here */
     STREAMS
 };
 
 /* The most that a user's write appends, all or nothing. */
 #define STORE_LARGEST_WRITE_BYTES MIB
 
-/* A stream is an open segment. Gives the one for a file that is being written in order. */
+/* Lends a large stream to a file that is being written in order, and returns its index. If all are
+ * lent, the file takes over the one that was used least recently. */
 unsigned store_stream_for(struct store *store, uint64_t inode);
+/* Takes back the file's stream, if it has one. */
 void store_stream_done(struct store *store, uint64_t inode);
 
-/* The cleaner may use the reserve on disks that it is about to free space on. */
+/* Where an append may put its bytes. Both fields are sets of members, and are empty for a user. */
 struct stream_rules {
-    uint64_t reserve_on, avoid;
+    uint64_t reserve_on; /* it may use the reserves of these, as it is about to free space there */
+    uint64_t avoid;      /* it must put nothing on these */
 };
 
-/* Appends some of the bytes to a stream, and sets the length, segment and position of `extent`.
- * They are dead until store_add_live. Gives -ENOSPC if the disks have no room just now. Never
- * waits. */
+/* Appends as many of the bytes as fit in the stream's current run, and sets the length, segment and
+ * position of `extent`. The bytes are dead until store_add_live. Returns -ENOSPC if the disks have
+ * no room at this moment. It never waits. */
 int store_append(struct store *store, unsigned index, struct stream_rules rules,
                  const uint8_t *bytes, size_t length, struct extent *extent);
-/* Call it between operations: it bounds the data that is on its way to the disks. Waits. */
+/* Bounds the data that is on its way to the disks. Call it between operations. Waits. */
 void store_throttle(struct store *store);
-/* Sees the runs that are in flight onto the disks. Returns false if there were none. Waits. */
+/* Finishes the writes of the runs that are sealed so far, without flushing them. Returns false if
+ * none was in flight. Waits. */
 bool store_land_runs(struct store *store);
 /* Makes every stream start a new segment, so that the old ones can be rewritten. */
 void store_close_streams(struct store *store);
-/* Only those whose segment is at most `fill` full, and has that many dead bytes. */
+/* Does the same, but only where the segment is at most `fill` thousandths full and has at least
+ * `dead_bytes` that no extent names. */
 void store_close_wasteful_streams(struct store *store, unsigned fill, uint64_t dead_bytes);
 
-/* Tell the store of each extent that comes or goes. `shared` bytes may be named by others. */
-int store_add_live(struct store *store, uint64_t segment, uint64_t length, bool shared);
-int store_remove_live(struct store *store, uint64_t segment, uint64_t length);
+/* These tell the store of each extent that comes or goes. `shared` means that other extents may
+ * name the same bytes. Both return -EIO if the segment does not exist. */
+int store_add_live(struct store *store, uint64_t id, uint64_t length, bool shared);
+int store_remove_live(struct store *store, uint64_t id, uint64_t length);
 
-/* ---- Committing, in this order, with the commit lock ---- */
+/* ---- Reading ahead (read_request.h has the reads themselves) ---- */
 
-/* Seals the open runs and saves the segments' records. Gives -ENODATA if some of their live data
- * reached too few disks to be read back. */
-int store_checkpoint(struct store *store);
-/* Starts the writes of the cut's runs. Waits. */
-void store_start_writes(struct store *store);
-/* After the flush, and members_drop. Returns true if a shard has failed since the cut was made, so
- * that its records are wrong and must not be published. Waits. */
-bool store_finish_writes(struct store *store);
-/* Gives, once each and pinned, the segments whose writing failed on some disk. */
+/* Tells whether reads have lately had to wait for the disks, so that reading ahead would help. */
+bool store_is_cold(struct store *store);
+/* Starts reading `length` bytes of an extent, from `skip` bytes into it. It is only a hint, so it
+ * cannot fail. */
+void store_read_ahead(struct store *store, const struct extent *extent, uint64_t skip,
+                      uint64_t length);
+/* Lets go of the data that was read ahead, and so of the disks that it came from. */
+void store_drop_read_ahead(struct store *store);
+
+/* ---- Committing: in this order, and with the commit lock held too ---- */
+
+/* Returns a segment in which a write has failed, so that its data can be moved, or NULL if there is
+ * no more. Each failure is reported once. The caller must unpin the segment. */
 struct segment *store_next_to_rescue(struct store *store);
-/* Tells whether one has failed since the last cut. */
-bool store_wants_commit(const struct store *store);
-/* Once the root is durable: deletes the segments that it no longer needs. Waits. */
+/* Seals the runs that are filling, and saves the segments' records. Returns -ENODATA if some live
+ * data reached too few disks to be read back. */
+int store_checkpoint(struct store *store);
+/* Starts the writes of all the checkpoint's runs, so that a flush which is queued next covers them.
+ * Waits. */
+void store_start_writes(struct store *store);
+/* Collects those writes. Call it after the flush and members_drop. Returns true if a shard has
+ * failed since the checkpoint, whose records are then wrong and must not be published. Waits. */
+bool store_finish_writes(struct store *store);
+/* Deletes the segments that were dead at the checkpoint. Call it only once the root is durable.
+ * Waits. */
 int store_reap(struct store *store);
 
 /* ---- Upkeep ---- */
 
-/* Saves every changed record, so that queries see it. Only between operations. */
-int store_save(struct store *store);
-/* Tells whether changed records have outgrown their share of memory. */
+/* Tells whether a shard has failed since the last checkpoint, so that data awaits a rescue. */
+bool store_wants_commit(const struct store *store);
+/* Tells whether the changed records have outgrown their share of memory. */
 bool store_wants_saving(const struct store *store);
-/* Removes the shard files that no segment places on a disk, and its empty folders. A disk that has
- * been retired has NO_SLOT. Every column that has moved must have been committed. Waits. */
+/* Saves every changed record, so that queries see it. Call it only between operations. An error
+ * breaks the database. */
+int store_save(struct store *store);
+/* Removes from a disk the shard files that no segment places there, and its empty folders. `slot`
+ * is NO_SLOT for a disk that has been retired. Every move of a column must have been committed.
+ * Waits. */
 int store_sweep(struct store *store, unsigned slot, struct disk *disk);
 /* Rewrites the sectors of a shard that a disk could not read, as far as it can. Waits. */
 void store_rewrite_sectors(struct store *store, struct disk *disk, const struct disk_range *range);
-/* Lets go of data that was read ahead, and so of the disks that it came from. */
-void store_drop_read_ahead(struct store *store);

@@ -1,73 +1,106 @@
-/* sweep.c: deletes the shard files that no segment names. */
+/* sweep.c: deletes stray shard files, which are those that no segment places on their disk. */
+#include "fs/store/sweep.h"
+
 #include <errno.h>
-#include <inttypes.h>
 #include <stdio.h>
 
 #include "fs/store/store_private.h"
 
-enum {
-    SEGMENTS_IN_FOLDER = 256
+struct sweep {
+    struct store *store;
+    struct disk *disk;
+    unsigned slot; /* NO_SLOT if the disk has been retired */
 };
 
-static int list_folder(struct store *store, struct disk *disk, const char *folder,
-                       struct disk_reply *reply)
+/* Waits. `reply` may be NULL. */
+static int perform(const struct sweep *sweep, enum disk_operation operation, const char *name,
+                   struct disk_reply *reply)
 {
-    mutex_unlock(store->lock);
-    int result = disk_perform(
-        disk, &(struct disk_call){DISK_LIST, 0, folder, .wait = WAIT_UNTIL_TIMEOUT}, reply);
-    mutex_lock(store->lock);
+    struct disk_call call = {.operation = operation, .name = name, .wait = WAIT_UNTIL_TIMEOUT};
+    mutex_unlock(sweep->store->pool_lock);
+    int result = disk_perform(sweep->disk, &call, reply);
+    mutex_lock(sweep->store->pool_lock);
     return result;
 }
 
-static int remove_name(struct store *store, struct disk *disk, const char *name)
+/* Removes a file, or a folder if it is empty. */
+static int remove_name(const struct sweep *sweep, const char *path)
 {
-    mutex_unlock(store->lock);
-    int result = disk_perform(
-        disk, &(struct disk_call){DISK_REMOVE, 0, name, .wait = WAIT_UNTIL_TIMEOUT}, NULL);
-    mutex_lock(store->lock);
-    return result;
+    int result = perform(sweep, DISK_REMOVE, path, NULL);
+    return result == -ENOTEMPTY ? 0 : result;
 }
 
-/* Only a name that sdfs could have made is ever a stray: anything else is somebody's file. */
-static int is_stray(struct store *store, unsigned slot, const char *path)
+static bool is_being_replaced(const struct sweep *sweep)
 {
+    const struct root *root = &sweep->store->members->root;
+    return sweep->slot != NO_SLOT && root->members[sweep->slot].successor != NO_SLOT;
+}
+
+static bool belongs_here(const struct sweep *sweep, const struct segment_record *record,
+                         const struct shard_id *shard)
+{
+    if (record->salt != shard->salt || shard->column >= record->shape.width)
+        return false;
+    /* A column moves to a successor even if it could not all be read, so the old shard stays. */
+    return record->slots[shard->column] == sweep->slot || is_being_replaced(sweep);
+}
+
+static int sweep_file(const struct sweep *sweep, const char *path)
+{
+    /* Only a name that sdfs could have made is ever a stray. Anything else is somebody's file. */
     struct shard_id shard;
-    struct segment *segment;
     if (!segment_parse_shard_name(path, &shard))
         return 0;
-    int result = segment_get(store, shard.segment, &segment);
-    if (result)
-        return result == -ENOENT ? 1 : result;
-    const struct segment_record *record = &segment->record;
-    /* A column moves to a successor even if it could not all be read, so the old shard stays. */
-    bool replaced = slot != NO_SLOT && store->members->root.members[slot].successor != NO_SLOT;
-    bool stray = record->salt != shard.salt || shard.column >= record->shape.width ||
-                 (record->slots[shard.column] != slot && !replaced);
-    segment_put(segment);
-    return stray;
-}
 
-/* `depth` is the number of folders between this one and the shards. */
-static int sweep_folder(struct store *store, unsigned slot, struct disk *disk, const char *folder,
-                        unsigned depth)
-{
-    struct disk_reply listing;
-    int result = list_folder(store, disk, folder, &listing);
+    struct segment *segment;
+    int result = segment_get(sweep->store, shard.segment, &segment);
+    if (result == -ENOENT)
+        return remove_name(sweep, path);
     if (result)
         return result;
-    for (const char *name = (const char *)listing.buffer->bytes; *name && result >= 0;
-         name += strlen(name) + 1) {
-        char path[DISK_NAME_BYTES];
-        if (snprintf(path, sizeof path, "%s/%s", folder, name) >= (int)sizeof path)
-            continue;
-        if (depth == 0) {
-            result = is_stray(store, slot, path);
-        } else if (name[strspn(name, "0123456789abcdef")] == '\0') {
-            result = sweep_folder(store, slot, disk, path, depth - 1);
-            result = result == 0 ? 1 : result == -ENOTDIR ? 0 : result;
-        }
-        if (result == 1 && (result = remove_name(store, disk, path)) == -ENOTEMPTY)
-            result = 0;
+    bool belongs = belongs_here(sweep, &segment->record, &shard);
+    segment_put(segment);
+    return belongs ? 0 : remove_name(sweep, path);
+}
+
+static int sweep_folder(const struct sweep *sweep, const char *folder, unsigned levels);
+
+static bool is_hexadecimal(const char *name)
+{
+    return name[strspn(name, "0123456789abcdef")] == '\0';
+}
+
+/* Sweeps one name in a folder, and removes it if it is a stray or a folder that ends up empty. */
+static int sweep_entry(const struct sweep *sweep, const char *folder, const char *name,
+                       unsigned levels)
+{
+    char path[DISK_NAME_BYTES];
+    int length = snprintf(path, sizeof path, "%s/%s", folder, name);
+    if (length >= (int)sizeof path)
+        return 0; /* sdfs makes no name so long */
+    if (levels == 0)
+        return sweep_file(sweep, path);
+    if (!is_hexadecimal(name))
+        return 0;
+
+    int result = sweep_folder(sweep, path, levels - 1);
+    if (result == -ENOTDIR)
+        return 0;
+    if (result)
+        return result;
+    return remove_name(sweep, path);
+}
+
+/* `levels` is the number of folders between this one and the shards. */
+static int sweep_folder(const struct sweep *sweep, const char *folder, unsigned levels)
+{
+    struct disk_reply listing;
+    TRY(perform(sweep, DISK_LIST, folder, &listing));
+    const char *name = (const char *)listing.buffer->bytes;
+    int result = 0;
+    while (result == 0 && *name != '\0') {
+        result = sweep_entry(sweep, folder, name, levels);
+        name += strlen(name) + 1;
     }
     buffer_release(listing.buffer);
     return result;
@@ -75,20 +108,26 @@ static int sweep_folder(struct store *store, unsigned slot, struct disk *disk, c
 
 int store_sweep(struct store *store, unsigned slot, struct disk *disk)
 {
-    int result = sweep_folder(store, slot, disk, DATA_FOLDER, 2);
+    ASSERT(holds_pool_lock(store));
+    struct sweep sweep = {.store = store, .disk = disk, .slot = slot};
+    int result = sweep_folder(&sweep, DATA_FOLDER, SHARD_FOLDER_LEVELS);
     return result == -ENOENT ? 0 : result;
 }
 
-/* Segments that were begun after the last commit have the ids that come next. */
+/* Those segments have the ids that come next, so only the last few folders are listed. */
 int sweep_uncommitted(struct store *store, unsigned slot)
 {
+    ASSERT(holds_pool_lock(store));
+    struct sweep sweep = {.store = store, .disk = store->members->slots[slot].disk, .slot = slot};
     uint64_t first = meta_counters(store->meta)[NEXT_SEGMENT] / SEGMENTS_IN_FOLDER;
     for (uint64_t number = first;; number++) {
         char folder[DISK_NAME_BYTES];
-        snprintf(folder, sizeof folder, DATA_FOLDER "/%04" PRIx64 "/%02" PRIx64, number >> 8,
-                 number & 255);
-        int result = sweep_folder(store, slot, store->members->slots[slot].disk, folder, 0);
-        if (result && (result != -ENOENT || number > first))
+        shard_folder_name(number, folder);
+        int result = sweep_folder(&sweep, folder, 0);
+        /* The disk may have had no shard in the first folder, and yet have some in the next. */
+        if (result == -ENOENT && number == first)
+            continue;
+        if (result)
             return result == -ENOMEM ? result : 0;
     }
 }

@@ -1,0 +1,27 @@
+/* segment_view.h: the disks of a segment at one instant, held so that they can be used after the
+ * pool lock is dropped. */
+#pragma once
+#include "fs/store/segment.h"
+
+struct segment_view {
+    struct store *store;
+    struct segment *segment;       /* whoever opens the view keeps this pinned, or active */
+    struct disk *disks[MAX_WIDTH]; /* by column, and NULL where the disk is missing */
+
+    /* These are sets of columns. */
+    uint32_t writable;   /* their members take new data */
+    uint32_t incomplete; /* they are known to lack sectors */
+    uint32_t unanswered; /* they are missing only because they were late when the pool was opened */
+
+    /* Members that are being replaced, and whose column may have moved without all its sectors. */
+    struct disk *predecessors[MAX_DISKS];
+    size_t predecessor_count;
+};
+
+void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view);
+/* Releases the disks. It needs no lock, and accepts a view that is all zeros. */
+void segment_view_close(struct segment_view *view);
+
+/* From index 0 on, returns the disks that may hold sectors which the view's own disks lack, and
+ * then NULL. It needs no lock. */
+struct disk *segment_view_last_resort(const struct segment_view *view, size_t index);
