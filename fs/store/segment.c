@@ -42,6 +42,7 @@
 #include <stdlib.h>
 
 #include "fs/store/segment_private.h"
+#include "fs/store/segment_record.h"
 #include "fs/store/store_private.h"
 
 enum {
@@ -99,84 +100,6 @@ static bool cache_is_consistent(const struct segment_cache *cache)
     return dirty == 0 && active == 0;
 }
 
-/* ---- What a record implies ---- */
-
-uint64_t segment_disks(const struct segment *segment)
-{
-    uint64_t disks = 0;
-    for (unsigned column = 0; column < segment->record.shape.width; column++)
-        disks |= bit(segment->record.slots[column]);
-    return disks;
-}
-
-uint64_t segment_capacity_bytes(const struct segment *segment)
-{
-    return shape_payload_bytes(&segment->record.shape, segment->rows);
-}
-
-uint32_t segment_lacking(const struct segment *segment, uint64_t working)
-{
-    uint32_t lacking = segment->record.incomplete;
-    for (unsigned column = 0; column < segment->record.shape.width; column++)
-        if (!has_bit(working, segment->record.slots[column]))
-            lacking |= column_bit(column);
-    return lacking;
-}
-
-static struct placement placement_of(const struct segment *segment)
-{
-    const struct segment_record *record = &segment->record;
-    uint64_t disks = segment_disks(segment);
-    struct placement placement = {
-        .disks = disks,
-        .sound = disks,
-        .needed = shape_data_columns(&record->shape),
-        .health = record->health,
-    };
-    for_each_bit (column, record->incomplete)
-        placement.sound &= ~bit(record->slots[column]);
-    return placement;
-}
-
-static bool has_valid_columns(const struct segment *segment)
-{
-    const struct segment_record *record = &segment->record;
-    if (record->incomplete & ~all_columns(record->shape.width))
-        return false;
-    for (unsigned column = 0; column < record->shape.width; column++)
-        if (record->slots[column] >= MAX_DISKS)
-            return false;
-    /* No member may hold two columns. */
-    return count_bits(segment_disks(segment)) == record->shape.width;
-}
-
-/* A run is sealed with the fewest rows that hold its data. */
-static bool is_valid_run(const struct stripe_shape *shape, const struct run_layout *run)
-{
-    unsigned capacity = run_capacity(run);
-    return run->stripes <= STRIPES_IN_FULL_RUN && capacity > 0 &&
-           run_rows_for(shape, capacity) == run->rows;
-}
-
-/* Checks the record (rule 8), and fills in the fields that follow from it. */
-static int derive_from_record(struct segment_cache *cache, struct segment *segment)
-{
-    const struct segment_record *record = &segment->record;
-    if (!shape_is_valid(&record->shape) || !has_valid_columns(segment))
-        return -EIO;
-    struct run_layout run = {0};
-    for (unsigned index = 0; index < record->run_count; index++) {
-        run_step(record, index, &run);
-        if (!is_valid_run(&record->shape, &run))
-            return -EIO;
-    }
-    segment->rows = run.first_row + run.rows;
-    segment->sectors = run.first_sector + run_capacity(&run);
-    segment->written_runs = record->run_count;
-    segment->written_rows = segment->rows;
-    return coder_get(&cache->coders, &record->shape, &segment->coder);
-}
-
 /* ---- The cache ---- */
 
 int segment_cache_new(struct segment_cache **out)
@@ -224,6 +147,25 @@ static void add_pinned(struct segment_cache *cache, struct segment *segment)
     hash_table_add(&cache->table, &segment->link, segment->record.id);
 }
 
+/* Checks the record (rule 8), and fills in the fields that follow from it. */
+static int derive_from_record(struct segment_cache *cache, struct segment *segment)
+{
+    const struct segment_record *record = &segment->record;
+    if (!shape_is_valid(&record->shape) || !segment_has_valid_columns(segment))
+        return -EIO;
+    struct run_layout run = {0};
+    for (unsigned index = 0; index < record->run_count; index++) {
+        run_step(record, index, &run);
+        if (!segment_run_is_valid(&record->shape, &run))
+            return -EIO;
+    }
+    segment->rows = run.first_row + run.rows;
+    segment->sectors = run.first_sector + run_capacity(&run);
+    segment->written_runs = record->run_count;
+    segment->written_rows = segment->rows;
+    return coder_get(&cache->coders, &record->shape, &segment->coder);
+}
+
 static int load(struct store *store, uint64_t id, struct segment **out)
 {
     struct segment *segment = calloc(1, sizeof *segment);
@@ -236,7 +178,7 @@ static int load(struct store *store, uint64_t id, struct segment **out)
         free(segment);
         return result;
     }
-    segment->placement = placement_of(segment);
+    segment->placement = segment_placement(segment);
     segment->counted = segment->record.state != SEGMENT_DEAD;
     add_pinned(store->segments, segment);
     *out = segment;
@@ -383,7 +325,7 @@ static int recount_live_bytes(struct store *store, struct segment *segment)
 static int update_placement(struct store *store, struct segment *segment)
 {
     struct placement before = segment->placement;
-    struct placement after = placement_of(segment);
+    struct placement after = segment_placement(segment);
     bool was_counted = segment->counted;
     bool counts = segment->record.state != SEGMENT_DEAD;
     if (counts == was_counted && after.disks == before.disks && after.sound == before.sound &&

@@ -11,7 +11,7 @@
  *   segment_view.c                              a segment's disks, held for use without the lock
  *   segment.c                                   the cache of segments
  *   shard_read.c  run_buffer.c  survey.c        one shard's I/O, and the arithmetic of space
- *   coder.c                                     the erasure codes
+ *   segment_record.c  coder.c                   what a record implies, and the erasure codes
  *   geometry.c  sector.c  shard_name.c          the format on disk
  */
 #pragma once
