@@ -2,9 +2,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/store/estimate.h"
 #include "fs/store/space_private.h"
 #include "fs/store/store_private.h"
-#include "fs/store/survey.h"
 
 /* Segments are large because each costs every disk a seek to start it and one to flush it. */
 #define SEGMENT_BYTES (256 * MIB)
@@ -70,7 +70,7 @@ void space_note_refusal(struct store *store, unsigned slot)
     store->space->refused_until_ms[slot] = host_ms(store->host) + REFUSAL_MS;
 }
 
-/* ---- Surveys ---- */
+/* ---- Estimates ---- */
 
 /* A run that is filling may be sealed far short of its reservation. So reservations count when more
  * room is handed out, but not in the figures that are reported. */
@@ -99,8 +99,8 @@ static bool refused_lately(const struct store *store, unsigned slot)
     return until_ms != 0 && host_ms(store->host) < until_ms;
 }
 
-static void take_survey(const struct store *store, enum reservations reservations,
-                        struct survey *out)
+static void make_estimate(const struct store *store, enum reservations reservations,
+                          struct estimate *out)
 {
     const struct members *members = store->members;
     ASSERT(holds_pool_lock(store));
@@ -113,10 +113,10 @@ static void take_survey(const struct store *store, enum reservations reservation
             promised_bytes[slot] += store->space->filling_bytes[slot];
     }
     add_metadata_growth(store, set, promised_bytes);
-    survey_members(members, set, promised_bytes, out);
+    estimate_members(members, set, promised_bytes, out);
     for_each_bit (slot, set)
         if (refused_lately(store, slot))
-            survey_assume_full(out, slot);
+            estimate_assume_full(out, slot);
 }
 
 /* ---- Measuring ---- */
@@ -164,9 +164,9 @@ bool space_measure_if_stale(struct store *store)
 void space_measure_at_rest(struct store *store)
 {
     space_measure(store);
-    struct survey survey;
-    take_survey(store, IGNORE_RESERVATIONS, &survey);
-    store->space->full_at_rest = survey_nearly_full(&survey, &store->members->root.shape);
+    struct estimate estimate;
+    make_estimate(store, IGNORE_RESERVATIONS, &estimate);
+    store->space->full_at_rest = estimate_nearly_full(&estimate, &store->members->root.shape);
 }
 
 /* ---- How much fits ---- */
@@ -177,13 +177,14 @@ static uint64_t less_slack(uint64_t bytes)
     return bytes - bytes / 100 * SLACK_PERCENT;
 }
 
-static uint64_t typical_segment_bytes(const struct survey *survey, const struct pool_shape *shape)
+static uint64_t typical_segment_bytes(const struct estimate *estimate,
+                                      const struct pool_shape *shape)
 {
-    uint64_t width = min64(count_bits(survey->usable), survey_widest(shape));
+    uint64_t width = min64(count_bits(estimate->usable), estimate_widest(shape));
     uint64_t data_columns = max64(saturating_sub(width, shape->parity), 1);
     uint64_t segment_bytes = SEGMENT_BYTES;
-    for_each_bit (slot, survey->usable)
-        segment_bytes = min64(segment_bytes, survey->disks[slot].shard_bytes * data_columns);
+    for_each_bit (slot, estimate->usable)
+        segment_bytes = min64(segment_bytes, estimate->disks[slot].shard_bytes * data_columns);
     return segment_bytes;
 }
 
@@ -207,21 +208,21 @@ static bool was_filled_from_outside(struct store *store, unsigned slot,
 struct space_totals space_totals(struct store *store)
 {
     const struct pool_shape *shape = &store->members->root.shape;
-    struct survey survey;
-    take_survey(store, IGNORE_RESERVATIONS, &survey);
-    uint64_t clean_bytes = survey_payload(&survey, shape, USER_RULES);
+    struct estimate estimate;
+    make_estimate(store, IGNORE_RESERVATIONS, &estimate);
+    uint64_t clean_bytes = estimate_payload(&estimate, shape, USER_RULES);
     struct space_totals totals = {
         .limit_bytes = less_slack(clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES]),
         .clean_bytes = clean_bytes,
-        .segment_bytes = typical_segment_bytes(&survey, shape),
-        .usable = survey.usable,
+        .segment_bytes = typical_segment_bytes(&estimate, shape),
+        .usable = estimate.usable,
     };
-    for_each_bit (slot, survey.usable) {
-        if (survey_room(&survey, slot, USER_RULES) < sector_bytes(FEWEST_ROWS))
+    for_each_bit (slot, estimate.usable) {
+        if (estimate_room(&estimate, slot, USER_RULES) < sector_bytes(FEWEST_ROWS))
             totals.full |= bit(slot);
-        if (!is_low(&survey.disks[slot]))
+        if (!is_low(&estimate.disks[slot]))
             continue;
-        if (was_filled_from_outside(store, slot, &survey.disks[slot]))
+        if (was_filled_from_outside(store, slot, &estimate.disks[slot]))
             totals.filled_from_outside |= bit(slot);
         else
             totals.metadata_low |= bit(slot);
@@ -231,17 +232,17 @@ struct space_totals space_totals(struct store *store)
 
 uint64_t space_for_cleaner(struct store *store, struct stream_rules rules)
 {
-    struct survey survey;
-    take_survey(store, IGNORE_RESERVATIONS, &survey);
-    return survey_payload(&survey, &store->members->root.shape, rules);
+    struct estimate estimate;
+    make_estimate(store, IGNORE_RESERVATIONS, &estimate);
+    return estimate_payload(&estimate, &store->members->root.shape, rules);
 }
 
 bool space_has_better_place(struct store *store, const struct segment *segment)
 {
-    unsigned widest = survey_widest(&store->members->root.shape);
+    unsigned widest = estimate_widest(&store->members->root.shape);
     unsigned width = segment->record.shape.width;
-    struct survey survey;
-    take_survey(store, IGNORE_RESERVATIONS, &survey);
+    struct estimate estimate;
+    make_estimate(store, IGNORE_RESERVATIONS, &estimate);
     if (width > widest)
         return true;
 
@@ -252,30 +253,30 @@ bool space_has_better_place(struct store *store, const struct segment *segment)
         /* A disk that takes over a shard must still have more room than the one that gave it up. */
         uint64_t least_room = UINT64_MAX;
         for_each_bit (slot, segment_disks(segment))
-            least_room = min64(least_room, survey_room(&survey, slot, USER_RULES));
+            least_room = min64(least_room, estimate_room(&estimate, slot, USER_RULES));
         wanted_room = least_room + 2 * shard_bytes;
     }
-    for_each_bit (slot, survey.usable & ~segment_disks(segment))
-        if (survey_room(&survey, slot, USER_RULES) > wanted_room)
+    for_each_bit (slot, estimate.usable & ~segment_disks(segment))
+        if (estimate_room(&estimate, slot, USER_RULES) > wanted_room)
             return true;
     return false;
 }
 
 uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape, uint64_t without)
 {
-    struct survey survey;
-    take_survey(store, IGNORE_RESERVATIONS, &survey);
-    survey_assume_unusable(&survey, without);
-    for_each_bit (slot, survey.usable)
-        survey_assume_freed(&survey, slot, meta_disk_counters(store->meta, slot)[USED_BYTES]);
-    return less_slack(survey_payload(&survey, shape, USER_RULES));
+    struct estimate estimate;
+    make_estimate(store, IGNORE_RESERVATIONS, &estimate);
+    estimate_assume_unusable(&estimate, without);
+    for_each_bit (slot, estimate.usable)
+        estimate_assume_freed(&estimate, slot, meta_disk_counters(store->meta, slot)[USED_BYTES]);
+    return less_slack(estimate_payload(&estimate, shape, USER_RULES));
 }
 
 uint64_t space_for_shards(struct store *store, struct disk *disk)
 {
     struct space_info space = disk_health(disk).space;
     uint64_t metadata_bytes = meta_file_bytes(store->meta) * root_copies(&store->members->root);
-    uint64_t reserve_bytes = survey_metadata_reserve_bytes(space.size_bytes);
+    uint64_t reserve_bytes = estimate_metadata_reserve_bytes(space.size_bytes);
     return saturating_sub(space.free_bytes, metadata_bytes + reserve_bytes);
 }
 
@@ -285,9 +286,9 @@ uint64_t space_of_new_pool(const struct members *members)
     uint64_t promised_bytes[MAX_DISKS] = {0};
     for_each_bit (slot, present)
         promised_bytes[slot] = pages_file_bytes(1) * root_copies(&members->root);
-    struct survey survey;
-    survey_members(members, present, promised_bytes, &survey);
-    return less_slack(survey_payload(&survey, &members->root.shape, USER_RULES));
+    struct estimate estimate;
+    estimate_members(members, present, promised_bytes, &estimate);
+    return less_slack(estimate_payload(&estimate, &members->root.shape, USER_RULES));
 }
 
 /* ---- New segments ---- */
@@ -349,29 +350,29 @@ int space_plan_segment(struct store *store, struct stream_rules rules, uint64_t 
                        struct segment_plan *plan)
 {
     const struct root *root = &store->members->root;
-    struct survey survey;
-    take_survey(store, COUNT_RESERVATIONS, &survey);
-    unsigned widest = survey_widest(&root->shape);
-    uint64_t chosen = survey_roomiest(&survey, rules, widest, rotation);
-    uint64_t left_out = survey.usable & ~chosen & ~rules.avoid;
+    struct estimate estimate;
+    make_estimate(store, COUNT_RESERVATIONS, &estimate);
+    unsigned widest = estimate_widest(&root->shape);
+    uint64_t chosen = estimate_roomiest(&estimate, rules, widest, rotation);
+    uint64_t left_out = estimate.usable & ~chosen & ~rules.avoid;
     bool narrow = count_bits(chosen) < widest && left_out != 0;
     if (narrow && may_be_stale_estimate(store->space, rules, left_out))
         return -ENOSPC;
     if (is_for_user(rules))
-        store->space->full_at_rest &= survey_nearly_full(&survey, &root->shape);
+        store->space->full_at_rest &= estimate_nearly_full(&estimate, &root->shape);
     if (chosen == 0)
         return -ENOSPC;
 
     uint64_t shard_bytes = SEGMENT_BYTES;
     for_each_bit (slot, chosen) {
-        shard_bytes = min64(shard_bytes, survey.disks[slot].shard_bytes);
+        shard_bytes = min64(shard_bytes, estimate.disks[slot].shard_bytes);
         /* A narrow segment costs more parity and leaves the disks uneven, which breeds more of
          * them. So it takes only the room that there is, and not what the cleaner frees later. */
         if (narrow)
-            shard_bytes = min64(shard_bytes, survey_room(&survey, slot, rules));
+            shard_bytes = min64(shard_bytes, estimate_room(&estimate, slot, rules));
     }
 
-    chosen |= choose_stand_ins(root, survey.usable, survey_stand_ins(&survey, &root->shape));
+    chosen |= choose_stand_ins(root, estimate.usable, estimate_stand_ins(&estimate, &root->shape));
     unsigned width = count_bits(chosen);
     if (width <= root->shape.parity)
         return -ENOSPC;
@@ -385,11 +386,11 @@ unsigned space_rows_left(struct store *store, struct stream_rules rules,
                          const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
-    struct survey survey;
-    take_survey(store, COUNT_RESERVATIONS, &survey);
+    struct estimate estimate;
+    make_estimate(store, COUNT_RESERVATIONS, &estimate);
     uint64_t room = SEGMENT_BYTES;
     for (unsigned column = 0; column < record->shape.width; column++)
         if (!has_bit(record->incomplete, column))
-            room = min64(room, survey_room(&survey, record->slots[column], rules));
+            room = min64(room, estimate_room(&estimate, record->slots[column], rules));
     return (unsigned)(room / SECTOR_BYTES);
 }

@@ -1,7 +1,7 @@
 /* space.h: how much fits in a pool, and the reserves that let a full one delete, clean and commit.
  *
  * Every figure is an estimate: each disk's last measurement, less what is about to be written
- * there. "Payload" is bytes of files, after parity and checksums. survey.h has the reserves. */
+ * there. "Payload" is bytes of files, after parity and checksums. estimate.h has the reserves. */
 #pragma once
 #include "fs/store/store.h"
 

@@ -10,7 +10,7 @@
  *   run_image.c  run_image_write.c              a whole run, read back to be checked
  *   segment_view.c                              a segment's disks, held for use without the lock
  *   segment.c                                   the cache of segments
- *   shard_read.c  run_buffer.c  survey.c        one shard's I/O, and the arithmetic of space
+ *   shard_read.c  run_buffer.c  estimate.c      one shard's I/O, and the arithmetic of space
  *   segment_record.c  coder.c                   what a record implies, and the erasure codes
  *   geometry.c  sector.c  shard_name.c          the format on disk
  */

@@ -1,5 +1,5 @@
-/* survey.c: the arithmetic of free space. */
-#include "fs/store/survey.h"
+/* estimate.c: the arithmetic of free space. */
+#include "fs/store/estimate.h"
 
 #include "fs/base/bytes.h"
 
@@ -20,7 +20,7 @@ static uint64_t clamp(uint64_t value, uint64_t least, uint64_t most)
     return min64(max64(value, least), most);
 }
 
-uint64_t survey_metadata_reserve_bytes(uint64_t disk_size_bytes)
+uint64_t estimate_metadata_reserve_bytes(uint64_t disk_size_bytes)
 {
     return clamp(disk_size_bytes / DISK_PER_METADATA_RESERVE, SMALLEST_METADATA_RESERVE_BYTES,
                  LARGEST_METADATA_RESERVE_BYTES);
@@ -34,13 +34,13 @@ static struct disk_space divide_disk(uint64_t size_bytes, uint64_t free_bytes)
         .size_bytes = size_bytes,
         .free_bytes = free_bytes,
         .shard_bytes = shard_bytes,
-        .metadata_reserve_bytes = survey_metadata_reserve_bytes(size_bytes),
+        .metadata_reserve_bytes = estimate_metadata_reserve_bytes(size_bytes),
         .cleaner_reserve_bytes = SHARDS_IN_CLEANER_RESERVE * shard_bytes,
     };
 }
 
-void survey_members(const struct members *members, uint64_t set, const uint64_t *promised_bytes,
-                    struct survey *out)
+void estimate_members(const struct members *members, uint64_t set, const uint64_t *promised_bytes,
+                      struct estimate *out)
 {
     struct disk_health health[MAX_DISKS];
     uint64_t devices[MAX_DISKS];
@@ -73,40 +73,40 @@ void survey_members(const struct members *members, uint64_t set, const uint64_t 
     }
 }
 
-void survey_assume_full(struct survey *survey, unsigned slot)
+void estimate_assume_full(struct estimate *estimate, unsigned slot)
 {
-    survey->disks[slot].free_bytes = 0;
+    estimate->disks[slot].free_bytes = 0;
 }
 
-void survey_assume_freed(struct survey *survey, unsigned slot, uint64_t bytes)
+void estimate_assume_freed(struct estimate *estimate, unsigned slot, uint64_t bytes)
 {
-    survey->disks[slot].free_bytes += bytes;
+    estimate->disks[slot].free_bytes += bytes;
 }
 
-void survey_assume_unusable(struct survey *survey, uint64_t set)
+void estimate_assume_unusable(struct estimate *estimate, uint64_t set)
 {
-    survey->usable &= ~set;
+    estimate->usable &= ~set;
 }
 
-uint64_t survey_room(const struct survey *survey, unsigned slot, struct stream_rules rules)
+uint64_t estimate_room(const struct estimate *estimate, unsigned slot, struct stream_rules rules)
 {
-    if (!has_bit(survey->usable, slot) || has_bit(rules.avoid, slot))
+    if (!has_bit(estimate->usable, slot) || has_bit(rules.avoid, slot))
         return 0;
-    const struct disk_space *disk = &survey->disks[slot];
+    const struct disk_space *disk = &estimate->disks[slot];
     if (has_bit(rules.reserve_on, slot))
         return saturating_sub(disk->free_bytes, disk->metadata_reserve_bytes / 2);
     return saturating_sub(disk->free_bytes,
                           disk->metadata_reserve_bytes + disk->cleaner_reserve_bytes);
 }
 
-unsigned survey_widest(const struct pool_shape *shape)
+unsigned estimate_widest(const struct pool_shape *shape)
 {
     return shape->width != 0 ? shape->width : MAX_WIDTH;
 }
 
-unsigned survey_stand_ins(const struct survey *survey, const struct pool_shape *shape)
+unsigned estimate_stand_ins(const struct estimate *estimate, const struct pool_shape *shape)
 {
-    return (unsigned)saturating_sub(shape->parity + 1, count_bits(survey->usable));
+    return (unsigned)saturating_sub(shape->parity + 1, count_bits(estimate->usable));
 }
 
 /* Returns the most rows that can be laid across `width` of the disks in `set` at a time, when each
@@ -132,21 +132,21 @@ static uint64_t rows_at_width(const uint64_t rows[MAX_DISKS], uint64_t set, unsi
 }
 
 /* It fills the disks as writers would: as wide as it can, and narrower as disks run out. */
-uint64_t survey_payload(const struct survey *survey, const struct pool_shape *shape,
-                        struct stream_rules rules)
+uint64_t estimate_payload(const struct estimate *estimate, const struct pool_shape *shape,
+                          struct stream_rules rules)
 {
     uint64_t rows[MAX_DISKS];
-    for_each_bit (slot, survey->usable)
-        rows[slot] = survey_room(survey, slot, rules) / SECTOR_BYTES;
+    for_each_bit (slot, estimate->usable)
+        rows[slot] = estimate_room(estimate, slot, rules) / SECTOR_BYTES;
 
-    unsigned stand_ins = survey_stand_ins(survey, shape);
-    uint64_t with_room = survey->usable;
+    unsigned stand_ins = estimate_stand_ins(estimate, shape);
+    uint64_t with_room = estimate->usable;
     uint64_t payload_bytes = 0;
     for (;;) {
         for_each_bit (slot, with_room)
             if (rows[slot] < FEWEST_ROWS)
                 with_room &= ~bit(slot);
-        unsigned width = (unsigned)min64(count_bits(with_room), survey_widest(shape));
+        unsigned width = (unsigned)min64(count_bits(with_room), estimate_widest(shape));
         if (width == 0 || width + stand_ins <= shape->parity)
             return payload_bytes;
 
@@ -159,11 +159,11 @@ uint64_t survey_payload(const struct survey *survey, const struct pool_shape *sh
 }
 
 /* Returns the member with the most room outside `chosen`, or NO_SLOT if all of those are full. */
-static unsigned next_roomiest(const struct survey *survey, struct stream_rules rules,
+static unsigned next_roomiest(const struct estimate *estimate, struct stream_rules rules,
                               uint64_t chosen, uint64_t rotation)
 {
     unsigned slot_count = 0;
-    for_each_bit (slot, survey->usable)
+    for_each_bit (slot, estimate->usable)
         slot_count = slot + 1;
 
     unsigned best = NO_SLOT;
@@ -173,7 +173,7 @@ static unsigned next_roomiest(const struct survey *survey, struct stream_rules r
         unsigned slot = (unsigned)((i + rotation) % slot_count);
         if (has_bit(chosen, slot))
             continue;
-        uint64_t room = survey_room(survey, slot, rules);
+        uint64_t room = estimate_room(estimate, slot, rules);
         if (room > best_room) {
             best = slot;
             best_room = room;
@@ -182,12 +182,12 @@ static unsigned next_roomiest(const struct survey *survey, struct stream_rules r
     return best;
 }
 
-uint64_t survey_roomiest(const struct survey *survey, struct stream_rules rules, unsigned most,
-                         uint64_t rotation)
+uint64_t estimate_roomiest(const struct estimate *estimate, struct stream_rules rules,
+                           unsigned most, uint64_t rotation)
 {
     uint64_t chosen = 0;
     while (count_bits(chosen) < most) {
-        unsigned slot = next_roomiest(survey, rules, chosen, rotation);
+        unsigned slot = next_roomiest(estimate, rules, chosen, rotation);
         if (slot == NO_SLOT)
             break;
         chosen |= bit(slot);
@@ -195,12 +195,12 @@ uint64_t survey_roomiest(const struct survey *survey, struct stream_rules rules,
     return chosen;
 }
 
-uint64_t survey_nearly_full(const struct survey *survey, const struct pool_shape *shape)
+uint64_t estimate_nearly_full(const struct estimate *estimate, const struct pool_shape *shape)
 {
     struct stripe_shape narrowest = shape_for_width(shape, shape->parity + 1);
     uint64_t nearly_full = 0;
-    for_each_bit (slot, survey->usable) {
-        uint64_t rows = survey_room(survey, slot, USER_RULES) / SECTOR_BYTES;
+    for_each_bit (slot, estimate->usable) {
+        uint64_t rows = estimate_room(estimate, slot, USER_RULES) / SECTOR_BYTES;
         /* The factor of two allows for short runs, which spend more on parity. */
         if (shape_payload_bytes(&narrowest, rows) < 2 * STORE_LARGEST_WRITE_BYTES)
             nearly_full |= bit(slot);
