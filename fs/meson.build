@@ -2,8 +2,9 @@
 fs_sources = files(
   'base/assertion.c', 'base/buffer.c', 'base/checksum.c', 'base/clock.c', 'base/hash_table.c',
   'base/lock.c', 'base/problem.c', 'base/thread.c',
-  'disk/backing.c', 'disk/bad_sectors.c', 'disk/disk.c', 'disk/files.c', 'disk/health.c',
-  'disk/host.c', 'disk/host_posix.c', 'disk/lateness.c', 'disk/reads.c', 'disk/writeback.c',
+  'disk/backing.c', 'disk/bad_sectors.c', 'disk/directory.c', 'disk/disk.c', 'disk/execute.c',
+  'disk/files.c', 'disk/health.c', 'disk/host.c', 'disk/host_posix.c', 'disk/lateness.c',
+  'disk/queue.c', 'disk/read_files.c', 'disk/reads.c', 'disk/request.c', 'disk/writeback.c',
   'members/assemble.c', 'members/candidate.c', 'members/directory.c', 'members/headers.c',
   'members/label.c', 'members/late.c', 'members/members.c', 'members/publish.c', 'members/quorum.c',
   'members/root.c', 'members/survey.c',

@@ -59,6 +59,11 @@ static inline int64_t min_signed(int64_t a, int64_t b)
     return a < b ? a : b;
 }
 
+static inline int64_t max_signed(int64_t a, int64_t b)
+{
+    return a > b ? a : b;
+}
+
 /* Returns a - b, or 0 if that would be negative. */
 static inline uint64_t saturating_sub(uint64_t a, uint64_t b)
 {

@@ -1,7 +1,8 @@
-/* backing.c: the ways in which backing filesystems differ.
+/* backing.c: deals with the ways in which backing filesystems differ.
  *
  * A stripe survives 2 bad sectors. A filesystem that compresses or checksums larger units fails a
- * whole unit for one bad sector of its drive, which is more than that. */
+ * whole unit for one bad sector of its drive. That is more than 2 of ours, and is called a hazard.
+ */
 #include "fs/disk/backing.h"
 
 #include <linux/fs.h>
@@ -17,15 +18,20 @@
 #include "fs/base/format.h"
 
 struct mount_traits {
-    bool checksums_records, compresses;
+    bool checksums_records;
+    bool compresses;
     uint64_t block_device;
 };
 
-static uint64_t block_device_at(const char *path)
+/* Returns 0 unless the source of a mount is a block device. */
+static uint64_t block_device_at(const char *source)
 {
+    if (strncmp(source, "/dev/", strlen("/dev/")) != 0)
+        return 0;
     struct stat status;
-    bool found = strncmp(path, "/dev/", strlen("/dev/")) == 0 && stat(path, &status) == 0;
-    return found && S_ISBLK(status.st_mode) ? status.st_rdev : 0;
+    if (stat(source, &status) != 0)
+        return 0;
+    return S_ISBLK(status.st_mode) ? status.st_rdev : 0;
 }
 
 /* With no mount table to read nothing is known, which is no error. */
@@ -71,11 +77,16 @@ void backing_describe(const struct statfs *filesystem, struct directory_info *in
                            type == BTRFS_SUPER_MAGIC || type == F2FS_SUPER_MAGIC;
 
     /* A filesystem that can span devices has a device number of its own, with the major 0. */
-    struct mount_traits traits = {.block_device = major(info->device) ? info->device : 0};
-    if (!traits.block_device && !info->in_memory)
+    struct mount_traits traits = {0};
+    if (major(info->device) != 0)
+        traits.block_device = info->device;
+    else if (!info->in_memory)
         traits = read_mount_traits(info->mount_point);
     info->block_device = traits.block_device;
-    info->hazard = find_hazard(traits, info->has_page_cache && filesystem->f_bsize > SECTOR_BYTES);
+
+    /* Other filesystems may report a preferred size of transfer here, and not that of a block. */
+    bool has_large_blocks = info->has_page_cache && filesystem->f_bsize > SECTOR_BYTES;
+    info->hazard = find_hazard(traits, has_large_blocks);
 }
 
 /* The fields are those of the kernel's Documentation/block/stat.rst. */
@@ -85,19 +96,23 @@ uint64_t backing_count_writes(uint64_t block_device)
         WRITES_FIELD = 4,
         FLUSHES_FIELD = 15
     };
-    char path[64], line[512];
+    char path[64];
     snprintf(path, sizeof path, "/sys/dev/block/%u:%u/stat", major(block_device),
              minor(block_device));
     FILE *file = fopen(path, "re");
     if (!file)
         return 0;
+    char line[512];
     char *next = fgets(line, sizeof line, file);
     uint64_t count = 0;
     for (unsigned field = 0; next && field <= FLUSHES_FIELD; field++) {
         uint64_t value = strtoull(next, &next, 10);
-        count += field == WRITES_FIELD || field == FLUSHES_FIELD ? value : 0;
+        if (field == WRITES_FIELD || field == FLUSHES_FIELD)
+            count += value;
     }
-    return fclose(file) == 0 ? count : 0;
+    if (fclose(file) != 0)
+        return 0;
+    return count;
 }
 
 /* On btrfs only NOCOW holds against the mount option compress-force. It also lets a repair write
@@ -106,11 +121,17 @@ uint64_t backing_count_writes(uint64_t block_device)
 void backing_prepare_file(int file)
 {
     struct statfs filesystem;
-    int flags;
-    if (fstatfs(file, &filesystem) != 0 || (uint32_t)filesystem.f_type != BTRFS_SUPER_MAGIC ||
-        ioctl(file, FS_IOC_GETFLAGS, &flags) != 0 || flags & FS_NOCOW_FL)
+    if (fstatfs(file, &filesystem) != 0)
         return;
-    /* The flags exclude each other, and btrfs does not change both in one call. */
+    if ((uint32_t)filesystem.f_type != BTRFS_SUPER_MAGIC)
+        return;
+    int flags;
+    if (ioctl(file, FS_IOC_GETFLAGS, &flags) != 0)
+        return;
+    if (flags & FS_NOCOW_FL)
+        return;
+
+    /* NOCOW excludes the flags for compression, and btrfs does not change both in one call. */
     if (flags & (FS_COMPR_FL | FS_NOCOMP_FL)) {
         flags &= ~(FS_COMPR_FL | FS_NOCOMP_FL);
         if (ioctl(file, FS_IOC_SETFLAGS, &flags) != 0)

@@ -4,7 +4,7 @@
 
 #include "fs/disk/host.h"
 
-/* Fills in the rest of `info`, which has its paths, device and inode. */
+/* Fills in the rest of `info`, whose paths, device and inode must already be set. */
 void backing_describe(const struct statfs *filesystem, struct directory_info *info);
 /* Asks that a file which is still empty be stored as it is written, and be overwritten in place. */
 void backing_prepare_file(int file);

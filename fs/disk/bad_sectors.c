@@ -1,5 +1,4 @@
-/* bad_sectors.c: a short list of ranges. On a sound disk it is empty, so it is searched in order.
- */
+/* bad_sectors.c: keeps the ranges in a plain list, which is enough as a sound disk has none. */
 #include "fs/disk/bad_sectors.h"
 
 #include "fs/base/bytes.h"
@@ -19,6 +18,7 @@ struct bad_range bad_sectors_at(const struct bad_sectors *table, const char *nam
         if (!overlaps(range, name, first, end))
             continue;
         if (range->sectors.first > first) {
+            /* The sectors that are asked about end where the next known range begins. */
             end = range->sectors.first;
         } else {
             found = *range;
@@ -41,16 +41,20 @@ static void append(struct bad_sectors *table, const struct bad_range *range)
 {
     if (table->count == BAD_RANGES)
         remove_range(table, 0);
-    table->ranges[table->count++] = *range;
+    table->ranges[table->count] = *range;
+    table->count++;
 }
 
 void bad_sectors_forget(struct bad_sectors *table, const char *name, uint64_t first, uint64_t end)
 {
-    for (size_t i = table->count; i-- > 0;) {
+    /* It goes backwards, so that removing a range moves none that has yet to be visited. */
+    for (size_t left = table->count; left > 0; left--) {
+        size_t i = left - 1;
         struct bad_range *range = &table->ranges[i];
         if (!overlaps(range, name, first, end))
             continue;
-        bool keeps_head = range->sectors.first<first, keeps_tail = range->sectors.end> end;
+        bool keeps_head = range->sectors.first < first;
+        bool keeps_tail = range->sectors.end > end;
         if (keeps_head && keeps_tail) {
             struct bad_range tail = *range;
             tail.sectors.first = end;
@@ -67,6 +71,19 @@ void bad_sectors_forget(struct bad_sectors *table, const char *name, uint64_t fi
     }
 }
 
+void bad_sectors_clear(struct bad_sectors *table)
+{
+    table->count = 0;
+}
+
+static bool can_join(const struct bad_range *last, const struct bad_range *range)
+{
+    if (last->state != SECTORS_BAD || range->state != SECTORS_BAD)
+        return false;
+    return last->sectors.end == range->sectors.first &&
+           strcmp(last->sectors.name, range->sectors.name) == 0;
+}
+
 void bad_sectors_add(struct bad_sectors *table, const struct bad_range *range)
 {
     const struct disk_range *sectors = &range->sectors;
@@ -74,8 +91,7 @@ void bad_sectors_add(struct bad_sectors *table, const struct bad_range *range)
 
     /* A burst that is tried a sector at a time would otherwise fill the table. */
     struct bad_range *last = table->count ? &table->ranges[table->count - 1] : NULL;
-    if (last && last->state == SECTORS_BAD && range->state == SECTORS_BAD &&
-        last->sectors.end == sectors->first && strcmp(last->sectors.name, sectors->name) == 0) {
+    if (last && can_join(last, range)) {
         last->sectors.end = sectors->end;
         last->retry_at_ms = range->retry_at_ms;
     } else {

@@ -17,11 +17,11 @@ enum sector_state {
 struct bad_range {
     struct disk_range sectors;
     enum sector_state state;
-    int64_t retry_at_ms; /* before this, not even a last resort asks for bad ones again */
-    bool wants_repair;
+    int64_t retry_at_ms; /* before this time, not even DISK_INSIST tries them again */
+    bool wants_repair; /* a reader has met them, and bad_sectors_take_wanted has yet to give them */
 };
 
-/* Start from zero. The ranges never overlap, and the oldest comes first. */
+/* A table of all zeros is empty. The ranges never overlap, and the oldest comes first. */
 struct bad_sectors {
     size_t count;
     struct bad_range ranges[BAD_RANGES];
@@ -30,12 +30,13 @@ struct bad_sectors {
 /* Gives the longest range of one state that begins at `first` and does not pass `end`. */
 struct bad_range bad_sectors_at(const struct bad_sectors *table, const char *name, uint64_t first,
                                 uint64_t end);
-/* Takes the place of whatever was known of those sectors. */
+/* Replaces whatever was known of those sectors. */
 void bad_sectors_add(struct bad_sectors *table, const struct bad_range *range);
 void bad_sectors_forget(struct bad_sectors *table, const char *name, uint64_t first, uint64_t end);
+void bad_sectors_clear(struct bad_sectors *table);
 
 /* Marks every range that overlaps these sectors as one to repair. */
 void bad_sectors_want_repair(struct bad_sectors *table, const char *name, uint64_t first,
                              uint64_t end);
-/* Gives one such range, and takes its mark off. */
+/* Gives one such range, and takes its mark off. Returns false if there is none. */
 bool bad_sectors_take_wanted(struct bad_sectors *table, struct disk_range *out);

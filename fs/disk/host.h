@@ -10,6 +10,7 @@
 #include <sys/types.h>
 #include <time.h>
 
+/* What a host is told of, for its log and its hooks. */
 enum event {
     EVENT_NOTICE,
     EVENT_WARNING,
@@ -22,6 +23,7 @@ enum event {
     EVENT_READ_ONLY,
 };
 
+/* What opening a backing directory finds out about it. */
 struct directory_info {
     char path[PATH_MAX];        /* absolute, with no symlink */
     char mount_point[PATH_MAX]; /* of the filesystem that holds it */
@@ -29,7 +31,7 @@ struct directory_info {
     uint64_t block_device; /* under its filesystem, or 0 if that is not known */
     bool in_memory;        /* its calls cannot block, so they need no queue */
     bool has_page_cache;   /* a read with `cached_only` can succeed */
-    /* Why one bad sector of its drive can spoil many of ours, as a static phrase; or NULL. */
+    /* A static phrase that says why one bad sector of its drive can spoil many of ours, or NULL. */
     const char *hazard;
 };
 
@@ -46,7 +48,7 @@ enum advice {
 typedef int host_name_visitor(void *context, const char *name);
 
 struct host {
-    void *context;
+    void *context; /* the first argument of every function below */
 
     /* False runs every queue on the calling thread and starts no thread. */
     bool threads;
@@ -55,6 +57,7 @@ struct host {
      * further until the host calls `resume`, which it may do from `sleep_ms` or from outside the
      * pool. */
     bool (*postpone)(void *context, const char *path, void (*resume)(void *), void *argument);
+
     int64_t (*monotonic_ms)(void *context);
     struct timespec (*wall_clock)(void *context);
     void (*sleep_ms)(void *context, int64_t ms);
@@ -64,33 +67,32 @@ struct host {
     void (*report)(void *context, enum event event, const char *disk_path, const char *message);
 
     /* These two return a handle. Names are relative to a directory's handle and may hold slashes;
-     * "." is the directory itself. `flags` are O_RDONLY or O_RDWR, O_CREAT and O_DIRECT; the last
-     * means that reads come from the medium rather than from a cache. Nothing is read ahead
-     * unasked.
-     */
+     * "." is the directory itself. `flags` are O_RDONLY or O_RDWR, with O_CREAT and O_DIRECT. The
+     * last means that reads come from the drive rather than from a cache. Nothing is read ahead
+     * unless `advise` asks for it. */
     int (*open_directory)(void *context, const char *path, struct directory_info *info);
     int (*open)(void *context, int directory, const char *name, int flags);
     int (*close)(void *context, int handle);
 
-    /* With `cached_only`, stops short, or returns -EAGAIN, rather than ask the medium. */
+    /* With `cached_only`, it stops short or returns -EAGAIN rather than ask the drive. */
     ssize_t (*read)(void *context, int file, void *bytes, size_t length, uint64_t offset,
                     bool cached_only);
     ssize_t (*write)(void *context, int file, const void *bytes, size_t length, uint64_t offset);
     /* It is only a hint, so it cannot fail. */
     void (*advise)(void *context, int file, uint64_t offset, size_t length, enum advice advice);
-    /* Starts sending written bytes to the drive, and with `wait` sees them arrive. It makes nothing
-     * durable, and an error that it reports is not reported again by `flush`. */
+    /* Starts sending written bytes to the drive, or with `wait` waits until they arrive. It makes
+     * nothing durable, and an error that it reports is not reported again by `flush`. */
     int (*write_back)(void *context, int file, uint64_t offset, size_t length, bool wait);
     /* Sets room aside, and grows the file with zeros, so that `length` bytes can be written. */
     int (*allocate)(void *context, int file, uint64_t length);
-    /* Cuts the file if it is longer than `length`. */
+    /* Truncates the file if it is longer than `length`. */
     int (*shorten)(void *context, int file, uint64_t length);
     /* Fails with -ESTALE if the file has been deleted since it was opened. */
     int (*flush)(void *context, int file);
-    /* Returns -EWOULDBLOCK if another opening holds it. Closing the file unlocks it. */
+    /* Returns -EWOULDBLOCK if another open file holds the lock. Closing the file unlocks it. */
     int (*lock)(void *context, int file, bool exclusive);
-    /* Returns -ESTALE if `name` now means another file than the open one; 0 if that one, or none.
-     */
+    /* Returns -ESTALE if `name` has come to mean another file than the open one. A name that is
+     * missing is no error. */
     int (*check_not_replaced)(void *context, int directory, const char *name, int file);
 
     int (*flush_folder)(void *context, int directory, const char *name);
@@ -101,7 +103,8 @@ struct host {
     int (*list)(void *context, int directory, const char *name, host_name_visitor *visit,
                 void *visit_context);
     int (*space)(void *context, int directory, struct space_info *info);
-    /* How many writes and flushes a block device has completed, or 0. It never waits for it. */
+    /* Tells how many writes and flushes a block device has completed, or gives 0 if that is not
+     * known. It never waits for the device. */
     uint64_t (*count_writes)(void *context, uint64_t block_device);
 };
 
@@ -109,6 +112,7 @@ struct host {
  * may replace either. */
 extern const struct host host_posix;
 
+/* Formats a message and passes it to the host's `report`. */
 void host_report(const struct host *host, enum event event, const char *disk_path,
                  const char *format, ...) __attribute__((format(printf, 4, 5)));
 

@@ -16,17 +16,27 @@
 
 #include "fs/base/bytes.h"
 #include "fs/base/clock.h"
+#include "fs/base/error.h"
 #include "fs/base/format.h"
 #include "fs/disk/backing.h"
 #include "fs/disk/host.h"
+#include "fs/disk/names.h"
 
 #define UNUSED __attribute__((unused))
 
+enum {
+    FILE_MODE = 0600,
+    FOLDER_MODE = 0700,
+    MOST_CACHED_PAGES = 256 /* that one read looks for in the cache */
+};
+
+/* Turns the result of a system call, which is -1 after an error, into a negative errno value. */
 static int result_of(long status)
 {
     return status < 0 ? -errno : (int)status;
 }
 
+/* Closes the handle, and returns the earlier `result` if that is an error. */
 static int close_keeping(int handle, int result)
 {
     int closed = result_of(close(handle));
@@ -68,79 +78,113 @@ static int mount_identity(const char *path, uint64_t *identity)
     struct statx status;
     if (statx(AT_FDCWD, path, 0, STATX_MNT_ID, &status) != 0)
         return -errno;
-    *identity = status.stx_mask & STATX_MNT_ID
-                    ? status.stx_mnt_id
-                    : (uint64_t)status.stx_dev_major << 32 | status.stx_dev_minor;
+    if (status.stx_mask & STATX_MNT_ID)
+        *identity = status.stx_mnt_id;
+    else
+        *identity = (uint64_t)status.stx_dev_major << 32 | status.stx_dev_minor;
     return 0;
 }
 
+/* Shortens an absolute path, other than "/", to that of its parent. */
+static void drop_last_name(char *path)
+{
+    char *slash = strrchr(path, '/');
+    if (slash == path)
+        path[1] = '\0';
+    else
+        *slash = '\0';
+}
+
+/* Climbs from the directory for as long as its parent is on the same mount. */
 static int find_mount_point(struct directory_info *info)
 {
-    char parent[PATH_MAX];
-    uint64_t own = 0, above = 0;
-    int result = mount_identity(info->path, &own);
     memcpy(info->mount_point, info->path, PATH_MAX);
-    while (result == 0 && strcmp(info->mount_point, "/") != 0) {
+    uint64_t own_mount = 0;
+    TRY(mount_identity(info->path, &own_mount));
+    while (strcmp(info->mount_point, "/") != 0) {
+        char parent[PATH_MAX];
         memcpy(parent, info->mount_point, PATH_MAX);
-        char *slash = strrchr(parent, '/');
-        slash[slash == parent] = '\0';
-        result = mount_identity(parent, &above);
-        if (result || above != own)
+        drop_last_name(parent);
+        uint64_t parent_mount = 0;
+        TRY(mount_identity(parent, &parent_mount));
+        if (parent_mount != own_mount)
             break;
         memcpy(info->mount_point, parent, PATH_MAX);
     }
-    return result;
+    return 0;
+}
+
+static int describe_directory(int directory, struct directory_info *info)
+{
+    struct stat status;
+    if (fstat(directory, &status) != 0)
+        return -errno;
+    struct statfs filesystem;
+    if (fstatfs(directory, &filesystem) != 0)
+        return -errno;
+    info->device = status.st_dev;
+    info->inode = status.st_ino;
+    TRY(find_mount_point(info));
+    backing_describe(&filesystem, info);
+    return 0;
 }
 
 static int posix_open_directory(void *context UNUSED, const char *path, struct directory_info *info)
 {
-    struct stat status;
-    struct statfs filesystem;
     if (!realpath(path, info->path))
         return -errno;
     int directory = open(info->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (directory < 0)
         return -errno;
-    if (fstat(directory, &status) != 0 || fstatfs(directory, &filesystem) != 0)
-        return close_keeping(directory, -errno);
-    info->device = status.st_dev;
-    info->inode = status.st_ino;
-    int result = find_mount_point(info);
+    int result = describe_directory(directory, info);
     if (result)
         return close_keeping(directory, result);
-    backing_describe(&filesystem, info);
     return directory;
 }
 
-/* What root makes while repairing a user's pool must stay readable by that user. */
+/* What the superuser makes while repairing a user's pool must stay readable by that user. The owner
+ * of the lock file is taken for the owner of the pool. */
 static int give_to_pool_owner(int directory, const char *name)
 {
-    struct stat label;
-    if (geteuid() != 0 || fstatat(directory, "lock", &label, 0) != 0 || label.st_uid == 0)
+    if (geteuid() != 0)
+        return 0;
+    struct stat lock;
+    if (fstatat(directory, LOCK_FILE, &lock, 0) != 0)
+        return 0;
+    if (lock.st_uid == 0)
         return 0;
     int result =
-        result_of(fchownat(directory, name, label.st_uid, label.st_gid, AT_SYMLINK_NOFOLLOW));
+        result_of(fchownat(directory, name, lock.st_uid, lock.st_gid, AT_SYMLINK_NOFOLLOW));
     return result == -EPERM ? 0 : result;
+}
+
+/* Only a file's owner may use O_NOATIME, and not every filesystem has O_DIRECT. */
+static int open_with_fallbacks(int directory, const char *name, int flags)
+{
+    int file = result_of(openat(directory, name, flags | O_NOATIME, FILE_MODE));
+    if (file == -EPERM)
+        file = result_of(openat(directory, name, flags, FILE_MODE));
+    if (file == -EINVAL && flags & O_DIRECT)
+        file = result_of(openat(directory, name, flags & ~O_DIRECT, FILE_MODE));
+    return file;
 }
 
 static int posix_open(void *context UNUSED, int directory, const char *name, int flags)
 {
-    /* O_NONBLOCK: a FIFO in a file's place must not stall the open. */
-    flags |= O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK;
-    int file = openat(directory, name, flags | O_NOATIME, 0600);
-    if (file < 0 && errno == EPERM)
-        file = openat(directory, name, flags, 0600);
-    if (file < 0 && errno == EINVAL && flags & O_DIRECT)
-        file = openat(directory, name, flags & ~O_DIRECT, 0600);
+    /* Without O_NONBLOCK, a FIFO that had the file's name would stall the open. */
+    int file = open_with_fallbacks(directory, name, flags | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK);
     if (file < 0)
-        return -errno;
+        return file;
     /* The kernel's own read-ahead would meet bad sectors unseen. A refusal changes nothing else. */
     if ((flags & (O_ACCMODE | O_DIRECT)) == O_RDONLY)
         (void)posix_fadvise(file, 0, 0, POSIX_FADV_RANDOM);
-    if (flags & O_CREAT)
+    if (flags & O_CREAT) {
         backing_prepare_file(file);
-    int result = flags & O_CREAT ? give_to_pool_owner(directory, name) : 0;
-    return result ? close_keeping(file, result) : file;
+        int result = give_to_pool_owner(directory, name);
+        if (result)
+            return close_keeping(file, result);
+    }
+    return file;
 }
 
 static int posix_close(void *context UNUSED, int handle)
@@ -148,29 +192,37 @@ static int posix_close(void *context UNUSED, int handle)
     return result_of(close(handle));
 }
 
-/* RWF_NOWAIT alone would start a read of the medium, and can block on the drive's queue doing so.
- */
+/* Tells how many bytes from `offset` on are in the kernel's cache, or gives 0 if it cannot tell. */
 static size_t count_cached_bytes(int file, size_t length, uint64_t offset)
 {
-    unsigned char resident[256];
-    size_t page_bytes = (size_t)getpagesize(), skip = offset % page_bytes;
-    size_t pages = min64(divide_up(skip + length, page_bytes), sizeof resident), cached = 0;
-    void *mapping =
-        mmap(NULL, pages * page_bytes, PROT_READ, MAP_SHARED, file, (off_t)(offset - skip));
+    size_t page_bytes = (size_t)getpagesize();
+    size_t skip = offset % page_bytes;
+    size_t pages = min64(divide_up(skip + length, page_bytes), MOST_CACHED_PAGES);
+    size_t mapped_bytes = pages * page_bytes;
+    void *mapping = mmap(NULL, mapped_bytes, PROT_READ, MAP_SHARED, file, (off_t)(offset - skip));
     if (mapping == MAP_FAILED)
         return 0;
-    bool known = mincore(mapping, pages * page_bytes, resident) == 0;
-    if (munmap(mapping, pages * page_bytes) != 0 || !known)
+    unsigned char resident[MOST_CACHED_PAGES];
+    int asked = mincore(mapping, mapped_bytes, resident);
+    int unmapped = munmap(mapping, mapped_bytes);
+    if (asked != 0 || unmapped != 0)
         return 0;
-    while (cached < pages && resident[cached] & 1)
-        cached++;
-    return min64(length, saturating_sub(cached * page_bytes, skip));
+
+    size_t cached_pages = 0;
+    while (cached_pages < pages && resident[cached_pages] & 1)
+        cached_pages++;
+    return min64(length, saturating_sub(cached_pages * page_bytes, skip));
 }
 
+/* RWF_NOWAIT alone would start a read of the drive, and can block on the drive's queue doing so.
+ * So this asks only for bytes that are known to be in the cache. */
 static ssize_t read_cached(int file, void *bytes, size_t length, uint64_t offset)
 {
-    struct iovec piece = {bytes, count_cached_bytes(file, length, offset)};
-    ssize_t got = piece.iov_len ? preadv2(file, &piece, 1, (off_t)offset, RWF_NOWAIT) : -1;
+    size_t cached_bytes = count_cached_bytes(file, length, offset);
+    if (cached_bytes == 0)
+        return -EAGAIN;
+    struct iovec piece = {.iov_base = bytes, .iov_len = cached_bytes};
+    ssize_t got = preadv2(file, &piece, 1, (off_t)offset, RWF_NOWAIT);
     return got < 0 ? -EAGAIN : got;
 }
 
@@ -183,7 +235,9 @@ static ssize_t posix_read(void *context UNUSED, int file, void *bytes, size_t le
     if (got < 0 && errno == EINVAL) {
         /* Some filesystems accept O_DIRECT at open and refuse it here. */
         int flags = fcntl(file, F_GETFL);
-        if (flags < 0 || fcntl(file, F_SETFL, flags & ~O_DIRECT) != 0)
+        if (flags < 0)
+            return -EINVAL;
+        if (fcntl(file, F_SETFL, flags & ~O_DIRECT) != 0)
             return -EINVAL;
         got = TEMP_FAILURE_RETRY(pread(file, bytes, length, (off_t)offset));
     }
@@ -200,8 +254,8 @@ static ssize_t posix_write(void *context UNUSED, int file, const void *bytes, si
 static void posix_advise(void *context UNUSED, int file, uint64_t offset, size_t length,
                          enum advice advice)
 {
-    (void)posix_fadvise(file, (off_t)offset, (off_t)length,
-                        advice == ADVICE_READ_AHEAD ? POSIX_FADV_WILLNEED : POSIX_FADV_DONTNEED);
+    int hint = advice == ADVICE_READ_AHEAD ? POSIX_FADV_WILLNEED : POSIX_FADV_DONTNEED;
+    (void)posix_fadvise(file, (off_t)offset, (off_t)length, hint);
 }
 
 static int posix_write_back(void *context UNUSED, int file, uint64_t offset, size_t length,
@@ -211,7 +265,9 @@ static int posix_write_back(void *context UNUSED, int file, uint64_t offset, siz
     int result =
         result_of(TEMP_FAILURE_RETRY(sync_file_range(file, (off_t)offset, (off_t)length, flags)));
     /* Where the call does not apply, the flush does all the work. */
-    return result == -ENOSYS || result == -ESPIPE || result == -EINVAL ? 0 : result;
+    if (result == -ENOSYS || result == -ESPIPE || result == -EINVAL)
+        return 0;
+    return result;
 }
 
 static int posix_allocate(void *context UNUSED, int file, uint64_t length)
@@ -221,9 +277,11 @@ static int posix_allocate(void *context UNUSED, int file, uint64_t length)
         return -errno;
     if ((uint64_t)status.st_size >= length)
         return 0;
-    int result = result_of(
-        TEMP_FAILURE_RETRY(fallocate(file, 0, status.st_size, (off_t)length - status.st_size)));
-    return result == -EOPNOTSUPP ? result_of(ftruncate(file, (off_t)length)) : result;
+    off_t growth = (off_t)length - status.st_size;
+    int result = result_of(TEMP_FAILURE_RETRY(fallocate(file, 0, status.st_size, growth)));
+    if (result == -EOPNOTSUPP)
+        return result_of(ftruncate(file, (off_t)length));
+    return result;
 }
 
 static int posix_shorten(void *context UNUSED, int file, uint64_t length)
@@ -231,22 +289,26 @@ static int posix_shorten(void *context UNUSED, int file, uint64_t length)
     struct stat status;
     if (fstat(file, &status) != 0)
         return -errno;
-    return (uint64_t)status.st_size > length ? result_of(ftruncate(file, (off_t)length)) : 0;
+    if ((uint64_t)status.st_size <= length)
+        return 0;
+    return result_of(ftruncate(file, (off_t)length));
 }
 
 static int posix_flush(void *context UNUSED, int file)
 {
-    struct statx status;
-    /* Asking for no timestamp spares the next write a fine-grained one, and so a journal entry. */
-    if (TEMP_FAILURE_RETRY(fdatasync(file)) != 0 ||
-        statx(file, "", AT_EMPTY_PATH, STATX_NLINK, &status) != 0)
+    if (TEMP_FAILURE_RETRY(fdatasync(file)) != 0)
         return -errno;
-    return status.stx_nlink ? 0 : -ESTALE;
+    /* Asking for no timestamp spares the next write a fine-grained one, and so a journal entry. */
+    struct statx status;
+    if (statx(file, "", AT_EMPTY_PATH, STATX_NLINK, &status) != 0)
+        return -errno;
+    return status.stx_nlink > 0 ? 0 : -ESTALE;
 }
 
 static int posix_lock(void *context UNUSED, int file, bool exclusive)
 {
-    return result_of(flock(file, (exclusive ? LOCK_EX : LOCK_SH) | LOCK_NB));
+    int kind = exclusive ? LOCK_EX : LOCK_SH;
+    return result_of(flock(file, kind | LOCK_NB));
 }
 
 static int posix_check_not_replaced(void *context UNUSED, int directory, const char *name, int file)
@@ -256,7 +318,8 @@ static int posix_check_not_replaced(void *context UNUSED, int directory, const c
         return errno == ENOENT ? 0 : -errno;
     if (fstat(file, &held) != 0)
         return errno == ENOENT ? -ESTALE : -errno;
-    return named.st_dev == held.st_dev && named.st_ino == held.st_ino ? 0 : -ESTALE;
+    bool is_same_file = named.st_dev == held.st_dev && named.st_ino == held.st_ino;
+    return is_same_file ? 0 : -ESTALE;
 }
 
 static int open_folder(int directory, const char *name)
@@ -270,41 +333,50 @@ static int posix_flush_folder(void *context UNUSED, int directory, const char *n
     if (folder < 0)
         return folder;
     int result = result_of(TEMP_FAILURE_RETRY(fsync(folder)));
-    /* EINVAL: this filesystem has no such thing to do for a directory. */
-    return close_keeping(folder, result == -EINVAL ? 0 : result);
+    /* Such a filesystem has no way, and no need, to flush a folder. */
+    if (result == -EINVAL)
+        result = 0;
+    return close_keeping(folder, result);
 }
 
 static int posix_make_folder(void *context UNUSED, int directory, const char *name)
 {
-    int result = result_of(mkdirat(directory, name, 0700));
-    return result ? result : give_to_pool_owner(directory, name);
+    if (mkdirat(directory, name, FOLDER_MODE) != 0)
+        return -errno;
+    return give_to_pool_owner(directory, name);
 }
 
 static int posix_remove(void *context UNUSED, int directory, const char *name)
 {
     int result = result_of(unlinkat(directory, name, 0));
-    return result == -EISDIR ? result_of(unlinkat(directory, name, AT_REMOVEDIR)) : result;
+    if (result == -EISDIR)
+        return result_of(unlinkat(directory, name, AT_REMOVEDIR));
+    return result;
+}
+
+static int visit_names(DIR *listing, host_name_visitor *visit, void *visit_context)
+{
+    for (;;) {
+        /* At the end of the folder, readdir leaves errno as it is. */
+        errno = 0;
+        const struct dirent *entry = readdir(listing);
+        if (!entry)
+            return -errno;
+        if (strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0)
+            TRY(visit(visit_context, entry->d_name));
+    }
 }
 
 static int posix_list(void *context UNUSED, int directory, const char *name,
                       host_name_visitor *visit, void *visit_context)
 {
-    int folder = open_folder(directory, name), result = 0;
+    int folder = open_folder(directory, name);
     if (folder < 0)
         return folder;
     DIR *listing = fdopendir(folder);
     if (!listing)
         return close_keeping(folder, -errno);
-    while (result == 0) {
-        errno = 0;
-        const struct dirent *entry = readdir(listing);
-        if (!entry) {
-            result = -errno;
-            break;
-        }
-        if (strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0)
-            result = visit(visit_context, entry->d_name);
-    }
+    int result = visit_names(listing, visit, visit_context);
     int closed = result_of(closedir(listing));
     return result ? result : closed;
 }
@@ -314,9 +386,9 @@ static int posix_space(void *context UNUSED, int directory, struct space_info *i
     struct statfs status;
     if (fstatfs(directory, &status) != 0)
         return -errno;
-    uint64_t unit = (uint64_t)(status.f_frsize ? status.f_frsize : status.f_bsize);
-    info->size_bytes = status.f_blocks * unit;
-    info->free_bytes = status.f_bavail * unit;
+    uint64_t unit_bytes = (uint64_t)(status.f_frsize ? status.f_frsize : status.f_bsize);
+    info->size_bytes = status.f_blocks * unit_bytes;
+    info->free_bytes = status.f_bavail * unit_bytes;
     return 0;
 }
 

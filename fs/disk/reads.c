@@ -1,115 +1,31 @@
 /* reads.c: reads sectors, and makes a drive fail a bad one as seldom as possible.
  *
  * A drive takes from 7 seconds to 3 minutes over a read that fails, and serves nothing else
- * meanwhile. The kernel's cache would ask three times by itself, so large reads pass it by. A bad
+ * meanwhile. The kernel's cache would ask three times by itself, so large reads bypass it. A bad
  * sector then costs one failure in a large read and one to find it, and is remembered after that.
  */
 #include <fcntl.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "fs/disk/disk_private.h"
 
 enum {
+    /* This many bad sectors in a row are taken for the start of a burst of BURST_SECTORS. */
+    BURST_START_SECTORS = 2,
     BURST_SECTORS = 16,
-    /* A last resort may keep the drive busy with known bad sectors for a tenth of the time. */
-    RETRY_AFTER_FAILURES = 10
+    /* A sector that took some time to fail is not tried again for this many times as long. So even
+     * DISK_INSIST keeps the drive busy with a known bad sector for only a tenth of the time. */
+    RETRY_DELAY_FACTOR = 10
 };
-
-/* ---- Files open for reading, shared by all threads ---- */
-
-static struct open_file *borrow(struct disk *disk, const char *name, bool direct)
-{
-    struct open_file *found = NULL;
-    mutex_lock(&disk->lock);
-    for (unsigned i = 0; i < READ_FILES && !found; i++)
-        if (disk->read_files[i].direct == direct && strcmp(disk->read_files[i].name, name) == 0)
-            found = &disk->read_files[i];
-    if (found) {
-        found->users++;
-        found->last_use = ++disk->use_clock;
-    }
-    mutex_unlock(&disk->lock);
-    return found;
-}
-
-/* Returns the handle to close, if the file is now unwanted. */
-static int take_if_unwanted(struct open_file *file)
-{
-    if (file->users || file->name[0])
-        return -1;
-    int handle = file->handle;
-    *file = (struct open_file){.handle = -1};
-    return handle;
-}
-
-static void give_back(struct disk *disk, struct open_file *file)
-{
-    mutex_lock(&disk->lock);
-    file->users--;
-    int handle = take_if_unwanted(file);
-    mutex_unlock(&disk->lock);
-    close_handle(disk, &handle);
-}
-
-/* Keeps `handle` in place of the least recently used one, unless a name has changed meaning since
- * `opened_at`. */
-static void keep_for_reading(struct disk *disk, const char *name, bool direct, int handle,
-                             uint64_t opened_at)
-{
-    struct open_file *oldest = NULL;
-    mutex_lock(&disk->lock);
-    for (unsigned i = 0; i < min64(disk->context.open_file_limit, READ_FILES); i++) {
-        struct open_file *file = &disk->read_files[i];
-        if (!file->users && (!oldest || file->last_use < oldest->last_use))
-            oldest = file;
-    }
-    if (oldest && opened_at == disk->names_changed) {
-        int replaced = oldest->handle;
-        *oldest =
-            (struct open_file){.handle = handle, .direct = direct, .last_use = ++disk->use_clock};
-        memcpy(oldest->name, name, DISK_NAME_BYTES);
-        handle = replaced;
-    }
-    mutex_unlock(&disk->lock);
-    close_handle(disk, &handle);
-}
-
-void reads_close(struct disk *disk, const char *name)
-{
-    mutex_lock(&disk->lock);
-    disk->names_changed++;
-    for (unsigned i = 0; i < READ_FILES; i++) {
-        struct open_file *file = &disk->read_files[i];
-        if (file->handle < 0 || (name && strcmp(file->name, name) != 0))
-            continue;
-        file->name[0] = '\0';
-        int handle = take_if_unwanted(file);
-        mutex_unlock(&disk->lock);
-        close_handle(disk, &handle);
-        mutex_lock(&disk->lock);
-    }
-    mutex_unlock(&disk->lock);
-}
-
-bool disk_read_cached(struct disk *disk, const char *name, uint64_t sector,
-                      uint8_t bytes[SECTOR_BYTES])
-{
-    struct open_file *file = disk->info.has_page_cache ? borrow(disk, name, false) : NULL;
-    if (!file)
-        return false;
-    ssize_t got =
-        HOST_CALL(disk, read, file->handle, bytes, SECTOR_BYTES, sector * SECTOR_BYTES, true);
-    give_back(disk, file);
-    return got == SECTOR_BYTES;
-}
 
 /* ---- What is known of bad sectors ---- */
 
 /* A released disk may be a sound one again under the same path, so nothing is held against it. */
-static struct bad_range recall(struct disk_request *request, uint64_t first, uint64_t end)
+static struct bad_range look_up_sectors(struct disk_request *request, uint64_t first, uint64_t end)
 {
     struct disk *disk = request->disk;
-    struct bad_range range = {{.first = first, .end = end}, .state = SECTORS_UNKNOWN};
+    struct bad_range range = {.sectors = {.first = first, .end = end}, .state = SECTORS_UNKNOWN};
     mutex_lock(&disk->lock);
     if (!request->by_path)
         range = bad_sectors_at(&disk->bad_sectors, request->name, first, end);
@@ -117,7 +33,8 @@ static struct bad_range recall(struct disk_request *request, uint64_t first, uin
     return range;
 }
 
-static void remember(struct disk_request *request, struct bad_range range)
+/* The range is of the request's file, and need not name it. */
+static void remember_sectors(struct disk_request *request, struct bad_range range)
 {
     struct disk *disk = request->disk;
     memcpy(range.sectors.name, request->name, DISK_NAME_BYTES);
@@ -133,8 +50,9 @@ void reads_forget_bad(struct disk *disk, const char *name, uint64_t first, uint6
     mutex_unlock(&disk->lock);
 }
 
-/* It is asked for here, as the reader may long since have been served by the other disks. */
-static void want_repair(struct disk_request *request, uint64_t first, uint64_t end)
+/* The disk asks for the repair itself, because the reader may long since have been served by the
+ * other disks and never see this result. */
+static void ask_for_repair(struct disk_request *request, uint64_t first, uint64_t end)
 {
     struct disk *disk = request->disk;
     mutex_lock(&disk->lock);
@@ -152,9 +70,10 @@ bool disk_take_unreadable(struct disk *disk, struct disk_range *out)
     return found;
 }
 
-/* ---- Reading ---- */
+/* ---- Reading a range of an open file ---- */
 
-/* One request on its way through a file. */
+/* One request on its way through a file. The functions that take an `end` move `next` towards it.
+ */
 struct scan {
     struct disk_request *request;
     int handle;
@@ -163,11 +82,12 @@ struct scan {
     int64_t last_call_ms;   /* how long the latest read took */
 };
 
+/* Gives the address in the reply's buffer at which the next sector belongs. */
 static uint8_t *destination(const struct scan *scan)
 {
     const struct disk_call *call = &scan->request->call;
-    return scan->request->reply.buffer->bytes + call->buffer_offset +
-           (scan->next * SECTOR_BYTES - call->offset);
+    uint64_t done_bytes = scan->next * SECTOR_BYTES - call->offset;
+    return scan->request->reply.buffer->bytes + call->buffer_offset + done_bytes;
 }
 
 /* Such an error ends the request, and is not held against any sector. */
@@ -183,10 +103,9 @@ static int read_until(struct scan *scan, uint64_t end)
     while (scan->next < end) {
         uint8_t *bytes = destination(scan);
         size_t length = (end - scan->next) * SECTOR_BYTES;
-        disk_note_progress(scan->request);
+        lateness_note_progress(scan->request);
         int64_t began_ms = disk_now_ms(disk);
-        ssize_t got =
-            HOST_CALL(disk, read, scan->handle, bytes, length, scan->next * SECTOR_BYTES, false);
+        ssize_t got = read_waiting(disk, scan->handle, bytes, length, scan->next * SECTOR_BYTES);
         scan->last_call_ms = disk_now_ms(disk) - began_ms;
         if (got < 0)
             return (int)got;
@@ -202,88 +121,113 @@ static int read_until(struct scan *scan, uint64_t end)
     return 0;
 }
 
+/* Gives zeros for the sectors up to `end`, and counts them as unreadable. */
 static void give_up_until(struct scan *scan, uint64_t end, enum sector_state state)
 {
     struct disk_reply *reply = &scan->request->reply;
     unsigned count = (unsigned)(end - scan->next);
     memset(destination(scan), 0, (size_t)count * SECTOR_BYTES);
     reply->unreadable_sectors += count;
-    reply->untried_sectors += state == SECTORS_BAD ? 0 : count;
-    scan->burst_sectors = state == SECTORS_SUSPECT ? 0 : scan->burst_sectors + count;
+    if (state != SECTORS_BAD)
+        reply->untried_sectors += count;
+    /* The last sector of a suspect range is probably good, so no burst goes on from it. */
+    if (state == SECTORS_SUSPECT)
+        scan->burst_sectors = 0;
+    else
+        scan->burst_sectors += count;
     scan->next = end;
 }
 
-/* Two bad sectors in a row are taken for the start of a burst, and one more after it doubles that.
- */
+/* Tells how many sectors after a bad one to take for the rest of a burst. Each time that the
+ * sector after such a guess is bad too, the guess doubles. */
 static uint64_t sectors_to_skip(const struct scan *scan)
 {
-    if (scan->request->call.flags & DISK_INSIST || scan->burst_sectors < 2)
+    if (scan->request->call.flags & DISK_INSIST || scan->burst_sectors < BURST_START_SECTORS)
         return 0;
-    return scan->burst_sectors < BURST_SECTORS ? BURST_SECTORS - scan->burst_sectors
-                                               : scan->burst_sectors;
+    if (scan->burst_sectors < BURST_SECTORS)
+        return BURST_SECTORS - scan->burst_sectors;
+    return scan->burst_sectors;
 }
 
-static void note_bad_sector(struct scan *scan, int error)
+/* The next sector has failed when it was read alone. */
+static void pass_bad_sector(struct scan *scan, int error)
 {
     struct disk_request *request = scan->request;
-    int64_t retry_at_ms = disk_now_ms(request->disk) + RETRY_AFTER_FAILURES * scan->last_call_ms;
-    remember(request, (struct bad_range){{.first = scan->next, .end = scan->next + 1},
-                                         .state = SECTORS_BAD,
-                                         .retry_at_ms = retry_at_ms});
-    give_up_until(scan, scan->next + 1, SECTORS_BAD);
+    struct bad_range bad = {
+        .sectors = {.first = scan->next, .end = scan->next + 1},
+        .state = SECTORS_BAD,
+        .retry_at_ms = disk_now_ms(request->disk) + RETRY_DELAY_FACTOR * scan->last_call_ms,
+    };
+    remember_sectors(request, bad);
+    give_up_until(scan, bad.sectors.end, SECTORS_BAD);
 
-    /* The burst may reach past this request, and the next one should not have to find it again. */
     uint64_t skipped = sectors_to_skip(scan);
     health_note_failed_read(request->disk, error, 1 + skipped);
-    if (skipped) {
-        remember(request, (struct bad_range){{.first = scan->next, .end = scan->next + skipped},
-                                             .state = SECTORS_SKIPPED});
-        give_up_until(scan, min64(scan->next + skipped, scan->end), SECTORS_SKIPPED);
-    }
+    if (skipped == 0)
+        return;
+    /* The burst may reach past this request, and the next one should not have to find it again. */
+    struct bad_range burst = {
+        .sectors = {.first = scan->next, .end = scan->next + skipped},
+        .state = SECTORS_SKIPPED,
+    };
+    remember_sectors(request, burst);
+    give_up_until(scan, min64(burst.sectors.end, scan->end), SECTORS_SKIPPED);
 }
 
-/* Reads one sector at a time. */
+/* A read of several sectors up to `end` has failed, and nobody will look for the bad one. */
+static void pass_suspect_range(struct scan *scan, uint64_t end, int error)
+{
+    struct bad_range suspect = {
+        .sectors = {.first = scan->next, .end = end},
+        .state = SECTORS_SUSPECT,
+    };
+    remember_sectors(scan->request, suspect);
+    health_note_failed_read(scan->request->disk, error, 1);
+    give_up_until(scan, end, SECTORS_SUSPECT);
+}
+
+/* Reads one sector at a time. A bad sector is no error. */
 static int probe_until(struct scan *scan, uint64_t end)
 {
+    struct disk_request *request = scan->request;
     while (scan->next < end) {
-        int error = read_until(scan, scan->next + 1);
+        uint64_t sector = scan->next;
+        int error = read_until(scan, sector + 1);
         if (ends_request(error))
             return error;
         if (error)
-            note_bad_sector(scan, error);
+            pass_bad_sector(scan, error);
         else
-            reads_forget_bad(scan->request->disk, scan->request->name, scan->next - 1, scan->next);
+            reads_forget_bad(request->disk, request->name, sector, sector + 1);
     }
     return 0;
 }
 
 /* The kernel tries its read-ahead once and a single page once, but a longer read three times. So
- * this waits for single sectors, and takes the rest only when they are there. */
+ * this waits only for single sectors, and takes the rest when they are in the cache. */
 static int read_through_cache(struct scan *scan, uint64_t end)
 {
     struct disk *disk = scan->request->disk;
-    int result = 0;
-    while (scan->next < end && result == 0) {
+    while (scan->next < end) {
         uint64_t offset = scan->next * SECTOR_BYTES;
         size_t length = (end - scan->next) * SECTOR_BYTES;
-        ssize_t got = HOST_CALL(disk, read, scan->handle, destination(scan), length, offset, true);
+        ssize_t got = read_if_cached(disk, scan->handle, destination(scan), length, offset);
         if (got >= SECTOR_BYTES) {
             scan->next += (uint64_t)got / SECTOR_BYTES;
             scan->burst_sectors = 0;
             continue;
         }
-        disk_note_progress(scan->request);
+        lateness_note_progress(scan->request);
         HOST_CALL(disk, advise, scan->handle, offset, length, ADVICE_READ_AHEAD);
-        result = probe_until(scan, scan->next + 1);
+        TRY(probe_until(scan, scan->next + 1));
     }
-    return result;
+    return 0;
 }
 
 /* Reads sectors against which nothing is known. */
 static int read_unknown_until(struct scan *scan, uint64_t end)
 {
-    struct disk_request *request = scan->request;
-    struct disk *disk = request->disk;
+    const struct disk_request *request = scan->request;
     unsigned flags = request->call.flags;
     if (end - scan->next == 1)
         return probe_until(scan, end);
@@ -293,13 +237,11 @@ static int read_unknown_until(struct scan *scan, uint64_t end)
     int error = read_until(scan, end);
     if (!error || ends_request(error))
         return error;
-    bool was_slow = scan->last_call_ms >= disk->context.deadlines.late_ms;
+    /* Finding the bad sector costs another failure, which is cheap only if this one was. */
+    bool was_slow = scan->last_call_ms >= request->disk->context.deadlines.late_ms;
     if (!was_slow || flags & (DISK_PROBE | DISK_INSIST))
         return probe_until(scan, end);
-    remember(request,
-             (struct bad_range){{.first = scan->next, .end = end}, .state = SECTORS_SUSPECT});
-    health_note_failed_read(disk, error, 1);
-    give_up_until(scan, end, SECTORS_SUSPECT);
+    pass_suspect_range(scan, end, error);
     return 0;
 }
 
@@ -308,72 +250,127 @@ static bool is_worth_trying(const struct disk_request *request, const struct bad
     unsigned flags = request->call.flags;
     if (range->state == SECTORS_SUSPECT)
         return flags & (DISK_PROBE | DISK_INSIST);
-    return flags & DISK_INSIST && disk_now_ms(request->disk) >= range->retry_at_ms;
+    if (!(flags & DISK_INSIST))
+        return false;
+    return disk_now_ms(request->disk) >= range->retry_at_ms;
 }
 
-static void prepare_for_medium(const struct scan *scan)
+static int read_ranges(struct scan *scan)
 {
-    struct disk *disk = scan->request->disk;
+    while (scan->next < scan->end) {
+        struct bad_range range = look_up_sectors(scan->request, scan->next, scan->end);
+        if (range.state == SECTORS_UNKNOWN)
+            TRY(read_unknown_until(scan, range.sectors.end));
+        else if (is_worth_trying(scan->request, &range))
+            TRY(probe_until(scan, range.sectors.end));
+        else
+            give_up_until(scan, range.sectors.end, range.state);
+    }
+    return 0;
+}
+
+/* O_DIRECT alone does not keep every filesystem from reading through its cache. */
+static void prepare_direct_read(const struct scan *scan)
+{
     const struct disk_call *call = &scan->request->call;
-    if (disk->info.in_memory || call->flags & DISK_CACHED)
-        return;
-    /* btrfs reads through its cache into memory that has never been touched. */
+    /* btrfs uses its cache to read into memory that has never been touched. */
     for (size_t at = 0; at < call->length; at += SECTOR_BYTES)
         destination(scan)[at] = 0;
-    /* It does so for compressed files too, and some filesystems for all. */
+    /* It also uses the cache for compressed files, and some filesystems do for every file. */
     if (call->flags & DISK_FRESH)
-        HOST_CALL(disk, advise, scan->handle, call->offset, call->length, ADVICE_DROP_CACHE);
+        HOST_CALL(scan->request->disk, advise, scan->handle, call->offset, call->length,
+                  ADVICE_DROP_CACHE);
+}
+
+static enum read_mode mode_for(const struct disk_request *request)
+{
+    if (request->call.flags & DISK_CACHED || request->disk->info.in_memory)
+        return READ_THROUGH_CACHE;
+    return READ_DIRECT;
 }
 
 static int read_sectors(struct disk_request *request, int handle)
 {
     uint64_t first = request->call.offset / SECTOR_BYTES;
-    struct scan scan = {request, handle, first, .end = first + request->call.length / SECTOR_BYTES};
-    if (first > 0 && recall(request, first - 1, first).state == SECTORS_BAD)
+    struct scan scan = {
+        .request = request,
+        .handle = handle,
+        .next = first,
+        .end = first + request->call.length / SECTOR_BYTES,
+    };
+    /* A burst may have begun in the range of an earlier request. */
+    if (first > 0 && look_up_sectors(request, first - 1, first).state == SECTORS_BAD)
         scan.burst_sectors = 1;
-    prepare_for_medium(&scan);
+    if (mode_for(request) == READ_DIRECT)
+        prepare_direct_read(&scan);
 
-    int result = 0;
-    while (scan.next < scan.end && result == 0) {
-        struct bad_range range = recall(request, scan.next, scan.end);
-        if (range.state == SECTORS_UNKNOWN)
-            result = read_unknown_until(&scan, range.sectors.end);
-        else if (is_worth_trying(request, &range))
-            result = probe_until(&scan, range.sectors.end);
-        else
-            give_up_until(&scan, range.sectors.end, range.state);
-    }
-    if (request->reply.unreadable_sectors && !(request->call.flags & DISK_SCRUB))
-        want_repair(request, first, scan.end);
+    int result = read_ranges(&scan);
+    if (request->reply.unreadable_sectors > 0 && !(request->call.flags & DISK_SCRUB))
+        ask_for_repair(request, first, scan.end);
     return is_our_shortage(result) ? -ENOMEM : result;
+}
+
+/* ---- Finding the file ---- */
+
+/* Returns a handle or an error. */
+static int open_for_reading(struct disk_request *request, enum read_mode mode)
+{
+    struct disk *disk = request->disk;
+    int flags = mode == READ_DIRECT ? O_RDONLY | O_DIRECT : O_RDONLY;
+    int handle = HOST_CALL(disk, open, request->directory, request->name, flags);
+    if (is_our_shortage(handle))
+        return -ENOMEM;
+    if (handle < 0 && handle != -ENOENT && handle != -ETIMEDOUT)
+        health_note_failed_read(disk, handle, 1);
+    return handle;
+}
+
+static int read_with_own_handle(struct disk_request *request, enum read_mode mode)
+{
+    int handle = open_for_reading(request, mode);
+    if (handle < 0)
+        return handle;
+    int result = read_sectors(request, handle);
+    close_handle(request->disk, &handle);
+    return result;
+}
+
+static int read_with_shared_handle(struct disk_request *request, enum read_mode mode)
+{
+    struct disk *disk = request->disk;
+    struct read_file *file = read_files_borrow(disk, request->name, mode);
+    if (file) {
+        int result = read_sectors(request, file->handle);
+        read_files_give_back(disk, file);
+        return result;
+    }
+
+    uint64_t generation = read_files_generation(disk);
+    int handle = open_for_reading(request, mode);
+    if (handle < 0)
+        return handle;
+    int result = read_sectors(request, handle);
+    read_files_keep(disk, request->name, mode, handle, generation);
+    return result;
 }
 
 int reads_execute(struct disk_request *request)
 {
-    struct disk *disk = request->disk;
-    bool direct = !(request->call.flags & DISK_CACHED) && !disk->info.in_memory;
-    bool keeps_open = !(request->call.flags & DISK_FRESH) && !request->by_path;
-    struct open_file *file = keeps_open ? borrow(disk, request->name, direct) : NULL;
-    if (file) {
-        int result = read_sectors(request, file->handle);
-        give_back(disk, file);
-        return result;
-    }
+    enum read_mode mode = mode_for(request);
+    if (request->call.flags & DISK_FRESH || request->by_path)
+        return read_with_own_handle(request, mode);
+    return read_with_shared_handle(request, mode);
+}
 
-    uint64_t opened_at = disk->names_changed;
-    int handle = HOST_CALL(disk, open, request->directory, request->name,
-                           O_RDONLY | (direct ? O_DIRECT : 0));
-    if (is_our_shortage(handle))
-        return -ENOMEM;
-    if (handle < 0) {
-        if (handle != -ENOENT && handle != -ETIMEDOUT)
-            health_note_failed_read(disk, handle, 1);
-        return handle;
-    }
-    int result = read_sectors(request, handle);
-    if (keeps_open)
-        keep_for_reading(disk, request->name, direct, handle, opened_at);
-    else
-        close_handle(disk, &handle);
-    return result;
+bool disk_read_cached(struct disk *disk, const char *name, uint64_t sector,
+                      uint8_t bytes[SECTOR_BYTES])
+{
+    if (!disk->info.has_page_cache)
+        return false;
+    struct read_file *file = read_files_borrow(disk, name, READ_THROUGH_CACHE);
+    if (!file)
+        return false;
+    ssize_t got = read_if_cached(disk, file->handle, bytes, SECTOR_BYTES, sector * SECTOR_BYTES);
+    read_files_give_back(disk, file);
+    return got == SECTOR_BYTES;
 }
