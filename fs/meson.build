@@ -43,7 +43,8 @@ fs_dep = declare_dependency(link_with: fs_library, include_directories: top, dep
 daemon_sources = files(
   'control/channel.c', 'control/commands.c', 'control/control.c', 'control/events.c',
   'control/held.c', 'control/hook.c', 'control/log.c', 'control/request.c', 'control/text.c',
-  'fuse/daemon.c', 'fuse/loop.c', 'fuse/mappable.c', 'fuse/mounts.c', 'fuse/operations.c',
+  'fuse/daemon.c', 'fuse/loop.c', 'fuse/mappable.c', 'fuse/mounts.c',
+  'fuse/on_attributes.c', 'fuse/on_contents.c', 'fuse/on_names.c', 'fuse/operations.c',
   'fuse/setgid.c', 'fuse/utab.c', 'fuse/waits.c',
 )
 fuse_library = static_library('sdfs-fuse', daemon_sources,

@@ -116,7 +116,9 @@ static struct fuse_session *new_session(void)
         (self.writable || fuse_opt_add_opt(&list, "ro") == 0)) {
         char *words[] = {"sdfs", "-o", list, NULL};
         struct fuse_args arguments = FUSE_ARGS_INIT(3, words);
-        session = fuse_session_new(&arguments, &OPERATIONS, sizeof OPERATIONS, self.pool);
+        struct fuse_lowlevel_ops table;
+        operations_init(&table);
+        session = fuse_session_new(&arguments, &table, sizeof table, self.pool);
         fuse_opt_free_args(&arguments);
     }
     free(list);

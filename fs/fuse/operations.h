@@ -13,4 +13,4 @@ enum {
 };
 
 /* The session's user data is the `struct pool`. */
-extern const struct fuse_lowlevel_ops OPERATIONS;
+void operations_init(struct fuse_lowlevel_ops *table);

@@ -1,0 +1,128 @@
+/* on_attributes.c: handles the FUSE requests for attributes, extended attributes and free space. */
+#include <string.h>
+
+#include "fs/fuse/handlers.h"
+#include "fs/fuse/mappable.h"
+#include "fs/fuse/setgid.h"
+#include "fs/fuse/waits.h"
+
+static void reply_attributes(fuse_req_t request, int error, const struct tree_entry *entry)
+{
+    if (error)
+        reply_status(request, error);
+    else
+        fuse_reply_attr(request, &entry->stat, CACHE_SECONDS);
+}
+
+static int try_getattr(const struct fuse_query *query)
+{
+    struct tree_entry entry;
+    int error = tree_getattr(pool_of(query->request), query->inode, &entry);
+    if (!error)
+        reply_attributes(query->request, 0, &entry);
+    return error;
+}
+
+static void on_getattr(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    (void)file;
+    waits_serve((struct fuse_query){request, try_getattr, .inode = inode});
+}
+
+static void on_setattr(fuse_req_t request, fuse_ino_t inode, struct stat *wanted, int valid,
+                       struct fuse_file_info *file)
+{
+    (void)file;
+    unsigned fields = (valid & FUSE_SET_ATTR_MODE ? TREE_SET_MODE : 0U) |
+                      (valid & FUSE_SET_ATTR_UID ? TREE_SET_UID : 0U) |
+                      (valid & FUSE_SET_ATTR_GID ? TREE_SET_GID : 0U) |
+                      (valid & FUSE_SET_ATTR_SIZE ? TREE_SET_SIZE : 0U) |
+                      (valid & FUSE_SET_ATTR_ATIME ? TREE_SET_ATIME : 0U) |
+                      (valid & FUSE_SET_ATTR_MTIME ? TREE_SET_MTIME : 0U);
+    if (valid & FUSE_SET_ATTR_ATIME_NOW)
+        wanted->st_atim.tv_nsec = UTIME_NOW;
+    if (valid & FUSE_SET_ATTR_MTIME_NOW)
+        wanted->st_mtim.tv_nsec = UTIME_NOW;
+
+    struct tree_entry entry;
+    setgid_adjust_change(request, inode, wanted, &fields);
+    pthread_mutex_t *lock = lock_contents(inode);
+    int error = tree_setattr(pool_of(request), inode, wanted, fields, &entry);
+    if (!error && (fields & TREE_SET_SIZE))
+        mappable_note_edge(pool_of(request), inode, (uint64_t)wanted->st_size);
+    pthread_mutex_unlock(lock);
+    reply_attributes(request, error, &entry);
+}
+
+static void on_statfs(fuse_req_t request, fuse_ino_t inode)
+{
+    (void)inode;
+    struct statvfs space;
+    int error = tree_statfs(pool_of(request), &space);
+    if (error)
+        reply_status(request, error);
+    else
+        fuse_reply_statfs(request, &space);
+}
+
+static int reply_xattr(const struct fuse_query *query, ssize_t length, const char *bytes)
+{
+    if (length < 0)
+        return (int)length;
+    if (query->size == 0)
+        fuse_reply_xattr(query->request, (size_t)length);
+    else
+        fuse_reply_buf(query->request, bytes, (size_t)length);
+    return 0;
+}
+
+static int try_getxattr(const struct fuse_query *query)
+{
+    char value[TREE_XATTR_VALUE_MAX];
+    size_t size = query->size < sizeof value ? query->size : sizeof value;
+    ssize_t length = tree_getxattr(pool_of(query->request), query->inode, query->name, value, size);
+    return reply_xattr(query, length, value);
+}
+
+static void on_getxattr(fuse_req_t request, fuse_ino_t inode, const char *name, size_t size)
+{
+    waits_serve((struct fuse_query){request, try_getxattr, inode, name, .size = size});
+}
+
+static int try_listxattr(const struct fuse_query *query)
+{
+    char names[TREE_XATTR_LIST_MAX];
+    size_t size = query->size < sizeof names ? query->size : sizeof names;
+    bool is_root = fuse_req_ctx(query->request)->uid == 0;
+    ssize_t length = tree_listxattr(pool_of(query->request), query->inode, is_root, names, size);
+    return reply_xattr(query, length, names);
+}
+
+static void on_listxattr(fuse_req_t request, fuse_ino_t inode, size_t size)
+{
+    waits_serve((struct fuse_query){request, try_listxattr, inode, .size = size});
+}
+
+static void on_setxattr(fuse_req_t request, fuse_ino_t inode, const char *name, const char *value,
+                        size_t size, int flags)
+{
+    if (strcmp(name, "system.posix_acl_access") == 0 && setgid_is_forfeit(request, inode))
+        flags |= TREE_XATTR_CLEAR_SETGID;
+    reply_status(request, tree_setxattr(pool_of(request), inode, name, value, size, flags));
+}
+
+static void on_removexattr(fuse_req_t request, fuse_ino_t inode, const char *name)
+{
+    reply_status(request, tree_removexattr(pool_of(request), inode, name));
+}
+
+void handlers_add_attributes(struct fuse_lowlevel_ops *table)
+{
+    table->getattr = on_getattr;
+    table->setattr = on_setattr;
+    table->statfs = on_statfs;
+    table->getxattr = on_getxattr;
+    table->listxattr = on_listxattr;
+    table->setxattr = on_setxattr;
+    table->removexattr = on_removexattr;
+}

@@ -1,0 +1,199 @@
+/* on_contents.c: handles the FUSE requests that open, read, write and sync files. */
+#include <errno.h>
+#include <fcntl.h>
+
+#include "fs/fuse/handlers.h"
+#include "fs/fuse/mappable.h"
+#include "fs/fuse/setgid.h"
+#include "fs/fuse/waits.h"
+
+/* The kernel's inode lock does not cover the writeback of mapped pages, and the tree needs changes
+ * to one file's contents to come one at a time. */
+enum {
+    CONTENT_LOCKS = 251
+};
+static pthread_mutex_t content_locks[CONTENT_LOCKS];
+
+pthread_mutex_t *lock_contents(fuse_ino_t inode)
+{
+    pthread_mutex_t *lock = &content_locks[inode % CONTENT_LOCKS];
+    pthread_mutex_lock(lock);
+    return lock;
+}
+
+static void reply_count(fuse_req_t request, int64_t count)
+{
+    if (count < 0)
+        reply_status(request, count);
+    else
+        fuse_reply_write(request, (size_t)count);
+}
+
+/* Follows a tree_open, and undoes it on failure. `fh` tells whether the opening is mappable. */
+int begin_opening(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    file->keep_cache = 1;
+    file->fh = (file->flags & O_ACCMODE) == O_RDWR;
+    int error = file->fh ? mappable_open(inode) : 0;
+    if (error)
+        tree_release(pool, inode);
+    return error;
+}
+
+void end_opening(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
+{
+    if (file->fh)
+        mappable_release(inode);
+    tree_release(pool, inode);
+}
+
+static int try_open(const struct fuse_query *query)
+{
+    struct pool *pool = pool_of(query->request);
+    struct fuse_file_info file = query->file;
+    int error = tree_open(pool, query->inode, (file.flags & O_ACCMODE) != O_RDONLY);
+    if (!error)
+        error = begin_opening(pool, query->inode, &file);
+    if (error)
+        return error;
+    if (file.fh && mappable_must_drop_cache(pool, query->inode))
+        file.keep_cache = 0;
+    if (fuse_reply_open(query->request, &file) != 0)
+        end_opening(pool, query->inode, &file);
+    return 0;
+}
+
+static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    waits_serve((struct fuse_query){request, try_open, inode, .file = *file});
+}
+
+static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
+{
+    end_opening(pool_of(request), inode, file);
+    reply_status(request, 0);
+}
+
+/* A page fault carries its descriptor's O_DIRECT too, but only a direct read has a lock owner. */
+static bool is_direct_read(const struct fuse_file_info *file)
+{
+    return (file->flags & O_DIRECT) && file->lock_owner != 0;
+}
+
+static void send_pieces(void *context, const struct iovec *pieces, size_t piece_count)
+{
+    const struct fuse_query *query = context;
+    size_t found_bytes = 0;
+    for (size_t i = 0; i < piece_count; i++)
+        found_bytes += pieces[i].iov_len;
+    if (!is_direct_read(&query->file))
+        mappable_note_read(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                           query->size, found_bytes);
+    fuse_reply_iov(query->request, pieces, (int)piece_count);
+}
+
+static int try_read(const struct fuse_query *query)
+{
+    int error = tree_read_pieces(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                                 query->size, send_pieces, (void *)query);
+    return error && error != -ETIMEDOUT ? -EIO : error;
+}
+
+static void on_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
+                    struct fuse_file_info *file)
+{
+    waits_serve((struct fuse_query){request, try_read, inode, .offset = offset, .size = size,
+                                    .file = *file});
+}
+
+static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, size_t length,
+                     off_t offset, struct fuse_file_info *file)
+{
+    (void)file;
+    pthread_mutex_t *lock = lock_contents(inode);
+    int error = setgid_before_write(request, inode);
+    if (!error)
+        error = tree_write(pool_of(request), inode, (uint64_t)offset, bytes, length);
+    if (error)
+        mappable_note_range(inode, (uint64_t)offset, length);
+    pthread_mutex_unlock(lock);
+    reply_count(request, error ? error : (int64_t)length);
+}
+
+static void on_fsync(fuse_req_t request, fuse_ino_t inode, int data_only,
+                     struct fuse_file_info *file)
+{
+    (void)inode, (void)data_only, (void)file;
+    reply_status(request, pool_sync(pool_of(request)));
+}
+
+static void note_edges(fuse_req_t request, fuse_ino_t inode, off_t offset, int64_t length)
+{
+    mappable_note_edge(pool_of(request), inode, (uint64_t)offset);
+    mappable_note_edge(pool_of(request), inode, (uint64_t)offset + (uint64_t)length);
+}
+
+static void on_fallocate(fuse_req_t request, fuse_ino_t inode, int mode, off_t offset, off_t length,
+                         struct fuse_file_info *file)
+{
+    (void)file;
+    pthread_mutex_t *lock = lock_contents(inode);
+    int error = setgid_before_write(request, inode);
+    if (!error)
+        error = tree_fallocate(pool_of(request), inode, mode, (uint64_t)offset, (uint64_t)length);
+    if (!error && (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)))
+        note_edges(request, inode, offset, length);
+    pthread_mutex_unlock(lock);
+    reply_status(request, error);
+}
+
+static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_offset,
+                               struct fuse_file_info *from_file, fuse_ino_t to, off_t to_offset,
+                               struct fuse_file_info *to_file, size_t length, int flags)
+{
+    (void)from_file, (void)to_file, (void)flags;
+    pthread_mutex_t *lock = lock_contents(to);
+    int64_t count = setgid_before_write(request, to);
+    if (!count)
+        count = tree_clone(pool_of(request), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
+                           length);
+    if (count > 0)
+        note_edges(request, to, to_offset, count);
+    pthread_mutex_unlock(lock);
+    reply_count(request, count);
+}
+
+static int try_lseek(const struct fuse_query *query)
+{
+    if (query->offset < 0)
+        return -ENXIO;
+    int64_t found = mappable_seek(pool_of(query->request), query->inode, (uint64_t)query->offset,
+                                  query->whence);
+    if (found < 0)
+        return (int)found;
+    fuse_reply_lseek(query->request, found);
+    return 0;
+}
+
+static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whence,
+                     struct fuse_file_info *file)
+{
+    (void)file;
+    waits_serve((struct fuse_query){request, try_lseek, inode, .offset = offset, .whence = whence});
+}
+
+void handlers_add_contents(struct fuse_lowlevel_ops *table)
+{
+    for (size_t i = 0; i < CONTENT_LOCKS; i++)
+        pthread_mutex_init(&content_locks[i], NULL);
+
+    table->open = on_open;
+    table->release = on_release;
+    table->read = on_read;
+    table->write = on_write;
+    table->fsync = on_fsync;
+    table->fsyncdir = on_fsync;
+    table->fallocate = on_fallocate;
+    table->copy_file_range = on_copy_file_range;
+    table->lseek = on_lseek;
+}
