@@ -1,8 +1,8 @@
-/* mounts.c: finds and unmounts filesystems by the kernel's table. */
+/* mounts.c: finds and unmounts filesystems by the kernel's mount table. */
 #include "fs/fuse/mounts.h"
 
 #include <errno.h>
-#include <fcntl.h>
+#include <libmount.h>
 #include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -10,83 +10,102 @@
 #include <sys/mount.h>
 #include <sys/statfs.h>
 #include <sys/statvfs.h>
+#include <sys/sysmacros.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
-/* The table writes a space as \040, and so on. */
-static void unescape(char *text)
+#include "fs/base/path.h"
+
+/* Returns the innermost mount that holds `path`, or NULL. libmount's own searches, such as
+ * mnt_table_find_target, are of no use here: they may resolve or stat a path, and so wait for a
+ * mount that hangs. */
+static struct libmnt_fs *find_innermost(struct libmnt_table *table, struct libmnt_iter *iterator,
+                                        const char *path)
 {
-    char *out = text;
-    while (*text) {
-        if (*text == '\\' && strspn(text + 1, "01234567") >= 3) {
-            *out++ = (char)strtoul((char[]){text[1], text[2], text[3], '\0'}, NULL, 8);
-            text += 4;
-        } else {
-            *out++ = *text++;
+    struct libmnt_fs *innermost = NULL;
+    size_t longest = 0;
+    struct libmnt_fs *entry;
+    while (mnt_table_next_fs(table, iterator, &entry) == 0) {
+        const char *point = mnt_fs_get_target(entry);
+        size_t length = strlen(point);
+        /* Of two mounts on one point, the later covers the earlier. */
+        if (length >= longest && length < PATH_MAX && path_is_within(path, point)) {
+            innermost = entry;
+            longest = length;
         }
     }
-    *out = '\0';
+    return innermost;
 }
 
-/* ID PARENT MAJOR:MINOR ROOT POINT OPTIONS... - TYPE SOURCE OPTIONS */
-static bool parse_line(char *line, struct mount_info *out)
+static uid_t owner_of(struct libmnt_fs *entry)
 {
-    char *fields[5];
-    for (size_t i = 0; i < 5; i++)
-        fields[i] = strsep(&line, " ");
-    const char *type = line ? strstr(line, " - ") : NULL;
-    if (!type)
-        return false;
-    unescape(fields[4]);
-    const char *owner = strstr(strrchr(type, ' '), "user_id=");
-    out->owner = owner ? (uid_t)strtoul(owner + strlen("user_id="), NULL, 10) : 0;
-    out->is_sdfs = strncmp(type, " - fuse.sdfs ", strlen(" - fuse.sdfs ")) == 0;
-    snprintf(out->device, sizeof out->device, "%s", fields[2]);
-    return snprintf(out->point, sizeof out->point, "%s", fields[4]) < (int)sizeof out->point;
+    char *value = NULL;
+    size_t length;
+    int status = mnt_fs_get_option(entry, "user_id", &value, &length);
+    if (status != 0 || !value)
+        return 0;
+    return (uid_t)strtoul(value, NULL, 10);
+}
+
+static void describe(struct libmnt_fs *entry, struct mount_info *out)
+{
+    dev_t device = mnt_fs_get_devno(entry);
+    snprintf(out->point, sizeof out->point, "%s", mnt_fs_get_target(entry));
+    snprintf(out->device, sizeof out->device, "%u:%u", major(device), minor(device));
+    out->is_sdfs = strcmp(mnt_fs_get_fstype(entry), "fuse.sdfs") == 0;
+    out->owner = owner_of(entry);
 }
 
 int mounts_find(const char *path, struct mount_info *out)
 {
-    FILE *table = fopen("/proc/self/mountinfo", "re");
-    if (!table)
-        return -errno;
-    char *line = NULL;
-    size_t capacity = 0, longest = 0;
-    struct mount_info mount;
-    while (getline(&line, &capacity, table) > 0) {
-        /* Of two on one point, the later covers the earlier. */
-        if (parse_line(line, &mount) && path_is_within(path, mount.point) &&
-            strlen(mount.point) >= longest) {
-            longest = strlen(mount.point);
-            *out = mount;
-        }
-    }
-    free(line);
-    fclose(table);
-    return longest ? 0 : -ENOENT;
+    struct libmnt_table *table = mnt_new_table();
+    struct libmnt_iter *iterator = mnt_new_iter(MNT_ITER_FORWARD);
+    int error = -ENOMEM;
+    if (!table || !iterator)
+        goto out;
+    error = mnt_table_parse_file(table, "/proc/self/mountinfo");
+    if (error)
+        goto out;
+
+    struct libmnt_fs *entry = find_innermost(table, iterator, path);
+    if (entry)
+        describe(entry, out);
+    else
+        error = -ENOENT;
+out:
+    mnt_free_iter(iterator);
+    mnt_unref_table(table);
+    return error;
 }
 
 bool mounts_pool_at(const char *path, struct mount_info *out)
 {
     *out = (struct mount_info){0};
-    return mounts_find(path, out) == 0 && out->is_sdfs && strcmp(out->point, path) == 0;
+    if (mounts_find(path, out) != 0)
+        return false;
+    return out->is_sdfs && strcmp(out->point, path) == 0;
 }
 
 bool mounts_is_dead(const struct mount_info *mount)
 {
     /* Unlike stat, this is never answered from the kernel's cache. */
     struct statfs unused;
-    return statfs(mount->point, &unused) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+    if (statfs(mount->point, &unused) == 0)
+        return false;
+    return errno == ENOTCONN || errno == ECONNABORTED;
 }
 
-/* Its exit status does not say why it failed. For one's own mount, that is open files. */
-static int run_fusermount(const char *point, bool detach)
+/* fusermount3 lets users unmount their own mounts. Its exit status does not say why it failed, but
+ * for such a mount the reason is that files are open. */
+static int run_fusermount(const char *point, int flags)
 {
-    char *arguments[] = {"fusermount3", detach ? "-quz" : "-qu", "--", (char *)point, NULL};
+    char *letters = flags & MNT_DETACH ? "-quz" : "-qu";
+    char *arguments[] = {"fusermount3", letters, "--", (char *)point, NULL};
     pid_t pid;
-    int status, error = posix_spawnp(&pid, arguments[0], NULL, NULL, arguments, environ);
-    if (error)
-        return -error;
+    int spawn_errno = posix_spawnp(&pid, arguments[0], NULL, NULL, arguments, environ);
+    if (spawn_errno)
+        return -spawn_errno;
+    int status;
     if (waitpid(pid, &status, 0) < 0)
         return -errno;
     return status == 0 ? 0 : -EBUSY;
@@ -94,9 +113,11 @@ static int run_fusermount(const char *point, bool detach)
 
 int mounts_unmount(const struct mount_info *mount, int flags, struct problem *problem)
 {
-    int error = umount2(mount->point, UMOUNT_NOFOLLOW | flags) ? -errno : 0;
+    int error = 0;
+    if (umount2(mount->point, UMOUNT_NOFOLLOW | flags) != 0)
+        error = -errno;
     if (error == -EPERM && mount->owner == getuid())
-        error = run_fusermount(mount->point, flags & MNT_DETACH);
+        error = run_fusermount(mount->point, flags);
     if (error == -EBUSY)
         return problem_set(problem, error,
                            "%s is busy: a program has a file open or its working directory there. "
@@ -107,15 +128,23 @@ int mounts_unmount(const struct mount_info *mount, int flags, struct problem *pr
     return 0;
 }
 
-int mounts_make_read_only(const struct mount_info *info, struct problem *problem)
+static int remount_read_only(const char *point)
 {
     /* A remount clears the flags that it does not repeat. These ST_ and MS_ flags are equal. */
     const unsigned long kept = ST_NOSUID | ST_NODEV | ST_NOEXEC | ST_SYNCHRONOUS;
     struct statvfs now;
-    if (statvfs(info->point, &now) == 0 &&
-        mount(NULL, info->point, NULL, MS_REMOUNT | MS_RDONLY | (now.f_flag & kept), NULL) == 0)
-        return 0;
-    int error = -errno;
-    return problem_set(problem, error, "%s is busy, and cannot be made read-only: %s", info->point,
-                       strerror(-error));
+    if (statvfs(point, &now) != 0)
+        return -errno;
+    if (mount(NULL, point, NULL, MS_REMOUNT | MS_RDONLY | (now.f_flag & kept), NULL) != 0)
+        return -errno;
+    return 0;
+}
+
+int mounts_make_read_only(const struct mount_info *info, struct problem *problem)
+{
+    int error = remount_read_only(info->point);
+    if (error)
+        problem_describe(problem, "%s is busy, and cannot be made read-only: %s", info->point,
+                         strerror(-error));
+    return error;
 }

@@ -9,8 +9,8 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/base/clock.h"
-#include "fs/base/lock.h"
+#include "fs/base/error.h"
+#include "fs/base/path.h"
 #include "fs/base/thread.h"
 #include "fs/fuse/mounts.h"
 
@@ -23,12 +23,13 @@
 enum {
     TIMEOUT_MS = 1000,
     REMOVALS_MAX = 8,
+    ESCAPED_PATH_MAX = 4 * PATH_MAX, /* the table writes a space as \040, and so on */
 };
 
 /* libmount has no public call that reads the table. */
 static bool has_entry(const char *point)
 {
-    char wanted[4 * PATH_MAX + 64];
+    char wanted[ESCAPED_PATH_MAX + 64];
     char *escaped = mnt_mangle(point);
     if (!escaped)
         return false;
@@ -48,49 +49,72 @@ static bool has_entry(const char *point)
     return found;
 }
 
-/* Removes the newest entry for `unmounted`, or adds `mounted`. The other is NULL. */
-static int update_table(const char *unmounted, struct libmnt_fs *mounted)
+/* Writes an update for which mnt_update_set_fs returned `status`, and frees it. */
+static int finish_update(struct libmnt_update *update, int status)
+{
+    if (status == 0)
+        status = mnt_update_table(update, NULL);
+    mnt_free_update(update);
+    /* libmount has results of its own beside errno values. */
+    if (status > 0 || status == -MNT_ERR_LOCK)
+        return -EIO;
+    return status;
+}
+
+static int remove_newest_entry(const char *point)
 {
     struct libmnt_update *update = mnt_new_update();
     if (!update)
         return -ENOMEM;
-    int error = mnt_update_set_fs(update, 0, unmounted, mounted);
-    if (!error)
-        error = mnt_update_table(update, NULL);
-    mnt_free_update(update);
-    return error > 0 || error == -MNT_ERR_LOCK ? -EIO : error;
+    int status = mnt_update_set_fs(update, 0, point, NULL);
+    return finish_update(update, status);
+}
+
+static int add_entry(struct libmnt_fs *entry)
+{
+    struct libmnt_update *update = mnt_new_update();
+    if (!update)
+        return -ENOMEM;
+    int status = mnt_update_set_fs(update, 0, NULL, entry);
+    return finish_update(update, status);
 }
 
 /* The entry that mount(8) may have added for the pool is newer than ours, so it goes too. Those of
  * filesystems that the pool covered are older, and stay. */
 static int remove_entries(const char *point)
 {
-    int error = 0;
-    for (int i = 0; i < REMOVALS_MAX && !error && has_entry(point); i++)
-        error = update_table(point, NULL);
-    return error;
+    for (int i = 0; i < REMOVALS_MAX && has_entry(point); i++)
+        TRY(remove_newest_entry(point));
+    return 0;
+}
+
+static int describe_entry(struct libmnt_fs *entry, const char *point)
+{
+    TRY(mnt_fs_set_source(entry, ENTRY_SOURCE));
+    TRY(mnt_fs_set_target(entry, point));
+    return mnt_fs_set_options(entry, "x-sdfs.helper");
 }
 
 static int replace_entries(const char *point)
 {
-    int error = remove_entries(point);
-    if (error)
-        return error;
+    TRY(remove_entries(point));
     struct libmnt_fs *entry = mnt_new_fs();
-    if (entry && mnt_fs_set_source(entry, ENTRY_SOURCE) == 0 &&
-        mnt_fs_set_target(entry, point) == 0 && mnt_fs_set_options(entry, "x-sdfs.helper") == 0)
-        error = update_table(NULL, entry);
-    else
-        error = -ENOMEM;
+    if (!entry)
+        return -ENOMEM;
+    int error = -ENOMEM;
+    if (describe_entry(entry, point) == 0)
+        error = add_entry(entry);
     mnt_unref_fs(entry);
     return error;
 }
 
+/* A change to the table, which a thread of its own makes. The caller may give up on that thread,
+ * so the last of the two to release the change frees it. */
 struct change {
     int (*apply)(const char *point);
     char point[PATH_MAX];
     int error;
-    atomic_int owners; /* the caller may give up on the thread */
+    atomic_int owners;
 };
 
 static void release_change(struct change *change)
@@ -110,8 +134,10 @@ static void *change_thread(void *context)
 /* libmount waits for the table's lock with signals blocked, and any user can hold that lock. */
 static int apply_in_time(int (*apply)(const char *point), const char *point)
 {
+    if (geteuid() != 0)
+        return 0;
     /* A pool that covers the table would have to answer its own daemon. */
-    if (geteuid() != 0 || path_is_within(UTAB_PATH, point))
+    if (path_is_within(UTAB_PATH, point))
         return 0;
     struct change *change = malloc(sizeof *change);
     if (!change)
@@ -125,8 +151,7 @@ static int apply_in_time(int (*apply)(const char *point), const char *point)
         free(change);
         return error;
     }
-    struct timespec deadline = clock_deadline(CLOCK_REALTIME, TIMEOUT_MS);
-    if (pthread_timedjoin_np(thread, NULL, &deadline) == 0) {
+    if (thread_join_within(thread, TIMEOUT_MS)) {
         error = change->error;
     } else {
         must(pthread_detach(thread));

@@ -1,9 +1,10 @@
 /* utab.h: keeps a pool's entry in libmount's table of user-space options, /run/mount/utab.
  *
- * Root's `umount /dir` takes the filesystem's type from statfs, which says only "fuse", unless the
- * directory has an entry there. With one it finds "fuse.sdfs", and runs umount.fuse.sdfs.
+ * The superuser's `umount /dir` takes the filesystem's type from statfs, which says only "fuse",
+ * unless the directory has an entry there. With one it finds "fuse.sdfs", and runs
+ * umount.fuse.sdfs.
  *
- * Both calls do nothing for other users than root, and give up after a second if the table is
+ * Both calls do nothing for any other user, and give up after a second if the table is
  * locked. `point` is absolute, with no symlink. */
 #pragma once
 

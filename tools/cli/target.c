@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/path.h"
 #include "tools/cli/cli.h"
 
 enum {
