@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "fs/base/error.h"
 #include "fs/control/text.h"
 #include "fs/tree/map.h"
 
@@ -16,20 +17,7 @@ static const char *const DISK_STATES[] = {[DISK_OK] = "ok",
                                           [DISK_STALE] = "stale",
                                           [DISK_FAILING] = "failing"};
 
-/* These take over their arguments, and give NULL once memory has run out. */
-static json_t *put(json_t *object, const char *key, json_t *value)
-{
-    if (json_object_set_new(object, key, value) == 0)
-        return object;
-    json_decref(object);
-    return NULL;
-}
-
-static json_t *put_number(json_t *object, const char *key, uint64_t number)
-{
-    return put(object, key, json_integer((json_int_t)number));
-}
-
+/* Takes over both arguments, and returns as json_put does. */
 static json_t *append(json_t *array, json_t *value)
 {
     if (json_array_append_new(array, value) == 0)
@@ -43,63 +31,75 @@ static json_t *disk_id(uint64_t id)
     return json_sprintf("%016" PRIx64, id);
 }
 
+/* Reports show null for a number that is unset or automatic. */
+static json_t *number_or_null(json_int_t number)
+{
+    return number ? json_integer(number) : json_null();
+}
+
 json_t *commands_progress(struct upkeep *upkeep)
 {
     struct upkeep_progress progress;
     upkeep_progress(upkeep, &progress);
     if (!progress.job)
         return json_null();
-    json_t *out = json_pack("{ss sb}", "job", progress.job, "paused", progress.paused);
-    out = put_number(out, "done_bytes", progress.done_bytes);
-    out = put_number(out, "total_bytes", progress.total_bytes);
-    return put_number(out, "elapsed_ms", (uint64_t)progress.elapsed_ms);
+    json_t *out = json_object();
+    out = json_put_string(out, "job", progress.job);
+    out = json_put_bool(out, "paused", progress.paused);
+    out = json_put_number(out, "done_bytes", progress.done_bytes);
+    out = json_put_number(out, "total_bytes", progress.total_bytes);
+    return json_put_number(out, "elapsed_ms", (uint64_t)progress.elapsed_ms);
 }
 
 static json_t *describe_disk(const struct disk_status *disk)
 {
-    json_t *out = text_put(put(json_object(), "id", disk_id(disk->id)), "path", disk->path);
-    out = put(out, "state", json_string(DISK_STATES[disk->state]));
-    out = put_number(out, "size_bytes", disk->size_bytes);
-    out = put_number(out, "used_bytes", disk->used_bytes);
-    out = put_number(out, "free_bytes", disk->free_bytes);
-    out = put_number(out, "read_errors", disk->read_errors);
-    out = put_number(out, "write_errors", disk->write_errors);
-    out = put_number(out, "checksum_errors", disk->checksum_errors);
-    out = put_number(out, "late_calls", disk->late_calls);
-    out = put(out, "late", json_boolean(disk->late));
-    out = put(out, "full", json_boolean(disk->full));
-    out = put(out, "leaving", json_boolean(disk->leaving));
-    out = put(out, "successor", disk->successor_id ? disk_id(disk->successor_id) : json_null());
+    json_t *out = json_object();
+    out = json_put(out, "id", disk_id(disk->id));
+    out = text_put(out, "path", disk->path);
+    out = json_put_string(out, "state", DISK_STATES[disk->state]);
+    out = json_put_number(out, "size_bytes", disk->size_bytes);
+    out = json_put_number(out, "used_bytes", disk->used_bytes);
+    out = json_put_number(out, "free_bytes", disk->free_bytes);
+    out = json_put_number(out, "read_errors", disk->read_errors);
+    out = json_put_number(out, "write_errors", disk->write_errors);
+    out = json_put_number(out, "checksum_errors", disk->checksum_errors);
+    out = json_put_number(out, "late_calls", disk->late_calls);
+    out = json_put_bool(out, "late", disk->late);
+    out = json_put_bool(out, "full", disk->full);
+    out = json_put_bool(out, "leaving", disk->leaving);
+    out =
+        json_put(out, "successor", disk->successor_id ? disk_id(disk->successor_id) : json_null());
     return text_put(out, "note", disk->note);
 }
 
 static json_t *describe_pool(const struct pool_status *status, struct upkeep *upkeep)
 {
-    char id[2 * POOL_ID_BYTES + 1];
+    char id[POOL_ID_TEXT_BYTES];
     text_hex(id, status->id, POOL_ID_BYTES);
-    json_t *out = json_pack("{ss ss ss}", "state", POOL_STATES[status->state], "id", id, "code",
-                            CODE_NAMES[status->shape.code]);
-    out = put_number(out, "parity", status->shape.parity);
-    out = put(out, "width", status->shape.width ? json_integer(status->shape.width) : json_null());
-    out = put(out, "rows", status->shape.rows ? json_integer(status->shape.rows) : json_null());
-    out = put_number(out, "can_lose_disks", status->can_lose_disks);
-    out = put(out, "writable", json_boolean(status->writable));
+    json_t *out = json_object();
+    out = json_put_string(out, "state", POOL_STATES[status->state]);
+    out = json_put_string(out, "id", id);
+    out = json_put_string(out, "code", CODE_NAMES[status->shape.code]);
+    out = json_put_number(out, "parity", status->shape.parity);
+    out = json_put(out, "width", number_or_null(status->shape.width));
+    out = json_put(out, "rows", number_or_null(status->shape.rows));
+    out = json_put_number(out, "can_lose_disks", status->can_lose_disks);
+    out = json_put_bool(out, "writable", status->writable);
     out = text_put(out, "read_only_reason", status->read_only_reason);
-    out = put_number(out, "size_bytes", status->size_bytes);
-    out = put_number(out, "free_bytes", status->free_bytes);
-    out = put_number(out, "file_count", status->file_count);
-    out = put_number(out, "segments_to_repair", status->segments_to_repair);
-    out = put_number(out, "segments_with_loss", status->segments_with_loss);
-    out = put_number(out, "user_bytes_written", status->user_bytes_written);
-    out = put_number(out, "cleaner_bytes_written", status->cleaner_bytes_written);
-    out =
-        put(out, "last_scrub", status->last_scrub ? json_integer(status->last_scrub) : json_null());
-    out = put(out, "running", commands_progress(upkeep));
+    out = json_put_number(out, "size_bytes", status->size_bytes);
+    out = json_put_number(out, "free_bytes", status->free_bytes);
+    out = json_put_number(out, "file_count", status->file_count);
+    out = json_put_number(out, "segments_to_repair", status->segments_to_repair);
+    out = json_put_number(out, "segments_with_loss", status->segments_with_loss);
+    out = json_put_number(out, "user_bytes_written", status->user_bytes_written);
+    out = json_put_number(out, "cleaner_bytes_written", status->cleaner_bytes_written);
+    out = json_put(out, "last_scrub", number_or_null(status->last_scrub));
+    out = json_put(out, "running", commands_progress(upkeep));
 
     json_t *disks = json_array();
     for (unsigned i = 0; i < status->disk_count; i++)
         disks = append(disks, describe_disk(&status->disks[i]));
-    return put(out, "disks", disks);
+    return json_put(out, "disks", disks);
 }
 
 static int run_status(struct command_call *call)
@@ -113,38 +113,47 @@ static int run_status(struct command_call *call)
     return 0;
 }
 
+static json_t *describe_shard(const struct map_shard *shard)
+{
+    json_t *out = json_object();
+    out = json_put(out, "disk", disk_id(shard->disk_id));
+    out = text_put(out, "path", shard->path);
+    return json_put_bool(out, "complete", shard->complete);
+}
+
 static int send_piece(void *context, const struct map_piece *piece)
 {
     struct command_call *call = context;
-    json_t *out = put_number(json_object(), "offset", piece->offset);
-    out = put_number(out, "length", piece->length);
-    out = put_number(out, "segment", piece->segment);
-    out = put(out, "code", json_string(CODE_NAMES[piece->code]));
-    out = put_number(out, "width", piece->width);
-    out = put_number(out, "parity", piece->parity);
-    out = put_number(out, "column", piece->column);
-    out = put_number(out, "first_row", piece->first_row);
-    out = put_number(out, "rows", piece->rows);
-    out = put_number(out, "skip_bytes", piece->skip_bytes);
-    out = put_number(out, "run_first_row", piece->run_first_row);
-    out = put_number(out, "run_rows", piece->run_rows);
-    out = put_number(out, "run_stripes", piece->run_stripes);
+    json_t *out = json_object();
+    out = json_put_number(out, "offset", piece->offset);
+    out = json_put_number(out, "length", piece->length);
+    out = json_put_number(out, "segment", piece->segment);
+    out = json_put_string(out, "code", CODE_NAMES[piece->code]);
+    out = json_put_number(out, "width", piece->width);
+    out = json_put_number(out, "parity", piece->parity);
+    out = json_put_number(out, "column", piece->column);
+    out = json_put_number(out, "first_row", piece->first_row);
+    out = json_put_number(out, "rows", piece->rows);
+    out = json_put_number(out, "skip_bytes", piece->skip_bytes);
+    out = json_put_number(out, "run_first_row", piece->run_first_row);
+    out = json_put_number(out, "run_rows", piece->run_rows);
+    out = json_put_number(out, "run_stripes", piece->run_stripes);
 
     json_t *shards = json_array();
-    for (unsigned column = 0; column < piece->width; column++) {
-        const struct map_shard *shard = &piece->shards[column];
-        json_t *entry = put(json_object(), "disk", disk_id(shard->disk_id));
-        entry = text_put(entry, "path", shard->path);
-        shards = append(shards, put(entry, "complete", json_boolean(shard->complete)));
-    }
-    return call->send_item(call->context, put(out, "shards", shards));
+    for (unsigned column = 0; column < piece->width; column++)
+        shards = append(shards, describe_shard(&piece->shards[column]));
+    out = json_put(out, "shards", shards);
+    return call->send_item(call->context, out);
 }
 
 static int send_copy(void *context, const struct map_copy *copy)
 {
     struct command_call *call = context;
-    json_t *out = put(json_pack("{ss}", "kind", copy->kind), "disk", disk_id(copy->disk_id));
-    out = put_number(text_put(out, "path", copy->path), "sector", copy->sector);
+    json_t *out = json_object();
+    out = json_put_string(out, "kind", copy->kind);
+    out = json_put(out, "disk", disk_id(copy->disk_id));
+    out = text_put(out, "path", copy->path);
+    out = json_put_number(out, "sector", copy->sector);
     return call->send_item(call->context, out);
 }
 
@@ -152,10 +161,14 @@ json_t *commands_damaged_file(const char *path, const struct damaged_range *rang
                               size_t range_count)
 {
     json_t *list = json_array();
-    for (size_t i = 0; i < range_count; i++)
-        list = append(
-            list, json_pack("[II]", (json_int_t)ranges[i].offset, (json_int_t)ranges[i].length));
-    return put(text_put(json_object(), "path", path), "ranges", list);
+    for (size_t i = 0; i < range_count; i++) {
+        json_t *pair =
+            json_pack("[II]", (json_int_t)ranges[i].offset, (json_int_t)ranges[i].length);
+        list = append(list, pair);
+    }
+    json_t *out = json_object();
+    out = text_put(out, "path", path);
+    return json_put(out, "ranges", list);
 }
 
 static void send_damaged_file(void *context, const char *path, const struct damaged_range *ranges,
@@ -168,16 +181,17 @@ static void send_damaged_file(void *context, const char *path, const struct dama
 
 static json_t *describe_scrub(const struct scrub_report *report)
 {
-    json_t *out = put_number(json_object(), "sectors_checked", report->sectors_checked);
-    out = put_number(out, "bad_sectors", report->bad_sectors);
-    out = put_number(out, "repaired_sectors", report->repaired_sectors);
-    out = put_number(out, "lost_sectors", report->lost_sectors);
-    out = put_number(out, "missing_disks", report->missing_disks);
-    out = put_number(out, "rebuilt_disks", report->rebuilt_disks);
-    out = put_number(out, "metadata_faults", report->metadata_faults);
-    out = put(out, "repaired", json_boolean(report->repaired));
-    out = put(out, "damage_remains", json_boolean(report->damage_remains));
-    return put(out, "damaged_files_truncated", json_boolean(report->damaged_files_truncated));
+    json_t *out = json_object();
+    out = json_put_number(out, "sectors_checked", report->sectors_checked);
+    out = json_put_number(out, "bad_sectors", report->bad_sectors);
+    out = json_put_number(out, "repaired_sectors", report->repaired_sectors);
+    out = json_put_number(out, "lost_sectors", report->lost_sectors);
+    out = json_put_number(out, "missing_disks", report->missing_disks);
+    out = json_put_number(out, "rebuilt_disks", report->rebuilt_disks);
+    out = json_put_number(out, "metadata_faults", report->metadata_faults);
+    out = json_put_bool(out, "repaired", report->repaired);
+    out = json_put_bool(out, "damage_remains", report->damage_remains);
+    return json_put_bool(out, "damaged_files_truncated", report->damaged_files_truncated);
 }
 
 static int run_scrub(struct command_call *call)
@@ -189,10 +203,17 @@ static int run_scrub(struct command_call *call)
                                     .damaged_file = send_damaged_file,
                                     .context = call};
     struct scrub_report report = {0};
-    int error = request->command == COMMAND_REPLACE
-                    ? upkeep_replace(call->upkeep, request->disk, request->directory, &report,
-                                     &call->problem)
-                    : upkeep_scrub(call->upkeep, &options, &report, &call->problem);
+    int error = upkeep_scrub(call->upkeep, &options, &report, &call->problem);
+    call->result = describe_scrub(&report);
+    return error;
+}
+
+static int run_replace(struct command_call *call)
+{
+    const struct request *request = call->request;
+    struct scrub_report report = {0};
+    int error =
+        upkeep_replace(call->upkeep, request->disk, request->directory, &report, &call->problem);
     call->result = describe_scrub(&report);
     return error;
 }
@@ -222,29 +243,26 @@ static int run_compact(struct command_call *call)
 {
     uint64_t reclaimed_bytes = 0;
     int error = upkeep_compact(call->upkeep, &reclaimed_bytes, &call->problem);
-    call->result = put_number(json_object(), "reclaimed_bytes", reclaimed_bytes);
+    call->result = json_put_number(json_object(), "reclaimed_bytes", reclaimed_bytes);
     return error;
 }
 
+/* Pauses, resumes or cancels the running job. The result describes the job as it was before. */
 static int steer_job(struct command_call *call)
 {
     enum command command = call->request->command;
     call->result = commands_progress(call->upkeep);
-    if (command == COMMAND_PROGRESS)
-        return 0;
-    int error = command == COMMAND_CANCEL ? upkeep_cancel(call->upkeep)
-                                          : upkeep_pause(call->upkeep, command == COMMAND_PAUSE);
+    int error;
+    if (command == COMMAND_CANCEL)
+        error = upkeep_cancel(call->upkeep);
+    else
+        error = upkeep_pause(call->upkeep, command == COMMAND_PAUSE);
     if (error == -ESRCH)
         problem_describe(&call->problem, "nothing is running on this pool");
     return error;
 }
 
-/* Turns a job that has no result of its own into one that reports the pool as it leaves it. */
-static int then_status(struct command_call *call, int error)
-{
-    return error ? error : run_status(call);
-}
-
+/* A job that has no result of its own reports the status in which it leaves the pool. */
 static int dispatch(struct command_call *call)
 {
     const struct request *request = call->request;
@@ -258,20 +276,26 @@ static int dispatch(struct command_call *call)
         call->result = json_object();
         return map_metadata(call->pool, send_copy, call);
     case COMMAND_PROGRESS:
+        call->result = commands_progress(call->upkeep);
+        return 0;
     case COMMAND_PAUSE:
     case COMMAND_RESUME:
     case COMMAND_CANCEL:
         return steer_job(call);
     case COMMAND_CHECK:
     case COMMAND_REPAIR:
-    case COMMAND_REPLACE:
         return run_scrub(call);
+    case COMMAND_REPLACE:
+        return run_replace(call);
     case COMMAND_ADD:
-        return then_status(call, upkeep_add(call->upkeep, request->directory, &call->problem));
+        TRY(upkeep_add(call->upkeep, request->directory, &call->problem));
+        return run_status(call);
     case COMMAND_REMOVE:
-        return then_status(call, upkeep_remove(call->upkeep, request->disk, &call->problem));
+        TRY(upkeep_remove(call->upkeep, request->disk, &call->problem));
+        return run_status(call);
     case COMMAND_RESHAPE:
-        return then_status(call, run_reshape(call));
+        TRY(run_reshape(call));
+        return run_status(call);
     case COMMAND_COMPACT:
         return run_compact(call);
     default:

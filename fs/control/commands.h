@@ -7,20 +7,26 @@ struct command_call {
     struct pool *pool;
     struct upkeep *upkeep;
     const struct request *request;
-    /* Takes over one item of a list that may be long: damaged files, or the pieces of a map. */
+    /* Takes over one item of a list that may be long, such as the damaged files or the pieces of a
+     * map. It is called without the pool lock, and may wait for the client. */
     int (*send_item)(void *context, json_t *item);
     void *context;
 
-    json_t *result; /* the caller's to release; a cancelled scrub has one too */
+    /* commands_execute sets these. The caller releases `result`, also after an error: a scrub that
+     * was cancelled has one too. */
+    json_t *result;
     struct problem problem;
 };
 
-/* Takes every command from COMMAND_STATUS on. Explains each error in `problem`. */
+/* Carries out any command from COMMAND_STATUS on, and explains each error in `problem`. Call it
+ * with no lock held. A job returns only when it has ended. */
 int commands_execute(struct command_call *call);
 
-/* Describes the running job, or returns JSON's null. */
+/* These two return a reference that the caller releases, or NULL if memory ran out. */
+
+/* Describes the running job, or returns JSON's null if there is none. */
 json_t *commands_progress(struct upkeep *upkeep);
 
-/* A damaged file as reports list it. */
+/* Describes a damaged file, as reports list it. */
 json_t *commands_damaged_file(const char *path, const struct damaged_range *ranges,
                               size_t range_count);

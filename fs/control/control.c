@@ -1,88 +1,116 @@
-/* control.c: serves the tools while this process has a pool open. One thread for each client, and
- * one more for a job. */
+/* control.c: serves the tools while this process has a pool open.
+ *
+ * One thread accepts connections, and each client gets a thread. A job gets one more, so that the
+ * client's thread is free to send progress and to notice a hang-up.
+ *
+ *     open ---control_quiesce---> closing ---control_close---> closed
+ *
+ * 1. A request uses the pool only between enter_pool and leave_pool, and none enters once the
+ *    server is closing. So the pool can be closed when the last has left.
+ * 2. At most one of those requests is a job.
+ * 3. The server is freed only after every client's thread has finished with it. */
 #include "fs/control/control.h"
 
 #include <errno.h>
 #include <poll.h>
-#include <pthread.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/error.h"
+#include "fs/base/lock.h"
+#include "fs/base/thread.h"
 #include "fs/control/channel.h"
 #include "fs/control/commands.h"
 #include "fs/control/events.h"
 #include "fs/control/held.h"
-#include "fs/control/text.h"
 
 enum {
     CLIENTS_MAX = 32,
     REQUEST_TIMEOUT_MS = 3000,
     TICK_MS = 200,
+    RETRY_MS = 10,
+    NO_LISTENER = -1,
     DETACH_TIMEOUT_MS = 2000, /* for the kernel to let go of a mount that was unmounted */
 };
 
 struct control {
     struct pool *pool;
     struct upkeep *upkeep;
-    struct control_mount mount; /* `point` is NULL in a tool */
+    bool is_mounted;
+    struct control_mount mount; /* only if it is mounted */
     int listener;
     pthread_t acceptor;
 
-    pthread_mutex_t lock; /* for what follows */
+    /* The lock guards all that follows. `closing` may also be read without it. */
+    struct mutex lock;
     pthread_cond_t changed;
-    unsigned clients, pool_users;
-    const char *job; /* the name of the one that is running */
+    unsigned clients;
+    unsigned pool_users;
+    const char *job; /* the name of the running job, or NULL */
     atomic_bool closing;
     bool closed;
     int close_error;
 };
 
+enum client_origin {
+    CLIENT_IN_THIS_PROCESS,
+    CLIENT_IN_ANOTHER_PROCESS
+};
+
+/* It belongs to the client's thread, which lends `call` and `job_error` to the job's thread. */
 struct client {
     struct control *control;
     int socket;
-    bool is_self;
-    pthread_mutex_t send_lock;
+    enum client_origin origin;
+    struct mutex send_lock;
     struct request request;
     struct command_call call;
     int job_error;
 };
 
+/* Takes over the message. A failure ends the connection, so a client never misses one unawares. */
 static int send_message(struct client *client, json_t *message)
 {
-    pthread_mutex_lock(&client->send_lock);
-    int error = channel_send(client->socket, message, &client->control->closing);
+    mutex_lock(&client->send_lock);
+    int error = channel_send_until(client->socket, message, &client->control->closing);
     if (error)
         shutdown(client->socket, SHUT_RDWR);
-    pthread_mutex_unlock(&client->send_lock);
+    mutex_unlock(&client->send_lock);
     return error;
 }
 
 static int send_item(void *client, json_t *item)
 {
-    return send_message(client, json_pack("{so}", "item", item));
+    json_t *message = json_put(json_object(), "item", item);
+    return send_message(client, message);
 }
 
+/* Takes over `result`, which may be NULL. */
 static json_t *last_message(int error, const char *problem, json_t *result)
 {
-    return text_put(json_pack("{si so?}", "status", -error, "result", result), "problem",
-                    error ? problem : "");
+    json_t *message = json_pack("{si so?}", "status", -error, "result", result);
+    return text_put(message, "problem", error ? problem : "");
 }
 
-static bool has_hung_up(const struct client *client, int timeout_ms)
+static bool hangs_up_within(const struct client *client, int timeout_ms)
 {
-    return poll(&(struct pollfd){client->socket, POLLRDHUP, 0}, 1, timeout_ms) > 0;
+    struct pollfd connection = {.fd = client->socket, .events = POLLRDHUP};
+    return poll(&connection, 1, timeout_ms) > 0;
 }
 
-/* True from the moment umount returns, which is before the FUSE loop has noticed. */
+/* This is true from the moment that umount returns, which is before the FUSE loop has noticed. */
 static bool is_closing(struct control *control)
 {
-    pthread_mutex_lock(&control->lock);
-    bool closing =
-        control->closing ||
-        (control->mount.point && poll(&(struct pollfd){control->mount.fuse_fd, 0, 0}, 1, 0) > 0);
-    pthread_mutex_unlock(&control->lock);
+    /* The lock keeps `fuse_fd` open, as control_quiesce comes before it is closed. */
+    mutex_lock(&control->lock);
+    bool closing = control->closing;
+    if (!closing && control->is_mounted) {
+        struct pollfd device = {.fd = control->mount.fuse_fd};
+        closing = poll(&device, 1, 0) > 0;
+    }
+    mutex_unlock(&control->lock);
     return closing;
 }
 
@@ -92,7 +120,7 @@ static int enter_pool(struct client *client)
     struct problem *problem = &client->call.problem;
     bool is_job = command_is_job(client->request.command);
     int error = 0;
-    pthread_mutex_lock(&control->lock);
+    mutex_lock(&control->lock);
     if (control->closing) {
         error = problem_set(problem, -ESHUTDOWN, "the pool is being closed; try again");
     } else if (is_job && control->job) {
@@ -100,7 +128,7 @@ static int enter_pool(struct client *client)
                             "the pool is busy with %s. Wait for that to end, or stop it with "
                             "`sdfs-scrub cancel`",
                             control->job);
-    } else if (is_job && !control->mount.point && !client->is_self) {
+    } else if (is_job && !control->is_mounted && client->origin != CLIENT_IN_THIS_PROCESS) {
         error = problem_set(problem, -EBUSY, "the pool is in use by process %d; wait for it to end",
                             getpid());
     } else {
@@ -108,19 +136,20 @@ static int enter_pool(struct client *client)
         if (is_job)
             control->job = COMMAND_NAMES[client->request.command];
     }
-    pthread_mutex_unlock(&control->lock);
+    mutex_unlock(&control->lock);
     return error;
 }
 
 static void leave_pool(struct client *client)
 {
     struct control *control = client->control;
-    pthread_mutex_lock(&control->lock);
+    mutex_lock(&control->lock);
+    ASSERT(control->pool_users > 0);
     control->pool_users--;
     if (command_is_job(client->request.command))
         control->job = NULL;
-    pthread_cond_broadcast(&control->changed);
-    pthread_mutex_unlock(&control->lock);
+    condition_wake(&control->changed);
+    mutex_unlock(&control->lock);
 }
 
 static void *job_thread(void *context)
@@ -133,76 +162,101 @@ static void *job_thread(void *context)
 static void pass_on_events(struct client *client, uint64_t *cursor)
 {
     struct event_record event;
-    while (events_next(cursor, 0, &event) == 0)
-        send_message(client, text_put(json_pack("{sb}", "warning", events_is_warning(event.kind)),
-                                      "notice", event.text));
+    while (events_next(cursor, EVENTS_NO_WAIT, &event) == 0) {
+        json_t *message = json_object();
+        message = json_put_bool(message, "warning", events_is_warning(event.kind));
+        message = text_put(message, "notice", event.text);
+        send_message(client, message);
+    }
 }
 
-static int watch_job(struct client *client)
+static void send_progress(struct client *client)
+{
+    json_t *progress = commands_progress(client->control->upkeep);
+    json_t *message = json_put(json_object(), "progress", progress);
+    send_message(client, message);
+}
+
+/* Runs the job on a thread of its own, and keeps the client informed until it ends. */
+static int run_job(struct client *client)
 {
     struct control *control = client->control;
     uint64_t cursor = events_cursor();
     pthread_t thread;
-    int error = -pthread_create(&thread, NULL, job_thread, client);
+    int error = thread_start(&thread, "sdfs-job", job_thread, client);
     if (error)
         return problem_set(&client->call.problem, error, "cannot start: %s", strerror(-error));
     for (;;) {
-        struct timespec deadline = clock_deadline(CLOCK_REALTIME, TICK_MS);
-        bool ended = pthread_timedjoin_np(thread, NULL, &deadline) == 0;
+        bool ended = thread_join_within(thread, TICK_MS);
         pass_on_events(client, &cursor);
         if (ended)
             return client->job_error;
-        /* Again at each tick, as the job may not have begun at the first. */
-        if (control->closing || has_hung_up(client, 0))
+        /* It is cancelled again at each tick, as the job may not have begun at the first. */
+        if (control->closing || hangs_up_within(client, 0))
             upkeep_cancel(control->upkeep);
-        send_message(client, json_pack("{so}", "progress", commands_progress(control->upkeep)));
+        send_progress(client);
     }
-}
-
-static int use_pool(struct client *client, int (*work)(struct client *client))
-{
-    int error = enter_pool(client);
-    if (!error) {
-        error = work(client);
-        leave_pool(client);
-    }
-    return error;
 }
 
 static int run_command(struct client *client)
 {
-    return command_is_job(client->request.command) ? watch_job(client)
-                                                   : commands_execute(&client->call);
+    TRY(enter_pool(client));
+    int error;
+    if (command_is_job(client->request.command))
+        error = run_job(client);
+    else
+        error = commands_execute(&client->call);
+    leave_pool(client);
+    return error;
 }
 
 static int sync_pool(struct client *client)
 {
-    return pool_sync(client->control->pool);
+    TRY(enter_pool(client));
+    int error = pool_sync(client->control->pool);
+    leave_pool(client);
+    return error;
+}
+
+/* Returns what pool_close did. */
+static int wait_until_closed(struct control *control)
+{
+    mutex_lock(&control->lock);
+    while (!control->closed)
+        condition_wait(&control->changed, &control->lock);
+    int error = control->close_error;
+    mutex_unlock(&control->lock);
+    return error;
 }
 
 /* The client unmounts once it has our first message, and then hangs up. */
-static int await_close(struct client *client)
+static void let_client_unmount(struct client *client)
 {
     struct control *control = client->control;
     send_item(client, json_object());
-    while (!control->closing && !has_hung_up(client, TICK_MS))
+    while (!control->closing && !hangs_up_within(client, TICK_MS))
         continue;
-    for (int64_t end_ms = clock_now_ms() + DETACH_TIMEOUT_MS;
-         !is_closing(control) && clock_now_ms() < end_ms;)
-        clock_sleep_ms(10);
+    int64_t deadline_ms = clock_now_ms() + DETACH_TIMEOUT_MS;
+    while (!is_closing(control) && clock_now_ms() < deadline_ms)
+        clock_sleep_ms(RETRY_MS);
+}
 
+/* Tells the client whether everything was saved. -EBUSY means that it was, but that the mount lives
+ * on elsewhere. */
+static int answer_unmount(struct client *client)
+{
+    let_client_unmount(client);
     int error;
-    if (is_closing(control)) {
-        pthread_mutex_lock(&control->lock);
-        while (!control->closed)
-            pthread_cond_wait(&control->changed, &control->lock);
-        error = control->close_error;
-        pthread_mutex_unlock(&control->lock);
-    } else if ((error = use_pool(client, sync_pool)) == 0) {
-        return problem_set(&client->call.problem, -EBUSY,
-                           "unmounted here and all is saved, but the pool stays in use through a "
-                           "bind mount or a container. Unmount it there too, or run `kill %d`",
-                           getpid());
+    if (is_closing(client->control)) {
+        error = wait_until_closed(client->control);
+    } else {
+        error = sync_pool(client);
+        if (!error)
+            return problem_set(
+                &client->call.problem, -EBUSY,
+                "unmounted here and all is saved, but the pool stays in use through a "
+                "bind mount or a container. Unmount it there too, or run `kill %d`",
+                getpid());
     }
     if (error)
         problem_describe(&client->call.problem,
@@ -212,32 +266,42 @@ static int await_close(struct client *client)
     return error;
 }
 
-static int say_hello(struct client *client)
+static int answer_hello(struct client *client)
 {
     struct control *control = client->control;
-    json_t *hello = json_pack("{sb so}", "closing", is_closing(control), "held", held_list());
-    client->call.result =
-        text_put(hello, "mount_point", control->mount.point ? control->mount.point : "");
+    json_t *hello = json_object();
+    hello = json_put_bool(hello, "closing", is_closing(control));
+    hello = json_put(hello, "held", held_list());
+    hello = text_put(hello, "mount_point", control->is_mounted ? control->mount.point : "");
+    client->call.result = hello;
     return 0;
 }
 
-static int serve(struct client *client)
+static int read_request(struct client *client)
 {
     struct channel_reader reader = {.socket = client->socket, .line_max = REQUEST_MAX_BYTES};
     struct problem *problem = &client->call.problem;
     const char *line;
     ssize_t length = channel_read(&reader, REQUEST_TIMEOUT_MS, &line);
-    int error = length < 0 ? problem_set(problem, (int)length, "no request was read: %s",
-                                         strerror((int)-length))
-                           : request_parse(line, (size_t)length, &client->request, problem);
-    free(reader.bytes);
-    if (error)
-        return error;
+    int error;
+    if (length < 0) {
+        error = (int)length;
+        problem_describe(problem, "no request was read: %s", strerror(-error));
+    } else {
+        error = request_parse(line, (size_t)length, &client->request, problem);
+    }
+    channel_reader_free(&reader);
+    return error;
+}
+
+static int serve(struct client *client)
+{
+    TRY(read_request(client));
     if (client->request.command == COMMAND_HELLO)
-        return say_hello(client);
+        return answer_hello(client);
     if (client->request.command == COMMAND_UNMOUNT)
-        return await_close(client);
-    return use_pool(client, run_command);
+        return answer_unmount(client);
+    return run_command(client);
 }
 
 static void *client_thread(void *context)
@@ -245,96 +309,125 @@ static void *client_thread(void *context)
     struct client *client = context;
     struct control *control = client->control;
     int error = serve(client);
-    send_message(client, last_message(error, client->call.problem.text, client->call.result));
+    json_t *message = last_message(error, client->call.problem.text, client->call.result);
+    send_message(client, message);
     close(client->socket);
-    pthread_mutex_destroy(&client->send_lock);
     free(client);
 
-    pthread_mutex_lock(&control->lock);
+    mutex_lock(&control->lock);
     control->clients--;
-    pthread_cond_broadcast(&control->changed);
-    pthread_mutex_unlock(&control->lock);
+    condition_wake(&control->changed);
+    mutex_unlock(&control->lock);
     return NULL;
 }
 
 /* Takes over the socket if it succeeds. */
-static int start_client(struct control *control, int socket, bool is_self)
+static int start_client(struct control *control, int socket, enum client_origin origin)
 {
     struct client *client = malloc(sizeof *client);
     if (!client)
         return -ENOMEM;
     *client = (struct client){.control = control,
                               .socket = socket,
-                              .is_self = is_self,
-                              .send_lock = PTHREAD_MUTEX_INITIALIZER,
+                              .origin = origin,
+                              .send_lock = MUTEX_INITIALIZER,
                               .call = {.pool = control->pool,
                                        .upkeep = control->upkeep,
                                        .request = &client->request,
                                        .send_item = send_item,
                                        .context = client}};
     pthread_t thread;
-    pthread_mutex_lock(&control->lock);
-    int error = control->clients < CLIENTS_MAX
-                    ? -pthread_create(&thread, NULL, client_thread, client)
-                    : -EAGAIN;
+    int error = -EAGAIN;
+    mutex_lock(&control->lock);
+    if (control->clients < CLIENTS_MAX)
+        error = thread_start(&thread, "sdfs-client", client_thread, client);
     if (!error) {
         control->clients++;
-        pthread_detach(thread);
+        must(pthread_detach(thread));
     }
-    pthread_mutex_unlock(&control->lock);
+    mutex_unlock(&control->lock);
     if (error)
         free(client);
     return error;
 }
 
-/* A stranger is turned away here, before it can cost a thread or have a byte parsed. */
-static void admit(struct control *control, int socket)
+static bool peer_is_allowed(int socket)
 {
     struct ucred peer;
-    const char *refusal = "only root and the user who opened the pool may control it";
-    int error = -EACCES;
-    if (channel_peer(socket, &peer) == 0 && (peer.uid == 0 || peer.uid == geteuid())) {
-        refusal = "too many commands are running on the pool; try again";
-        error = start_client(control, socket, false);
-    }
-    if (error) {
-        channel_send(socket, last_message(error, refusal, NULL), NULL);
-        close(socket);
-    }
+    if (channel_peer(socket, &peer) != 0)
+        return false;
+    return peer.uid == 0 || peer.uid == geteuid();
 }
 
+static void refuse(int socket, int error, const char *reason)
+{
+    channel_send(socket, last_message(error, reason, NULL));
+    close(socket);
+}
+
+/* Another user is turned away here, before it can cost a thread or have a byte parsed. */
+static void admit(struct control *control, int socket)
+{
+    if (!peer_is_allowed(socket)) {
+        refuse(socket, -EACCES, "only root and the user who opened the pool may control it");
+        return;
+    }
+    int error = start_client(control, socket, CLIENT_IN_ANOTHER_PROCESS);
+    if (error)
+        refuse(socket, error, "too many commands are running on the pool; try again");
+}
+
+/* It ends when control_close shuts the listener down. */
 static void *acceptor_thread(void *context)
 {
     struct control *control = context;
-    struct pollfd listener = {control->listener, POLLIN, 0};
-    while (poll(&listener, 1, -1) < 0 || !(listener.revents & POLLHUP)) {
+    for (;;) {
+        struct pollfd listener = {.fd = control->listener, .events = POLLIN};
+        int ready = poll(&listener, 1, -1);
+        if (ready > 0 && (listener.revents & POLLHUP))
+            return NULL;
         int socket = accept4(control->listener, NULL, NULL, SOCK_CLOEXEC);
         if (socket >= 0)
             admit(control, socket);
         else
-            clock_sleep_ms(10);
+            clock_sleep_ms(RETRY_MS); /* descriptors or memory may be short for a while */
     }
-    return NULL;
 }
 
-int control_new(struct pool *pool, const struct control_mount *mount, struct control **out)
+/* `settings` has the pool and the mount filled in. */
+static int new_control(const struct control *settings, struct control **out)
 {
     struct upkeep *upkeep = NULL;
+    bool background = settings->is_mounted;
+    int error = -ENOMEM;
     struct control *control = malloc(sizeof *control);
-    int error = control ? upkeep_new(pool, mount != NULL, &upkeep) : -ENOMEM;
+    if (control)
+        error = upkeep_new(settings->pool, background, &upkeep);
     if (error) {
         free(control);
-        pool_close(pool);
+        pool_close(settings->pool);
         return error;
     }
-    *control = (struct control){.pool = pool,
-                                .upkeep = upkeep,
-                                .mount = mount ? *mount : (struct control_mount){0},
-                                .listener = -1,
-                                .lock = PTHREAD_MUTEX_INITIALIZER,
-                                .changed = PTHREAD_COND_INITIALIZER};
+    *control = *settings;
+    control->upkeep = upkeep;
+    control->listener = NO_LISTENER;
+    mutex_init(&control->lock);
+    condition_init(&control->changed);
     *out = control;
     return 0;
+}
+
+int control_new_for_mount(struct pool *pool, const struct control_mount *mount,
+                          struct control **out)
+{
+    struct control settings = {.pool = pool, .is_mounted = true, .mount = *mount};
+    return new_control(&settings, out);
+}
+
+int control_new_for_tool(struct pool *pool, struct control **out)
+{
+    struct control settings = {.pool = pool, .is_mounted = false};
+    return new_control(&settings, out);
 }
 
 int control_listen(struct control *control, const char *pool_id)
@@ -342,14 +435,15 @@ int control_listen(struct control *control, const char *pool_id)
     struct channel_name name;
     snprintf(name.pool_id, sizeof name.pool_id, "%s", pool_id);
     snprintf(name.device, sizeof name.device, "%s",
-             control->mount.point ? control->mount.device : "-");
-    control->listener = channel_listen(&name);
-    if (control->listener < 0)
-        return control->listener;
-    int error = -pthread_create(&control->acceptor, NULL, acceptor_thread, control);
+             control->is_mounted ? control->mount.device : "-");
+    int listener = channel_listen(&name);
+    if (listener < 0)
+        return listener;
+    control->listener = listener;
+    int error = thread_start(&control->acceptor, "sdfs-control", acceptor_thread, control);
     if (error) {
-        close(control->listener);
-        control->listener = -1;
+        close(listener);
+        control->listener = NO_LISTENER;
     }
     return error;
 }
@@ -359,21 +453,22 @@ int control_connect_self(struct control *control)
     int ends[2];
     if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, ends) != 0)
         return -errno;
-    int error = start_client(control, ends[0], true);
+    int error = start_client(control, ends[0], CLIENT_IN_THIS_PROCESS);
     if (error) {
         close(ends[0]);
         close(ends[1]);
+        return error;
     }
-    return error ? error : ends[1];
+    return ends[1];
 }
 
 void control_quiesce(struct control *control)
 {
-    pthread_mutex_lock(&control->lock);
+    mutex_lock(&control->lock);
     control->closing = true;
     while (control->pool_users > 0)
-        pthread_cond_wait(&control->changed, &control->lock);
-    pthread_mutex_unlock(&control->lock);
+        condition_wait(&control->changed, &control->lock);
+    mutex_unlock(&control->lock);
 }
 
 int control_close(struct control *control)
@@ -382,30 +477,31 @@ int control_close(struct control *control)
     upkeep_free(control->upkeep);
     int error = pool_close(control->pool);
 
-    if (control->listener >= 0) {
+    /* It has listened until now, so that other tools wait for the last commit. */
+    if (control->listener != NO_LISTENER) {
         shutdown(control->listener, SHUT_RDWR);
-        pthread_join(control->acceptor, NULL);
+        thread_join(control->acceptor);
         close(control->listener);
     }
-    pthread_mutex_lock(&control->lock);
+    mutex_lock(&control->lock);
     control->closed = true;
     control->close_error = error;
-    pthread_cond_broadcast(&control->changed);
+    condition_wake(&control->changed);
     while (control->clients > 0)
-        pthread_cond_wait(&control->changed, &control->lock);
-    pthread_mutex_unlock(&control->lock);
+        condition_wait(&control->changed, &control->lock);
+    mutex_unlock(&control->lock);
     free(control);
     return error;
 }
 
-int control_describe(struct pool *pool, char id[2 * POOL_ID_BYTES + 1], bool *writable)
+int control_describe(struct pool *pool, struct pool_description *out)
 {
     struct pool_status *status = malloc(sizeof *status);
     if (!status)
         return -ENOMEM;
     pool_status(pool, status);
-    text_hex(id, status->id, POOL_ID_BYTES);
-    *writable = status->writable;
+    text_hex(out->id, status->id, POOL_ID_BYTES);
+    out->writable = status->writable;
     free(status);
     return 0;
 }

@@ -2,34 +2,51 @@
  *
  * A client sends one request. It gets any number of {"item"}, {"progress"} and {"notice",
  * "warning"} messages, and then {"status": 0 or an errno value, "problem", "result"}. Shutting down
- * its side of the socket, or vanishing, cancels its job. Only root and this process's user are
- * served. */
+ * its side of the socket, or vanishing, cancels its job. Only the superuser and this process's user
+ * are served.
+ *
+ * The server has two kinds of lock. Its own lock guards the counts of clients, which job is
+ * running, and how far closing has come. Each client has a send lock, which keeps its messages
+ * whole. Neither is ever held together with the other or with the pool lock, so a client that does
+ * not read cannot hold up the pool. Call everything here with no lock held. */
 #pragma once
+#include "fs/control/text.h"
 #include "fs/upkeep/upkeep.h"
 
 struct control;
 
+/* The strings must outlive the server. */
 struct control_mount {
-    const char *point, *device;
-    int fuse_fd;
+    const char *point;
+    const char *device; /* major:minor */
+    int fuse_fd;        /* it shows when the kernel has let go of the mount */
 };
 
-/* Takes over the pool, whether or not it succeeds. `mount` is NULL for a tool, which takes jobs
- * from nobody else; its strings must outlive the control. */
-int control_new(struct pool *pool, const struct control_mount *mount, struct control **out);
+/* These two take over the pool, and close it if they fail. A mount's server takes jobs from any
+ * client, and its pool has upkeep in the background. A tool's server takes jobs only through
+ * control_connect_self. */
+int control_new_for_mount(struct pool *pool, const struct control_mount *mount,
+                          struct control **out);
+int control_new_for_tool(struct pool *pool, struct control **out);
 
 /* Lets other processes connect. */
 int control_listen(struct control *control, const char *pool_id);
 
-/* Returns a socket on which this process can make one request. */
+/* Returns a socket on which this process can make one request, or a negative errno value. */
 int control_connect_self(struct control *control);
 
-/* Cancels the running job and waits for every request that uses the pool. From now on clients are
+/* Cancels the running job and waits for every request that uses the pool. Afterwards clients are
  * told to wait, and `fuse_fd` may be closed. */
 void control_quiesce(struct control *control);
 
-/* Closes the pool, tells those who wait for that, and frees the control. Returns as pool_close. */
+/* Closes the pool, tells the clients that wait for that, and frees the server. Returns as
+ * pool_close does. */
 int control_close(struct control *control);
 
-/* Reads the pool's id as text, and whether it takes writes. */
-int control_describe(struct pool *pool, char id[2 * POOL_ID_BYTES + 1], bool *writable);
+struct pool_description {
+    char id[POOL_ID_TEXT_BYTES];
+    bool writable;
+};
+
+/* Returns 0 or -ENOMEM. */
+int control_describe(struct pool *pool, struct pool_description *out);

@@ -3,22 +3,35 @@
 
 #include <errno.h>
 #include <inttypes.h>
-#include <pthread.h>
 #include <stdio.h>
 #include <string.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/lock.h"
+#include "fs/base/thread.h"
 
 enum {
     RING_EVENTS = 256
 };
 
-/* Static, because a thread that is stuck on a disk may report at any time until the exit. */
-static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
-static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
+/* These are static because a thread that is stuck on a disk may report until the process ends. */
+static struct mutex lock = MUTEX_INITIALIZER;
+static pthread_cond_t changed;
 static struct event_record ring[RING_EVENTS];
-static uint64_t reported;
+static uint64_t reported; /* how many events there have ever been */
 static bool ended;
+
+static void init_condition(void)
+{
+    condition_init(&changed);
+}
+
+static void lock_ring(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    must(pthread_once(&once, init_condition));
+    mutex_lock(&lock);
+}
 
 bool events_is_warning(enum event kind)
 {
@@ -28,51 +41,72 @@ bool events_is_warning(enum event kind)
 void events_report(void *context, enum event kind, const char *disk_path, const char *message)
 {
     (void)context;
-    pthread_mutex_lock(&lock);
-    struct event_record *record = &ring[reported++ % RING_EVENTS];
+    lock_ring();
+    struct event_record *record = &ring[reported % RING_EVENTS];
+    reported++;
     record->kind = kind;
     snprintf(record->disk_path, sizeof record->disk_path, "%s", disk_path ? disk_path : "");
     snprintf(record->text, sizeof record->text, "%s", message);
-    pthread_cond_broadcast(&changed);
-    pthread_mutex_unlock(&lock);
+    condition_wake(&changed);
+    mutex_unlock(&lock);
 }
 
 uint64_t events_cursor(void)
 {
-    pthread_mutex_lock(&lock);
+    lock_ring();
     uint64_t cursor = reported;
-    pthread_mutex_unlock(&lock);
+    mutex_unlock(&lock);
     return cursor;
+}
+
+/* Returns once there is an event at `cursor`, the events have ended, or the time is up. */
+static void wait_for_event(uint64_t cursor, int64_t timeout_ms)
+{
+    int64_t deadline_ms = clock_now_ms() + timeout_ms;
+    while (cursor == reported && !ended) {
+        int64_t left_ms = deadline_ms - clock_now_ms();
+        if (timeout_ms == EVENTS_WAIT_FOREVER)
+            condition_wait(&changed, &lock);
+        else if (left_ms > 0)
+            condition_wait_ms(&changed, &lock, left_ms);
+        else
+            return;
+    }
+}
+
+/* Moves the cursor to the oldest event in the ring, and makes up a warning about those before. */
+static void skip_dropped_events(uint64_t *cursor, struct event_record *out)
+{
+    uint64_t oldest = reported - RING_EVENTS;
+    out->kind = EVENT_WARNING;
+    out->disk_path[0] = '\0';
+    snprintf(out->text, sizeof out->text, "%" PRIu64 " messages came too fast and were dropped",
+             oldest - *cursor);
+    *cursor = oldest;
 }
 
 int events_next(uint64_t *cursor, int64_t timeout_ms, struct event_record *out)
 {
-    struct timespec deadline = clock_deadline(CLOCK_REALTIME, timeout_ms > 0 ? timeout_ms : 0);
-    bool late = timeout_ms == 0;
-    int result = 0;
-    pthread_mutex_lock(&lock);
-    while (*cursor == reported && !ended && !late)
-        late = (timeout_ms < 0 ? pthread_cond_wait(&changed, &lock)
-                               : pthread_cond_timedwait(&changed, &lock, &deadline)) != 0;
-    if (*cursor == reported) {
-        result = ended ? -ESHUTDOWN : -ETIMEDOUT;
-    } else if (reported - *cursor <= RING_EVENTS) {
-        *out = ring[(*cursor)++ % RING_EVENTS];
+    int error = 0;
+    lock_ring();
+    wait_for_event(*cursor, timeout_ms);
+    uint64_t unread = reported - *cursor;
+    if (unread == 0) {
+        error = ended ? -ESHUTDOWN : -ETIMEDOUT;
+    } else if (unread > RING_EVENTS) {
+        skip_dropped_events(cursor, out);
     } else {
-        out->kind = EVENT_WARNING;
-        out->disk_path[0] = '\0';
-        snprintf(out->text, sizeof out->text, "%" PRIu64 " messages came too fast and were dropped",
-                 reported - RING_EVENTS - *cursor);
-        *cursor = reported - RING_EVENTS;
+        *out = ring[*cursor % RING_EVENTS];
+        *cursor += 1;
     }
-    pthread_mutex_unlock(&lock);
-    return result;
+    mutex_unlock(&lock);
+    return error;
 }
 
 void events_end(void)
 {
-    pthread_mutex_lock(&lock);
+    lock_ring();
     ended = true;
-    pthread_cond_broadcast(&changed);
-    pthread_mutex_unlock(&lock);
+    condition_wake(&changed);
+    mutex_unlock(&lock);
 }

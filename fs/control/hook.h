@@ -6,6 +6,6 @@ struct hook {
     const char *mount_point, *pool_id;
 };
 
-/* A thread's body: takes a `struct hook` and serves events until they end. Programs that are still
- * running then are left to finish. */
+/* This is the body of a thread. It takes a `struct hook`, which must outlive it, and runs the
+ * program for events until events_end. Programs that are still running then are left to finish. */
 void *hook_thread(void *hook);

@@ -5,7 +5,6 @@
 #include <stdlib.h>
 #include <syslog.h>
 
-#include "fs/control/events.h"
 #include "fs/control/text.h"
 
 void log_print(FILE *stream, const char *label, const char *text)
@@ -18,20 +17,37 @@ void log_print(FILE *stream, const char *label, const char *text)
     funlockfile(stream);
 }
 
-static void to_stream(FILE *stream, const struct event_record *event)
+void log_print_event(FILE *stream, const struct event_record *event)
 {
-    char version[40];
-    struct tm local;
-    time_t now = time(NULL);
-    if (stream != stderr && localtime_r(&now, &local) &&
-        strftime(version, sizeof version, "%FT%T%z ", &local))
-        fputs(version, stream);
     log_print(stream, events_is_warning(event->kind) ? "warning: " : "", event->text);
+}
+
+static void print_time(FILE *stream)
+{
+    time_t now = time(NULL);
+    struct tm local;
+    if (!localtime_r(&now, &local))
+        return;
+    char timestamp[40];
+    if (strftime(timestamp, sizeof timestamp, "%FT%T%z ", &local) > 0)
+        fputs(timestamp, stream);
+}
+
+void *log_to_stream_thread(void *stream)
+{
+    uint64_t cursor = EVENTS_FIRST;
+    struct event_record event;
+    while (events_next(&cursor, EVENTS_WAIT_FOREVER, &event) == 0) {
+        if (stream != stderr)
+            print_time(stream);
+        log_print_event(stream, &event);
+    }
+    return NULL;
 }
 
 static void to_syslog(const struct event_record *event)
 {
-    char escaped[4 * EVENT_TEXT_BYTES];
+    char escaped[4 * EVENT_TEXT_BYTES]; /* each byte may become \xNN */
     FILE *stream = fmemopen(escaped, sizeof escaped, "w");
     if (!stream)
         return;
@@ -40,16 +56,13 @@ static void to_syslog(const struct event_record *event)
     syslog(events_is_warning(event->kind) ? LOG_WARNING : LOG_NOTICE, "%s", escaped);
 }
 
-void *log_thread(void *stream)
+void *log_to_syslog_thread(void *unused)
 {
-    if (!stream)
-        openlog("sdfs", LOG_PID, LOG_DAEMON);
+    (void)unused;
+    openlog("sdfs", LOG_PID, LOG_DAEMON);
+    uint64_t cursor = EVENTS_FIRST;
     struct event_record event;
-    for (uint64_t cursor = 0; events_next(&cursor, -1, &event) == 0;) {
-        if (stream)
-            to_stream(stream, &event);
-        else
-            to_syslog(&event);
-    }
+    while (events_next(&cursor, EVENTS_WAIT_FOREVER, &event) == 0)
+        to_syslog(&event);
     return NULL;
 }

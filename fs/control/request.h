@@ -1,4 +1,7 @@
-/* request.h: what a tool may ask of an open pool, and its form on the wire: one JSON object. */
+/* request.h: what a tool may ask of an open pool, and its form on the wire: one JSON object.
+ *
+ * To add a command, give it a value in `enum command` and a name in COMMAND_NAMES, carry its
+ * arguments in request.c, and carry it out in `dispatch` in commands.c. */
 #pragma once
 #include <jansson.h>
 #include <limits.h>
@@ -32,20 +35,23 @@ enum command {
     COMMAND_COUNT,
 };
 
+/* These are bits that name the fields of `struct pool_shape`. */
 enum {
     SHAPE_PARITY = 1,
     SHAPE_WIDTH = 2,
     SHAPE_ROWS = 4,
-    SHAPE_CODE = 8
+    SHAPE_CODE = 8,
+    SHAPE_ALL = SHAPE_PARITY | SHAPE_WIDTH | SHAPE_ROWS | SHAPE_CODE
 };
 
+/* The comments name the commands that use each argument. */
 struct request {
     enum command command;
-    char disk[PATH_MAX];      /* remove, replace: an absolute path or an id */
-    char directory[PATH_MAX]; /* add, replace: absolute */
-    uint64_t inode;           /* map */
-    uint64_t limit_bytes_per_s, older_than_s;
-    unsigned shape_fields; /* reshape: those of `shape` that are to change */
+    char disk[PATH_MAX];                      /* remove, replace: an absolute path or an id */
+    char directory[PATH_MAX];                 /* add, replace: absolute */
+    uint64_t inode;                           /* map */
+    uint64_t limit_bytes_per_s, older_than_s; /* check, repair */
+    unsigned shape_fields; /* reshape: the fields of `shape` that are to change */
     struct pool_shape shape;
 };
 

@@ -1,37 +1,49 @@
-/* handlers.h: what the handlers of FUSE requests share. */
+/* handlers.h: the rules for a handler of a FUSE request, and what the handlers share.
+ *
+ * 1. A handler runs on any of the loop's threads, with no lock held, and replies exactly once.
+ * 2. If the request changes nothing, the work goes in a function try_REQUEST, which the handler
+ *    passes to waits_serve (waits.h). A late disk then holds up neither the caller nor the mount.
+ * 3. If it changes a file's contents or size, the handler holds the file's content lock, takes away
+ *    the setgid bit where that is due (setgid.h), and notes any page that has lost its data
+ *    (mappable.h). on_fallocate shows all three. */
 #pragma once
 #include <errno.h>
-#include <pthread.h>
 
+#include "fs/base/lock.h"
 #include "fs/fuse/operations.h"
 #include "fs/tree/tree.h"
 
+/* A round trip costs more than most of the work behind it. Every change passes through the kernel,
+ * so it may keep names, attributes, listings and pages for as long as it likes. */
 #define CACHE_SECONDS (365.0 * 24 * 60 * 60)
 
+/* Each of these enters the handlers of one file in the table. */
 void handlers_add_names(struct fuse_lowlevel_ops *table);
 void handlers_add_attributes(struct fuse_lowlevel_ops *table);
 void handlers_add_contents(struct fuse_lowlevel_ops *table);
 
-pthread_mutex_t *lock_contents(fuse_ino_t inode);
-int begin_opening(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file);
-void end_opening(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file);
+/* The tree needs the changes to one file's contents to come one at a time, and the kernel's inode
+ * lock does not cover the writeback of mapped pages. So each file has a content lock, which is
+ * taken before the pool lock. Files share these locks, so a thread must never hold two. */
+void content_locks_init(void);
+struct mutex *content_lock_of(fuse_ino_t inode);
+
+/* Completes the opening of a file after tree_open, and fills in `file` for the reply. If it returns
+ * an error, it has undone the tree_open. */
+int opening_begin(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file);
+/* Undoes both opening_begin and the tree_open. */
+void opening_end(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file);
 
 static inline struct pool *pool_of(fuse_req_t request)
 {
     return fuse_req_userdata(request);
 }
 
-/* The kernel takes ENOSYS to mean that it need never ask again, for fsync too. */
-static inline void reply_status(fuse_req_t request, int64_t result)
+/* Replies with 0 or a negative errno value. The kernel would take ENOSYS to mean that it need never
+ * ask again, even for an fsync, and programs do not expect ETIMEDOUT from a file. */
+static inline void reply_status(fuse_req_t request, int error)
 {
-    fuse_reply_err(request, result == -ENOSYS || result == -ETIMEDOUT ? EIO : (int)-result);
-}
-
-static inline struct fuse_entry_param entry_param(const struct tree_entry *entry)
-{
-    return (struct fuse_entry_param){.ino = entry->stat.st_ino,
-                                     .generation = entry->generation,
-                                     .attr = entry->stat,
-                                     .attr_timeout = CACHE_SECONDS,
-                                     .entry_timeout = CACHE_SECONDS};
+    if (error == -ENOSYS || error == -ETIMEDOUT)
+        error = -EIO;
+    fuse_reply_err(request, -error);
 }

@@ -21,18 +21,19 @@
  */
 #include "fs/fuse/mappable.h"
 
-#include <assert.h>
 #include <errno.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "fs/base/bytes.h"
+#include "fs/base/error.h"
+#include "fs/base/hash_table.h"
 #include "fs/base/lock.h"
-#include "fs/base/thread.h"
 
 enum {
-    BUCKETS = 1021
+    TABLE_BUCKETS = 1024,
+    PAST_END_FLAGS = 1021
 };
 
 /* In bytes, at page boundaries. It is empty if `start` is not below `end`. */
@@ -41,20 +42,21 @@ struct hull {
 };
 
 struct mappable_file {
-    struct mappable_file *next;
-    uint64_t inode;
+    struct hash_link link; /* its key is the inode number */
     unsigned openings;
     struct hull hull;
 };
 
+/* It guards the table and the files in it. */
 static struct mutex table_lock = MUTEX_INITIALIZER;
-static struct mappable_file *table[BUCKETS];
-/* It lets reads skip the lock while no file is mappable. */
+static struct hash_table table;
+/* This copy of the table's count lets reads skip the lock while no file is mappable. */
 static atomic_size_t file_count;
 
 /* A read that races with a truncation can leave a page of zeros cached past the end of the file,
- * which becomes a hole if the file grows. That is rare, so one flag serves a bucket for good. */
-static atomic_bool cached_past_end[BUCKETS];
+ * which becomes a hole if the file grows. That is rare, so many files share one flag, and it is
+ * never cleared. */
+static atomic_bool cached_past_end[PAST_END_FLAGS];
 
 static uint64_t page_bytes(void)
 {
@@ -71,13 +73,29 @@ static uint64_t page_ceiling(uint64_t offset)
     return page_floor(offset + page_bytes() - 1);
 }
 
-/* Returns the link to the file, or the NULL at the end of its bucket. Needs the table's lock. */
-static struct mappable_file **find_link(uint64_t inode)
+int mappable_init(void)
 {
-    struct mappable_file **link = &table[inode % BUCKETS];
-    while (*link && (*link)->inode != inode)
-        link = &(*link)->next;
-    return link;
+    return hash_table_init(&table, TABLE_BUCKETS);
+}
+
+/* Returns NULL if the file is not mappable. */
+static struct mappable_file *find_file(uint64_t inode)
+{
+    ASSERT(mutex_is_held(&table_lock));
+    return HASH_ITEM(hash_table_find(&table, inode), struct mappable_file, link);
+}
+
+/* Returns NULL if memory ran out. */
+static struct mappable_file *add_file(uint64_t inode)
+{
+    ASSERT(mutex_is_held(&table_lock));
+    struct mappable_file *file = malloc(sizeof *file);
+    if (!file)
+        return NULL;
+    *file = (struct mappable_file){.hull = {.start = UINT64_MAX, .end = 0}};
+    hash_table_add(&table, &file->link, inode);
+    file_count++;
+    return file;
 }
 
 /* Returns false if the file is not mappable. */
@@ -86,7 +104,7 @@ static bool get_hull(uint64_t inode, struct hull *out)
     if (file_count == 0)
         return false;
     mutex_lock(&table_lock);
-    const struct mappable_file *file = *find_link(inode);
+    const struct mappable_file *file = find_file(inode);
     if (file)
         *out = file->hull;
     mutex_unlock(&table_lock);
@@ -101,13 +119,9 @@ static bool hull_covers(struct hull hull, uint64_t offset, uint64_t length)
 int mappable_open(uint64_t inode)
 {
     mutex_lock(&table_lock);
-    struct mappable_file **link = find_link(inode);
-    struct mappable_file *file = *link ? *link : malloc(sizeof *file);
-    if (file && !*link) {
-        *file = (struct mappable_file){.inode = inode, .hull = {.start = UINT64_MAX}};
-        *link = file;
-        file_count++;
-    }
+    struct mappable_file *file = find_file(inode);
+    if (!file)
+        file = add_file(inode);
     if (file)
         file->openings++;
     mutex_unlock(&table_lock);
@@ -117,12 +131,11 @@ int mappable_open(uint64_t inode)
 void mappable_release(uint64_t inode)
 {
     mutex_lock(&table_lock);
-    struct mappable_file **link = find_link(inode);
-    struct mappable_file *file = *link;
-    assert(file);
+    struct mappable_file *file = find_file(inode);
+    ASSERT(file);
     file->openings--;
     if (file->openings == 0) {
-        *link = file->next;
+        hash_table_remove(&table, &file->link);
         file_count--;
         free(file);
     }
@@ -132,19 +145,20 @@ void mappable_release(uint64_t inode)
 static bool may_have_holes(struct pool *pool, uint64_t inode)
 {
     struct tree_entry entry;
-    return tree_getattr(pool, inode, &entry) != 0 || entry.sparse;
+    int error = tree_getattr(pool, inode, &entry);
+    return error || entry.sparse;
 }
 
 /* Later openings drop the cache too, as the kernel may not yet have done so for the first. */
 bool mappable_must_drop_cache(struct pool *pool, uint64_t inode)
 {
-    return cached_past_end[inode % BUCKETS] || may_have_holes(pool, inode);
+    return cached_past_end[inode % PAST_END_FLAGS] || may_have_holes(pool, inode);
 }
 
 void mappable_note_range(uint64_t inode, uint64_t offset, uint64_t length)
 {
     mutex_lock(&table_lock);
-    struct mappable_file *file = *find_link(inode);
+    struct mappable_file *file = find_file(inode);
     if (file) {
         file->hull.start = min64(file->hull.start, page_floor(offset));
         file->hull.end = max64(file->hull.end, page_ceiling(offset + length));
@@ -157,10 +171,12 @@ void mappable_note_read(struct pool *pool, uint64_t inode, uint64_t offset, size
 {
     bool past_end = page_ceiling(offset + found_bytes) < offset + asked_bytes;
     if (past_end)
-        cached_past_end[inode % BUCKETS] = true;
+        cached_past_end[inode % PAST_END_FLAGS] = true;
 
     struct hull hull;
-    if (!get_hull(inode, &hull) || hull_covers(hull, offset, asked_bytes))
+    if (!get_hull(inode, &hull))
+        return;
+    if (hull_covers(hull, offset, asked_bytes))
         return;
     if (past_end || may_have_holes(pool, inode))
         mappable_note_range(inode, offset, asked_bytes);
@@ -168,9 +184,11 @@ void mappable_note_read(struct pool *pool, uint64_t inode, uint64_t offset, size
 
 void mappable_note_edge(struct pool *pool, uint64_t inode, uint64_t offset)
 {
-    struct hull hull;
     uint64_t page = page_floor(offset);
-    if (page == offset || !get_hull(inode, &hull))
+    if (page == offset)
+        return;
+    struct hull hull;
+    if (!get_hull(inode, &hull))
         return;
     int64_t data = tree_seek(pool, inode, page, SEEK_DATA);
     if (data < 0 || page_floor((uint64_t)data) != page)
@@ -214,20 +232,21 @@ static int64_t next_hole_page(struct pool *pool, uint64_t inode, struct hull hul
 int64_t mappable_seek(struct pool *pool, uint64_t inode, uint64_t offset, int whence)
 {
     struct hull hull;
-    if (!get_hull(inode, &hull) || (whence != SEEK_DATA && whence != SEEK_HOLE))
+    bool is_mappable = get_hull(inode, &hull);
+    if (!is_mappable || (whence != SEEK_DATA && whence != SEEK_HOLE))
         return tree_seek(pool, inode, offset, whence);
 
     struct tree_entry entry;
-    int error = tree_getattr(pool, inode, &entry);
-    if (error)
-        return error;
+    TRY(tree_getattr(pool, inode, &entry));
     uint64_t size = (uint64_t)entry.stat.st_size;
     if (offset >= size)
         return -ENXIO;
 
-    int64_t page = whence == SEEK_DATA
-                       ? next_data_page(pool, inode, hull, page_floor(offset))
-                       : next_hole_page(pool, inode, hull, page_floor(offset), size);
+    int64_t page;
+    if (whence == SEEK_DATA)
+        page = next_data_page(pool, inode, hull, page_floor(offset));
+    else
+        page = next_hole_page(pool, inode, hull, page_floor(offset), size);
     if (page < 0)
         return page;
     if ((uint64_t)page >= size)

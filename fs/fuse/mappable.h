@@ -1,15 +1,21 @@
 /* mappable.h: keeps lseek from calling data a hole while it lies only in a shared mapping.
  *
- * Every call is safe from any thread. A file is mappable while it is open for both reading and
- * writing. The calls that note something do nothing for other files, unless they say so. */
+ * A file is mappable while it is open for both reading and writing. The calls that note something
+ * do nothing for other files, unless they say so.
+ *
+ * Every call is safe from any thread that does not hold the pool lock. A lock of this module guards
+ * its table of files, and no other lock is taken while that is held. */
 #pragma once
 #include "fs/tree/tree.h"
+
+/* Call it once, before any other. Returns 0 or -ENOMEM. */
+int mappable_init(void);
 
 /* These count a file's O_RDWR openings. The first returns 0 or -ENOMEM. */
 int mappable_open(uint64_t inode);
 void mappable_release(uint64_t inode);
 
-/* Whether the kernel must drop the file's cached pages. Ask after mappable_open, for each one. */
+/* Tells whether the kernel must drop the file's cached pages. Ask after each mappable_open. */
 bool mappable_must_drop_cache(struct pool *pool, uint64_t inode);
 
 /* Call it before the reply to any file's READ that fills the kernel's cache. */

@@ -2,47 +2,52 @@
 #include <errno.h>
 #include <fcntl.h>
 
+#include "fs/base/error.h"
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/mappable.h"
 #include "fs/fuse/setgid.h"
 #include "fs/fuse/waits.h"
 
-/* The kernel's inode lock does not cover the writeback of mapped pages, and the tree needs changes
- * to one file's contents to come one at a time. */
 enum {
     CONTENT_LOCKS = 251
 };
-static pthread_mutex_t content_locks[CONTENT_LOCKS];
 
-pthread_mutex_t *lock_contents(fuse_ino_t inode)
+/* What an opening keeps in its file handle, `fh`. */
+enum {
+    OPENING_PLAIN,
+    OPENING_MAPPABLE /* it is counted in mappable.h */
+};
+
+static struct mutex content_locks[CONTENT_LOCKS];
+
+void content_locks_init(void)
 {
-    pthread_mutex_t *lock = &content_locks[inode % CONTENT_LOCKS];
-    pthread_mutex_lock(lock);
-    return lock;
+    for (size_t i = 0; i < CONTENT_LOCKS; i++)
+        mutex_init(&content_locks[i]);
 }
 
-static void reply_count(fuse_req_t request, int64_t count)
+struct mutex *content_lock_of(fuse_ino_t inode)
 {
-    if (count < 0)
-        reply_status(request, count);
-    else
-        fuse_reply_write(request, (size_t)count);
+    return &content_locks[inode % CONTENT_LOCKS];
 }
 
-/* Follows a tree_open, and undoes it on failure. `fh` tells whether the opening is mappable. */
-int begin_opening(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
+int opening_begin(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
 {
     file->keep_cache = 1;
-    file->fh = (file->flags & O_ACCMODE) == O_RDWR;
-    int error = file->fh ? mappable_open(inode) : 0;
+    if ((file->flags & O_ACCMODE) != O_RDWR) {
+        file->fh = OPENING_PLAIN;
+        return 0;
+    }
+    file->fh = OPENING_MAPPABLE;
+    int error = mappable_open(inode);
     if (error)
         tree_release(pool, inode);
     return error;
 }
 
-void end_opening(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
+void opening_end(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
 {
-    if (file->fh)
+    if (file->fh == OPENING_MAPPABLE)
         mappable_release(inode);
     tree_release(pool, inode);
 }
@@ -51,26 +56,26 @@ static int try_open(const struct fuse_query *query)
 {
     struct pool *pool = pool_of(query->request);
     struct fuse_file_info file = query->file;
-    int error = tree_open(pool, query->inode, (file.flags & O_ACCMODE) != O_RDONLY);
-    if (!error)
-        error = begin_opening(pool, query->inode, &file);
-    if (error)
-        return error;
-    if (file.fh && mappable_must_drop_cache(pool, query->inode))
+    bool for_writing = (file.flags & O_ACCMODE) != O_RDONLY;
+    TRY(tree_open(pool, query->inode, for_writing));
+    TRY(opening_begin(pool, query->inode, &file));
+    if (file.fh == OPENING_MAPPABLE && mappable_must_drop_cache(pool, query->inode))
         file.keep_cache = 0;
+    /* The kernel sends no RELEASE for an opening whose reply it did not get. */
     if (fuse_reply_open(query->request, &file) != 0)
-        end_opening(pool, query->inode, &file);
+        opening_end(pool, query->inode, &file);
     return 0;
 }
 
 static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    waits_serve((struct fuse_query){request, try_open, inode, .file = *file});
+    waits_serve((struct fuse_query){
+        .request = request, .attempt = try_open, .inode = inode, .file = *file});
 }
 
 static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    end_opening(pool_of(request), inode, file);
+    opening_end(pool_of(request), inode, file);
     reply_status(request, 0);
 }
 
@@ -96,13 +101,20 @@ static int try_read(const struct fuse_query *query)
 {
     int error = tree_read_pieces(pool_of(query->request), query->inode, (uint64_t)query->offset,
                                  query->size, send_pieces, (void *)query);
-    return error && error != -ETIMEDOUT ? -EIO : error;
+    /* waits_serve must see a timeout as such. To the reader, every other failure is EIO. */
+    if (error == 0 || error == -ETIMEDOUT)
+        return error;
+    return -EIO;
 }
 
 static void on_read(fuse_req_t request, fuse_ino_t inode, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
-    waits_serve((struct fuse_query){request, try_read, inode, .offset = offset, .size = size,
+    waits_serve((struct fuse_query){.request = request,
+                                    .attempt = try_read,
+                                    .inode = inode,
+                                    .offset = offset,
+                                    .size = size,
                                     .file = *file});
 }
 
@@ -110,23 +122,31 @@ static void on_write(fuse_req_t request, fuse_ino_t inode, const char *bytes, si
                      off_t offset, struct fuse_file_info *file)
 {
     (void)file;
-    pthread_mutex_t *lock = lock_contents(inode);
+    struct mutex *lock = content_lock_of(inode);
+    mutex_lock(lock);
     int error = setgid_before_write(request, inode);
     if (!error)
         error = tree_write(pool_of(request), inode, (uint64_t)offset, bytes, length);
     if (error)
         mappable_note_range(inode, (uint64_t)offset, length);
-    pthread_mutex_unlock(lock);
-    reply_count(request, error ? error : (int64_t)length);
+    mutex_unlock(lock);
+
+    if (error)
+        reply_status(request, error);
+    else
+        fuse_reply_write(request, length);
 }
 
+/* A commit covers the whole pool, so it does not matter which file is named. */
 static void on_fsync(fuse_req_t request, fuse_ino_t inode, int data_only,
                      struct fuse_file_info *file)
 {
     (void)inode, (void)data_only, (void)file;
-    reply_status(request, pool_sync(pool_of(request)));
+    int error = pool_sync(pool_of(request));
+    reply_status(request, error);
 }
 
+/* Notes both ends of a range that may have become a hole. */
 static void note_edges(fuse_req_t request, fuse_ino_t inode, off_t offset, int64_t length)
 {
     mappable_note_edge(pool_of(request), inode, (uint64_t)offset);
@@ -137,13 +157,15 @@ static void on_fallocate(fuse_req_t request, fuse_ino_t inode, int mode, off_t o
                          struct fuse_file_info *file)
 {
     (void)file;
-    pthread_mutex_t *lock = lock_contents(inode);
+    struct mutex *lock = content_lock_of(inode);
+    mutex_lock(lock);
     int error = setgid_before_write(request, inode);
     if (!error)
         error = tree_fallocate(pool_of(request), inode, mode, (uint64_t)offset, (uint64_t)length);
     if (!error && (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE)))
         note_edges(request, inode, offset, length);
-    pthread_mutex_unlock(lock);
+    mutex_unlock(lock);
+
     reply_status(request, error);
 }
 
@@ -152,15 +174,23 @@ static void on_copy_file_range(fuse_req_t request, fuse_ino_t from, off_t from_o
                                struct fuse_file_info *to_file, size_t length, int flags)
 {
     (void)from_file, (void)to_file, (void)flags;
-    pthread_mutex_t *lock = lock_contents(to);
-    int64_t count = setgid_before_write(request, to);
-    if (!count)
+    struct mutex *lock = content_lock_of(to);
+    mutex_lock(lock);
+    int64_t count = 0;
+    int error = setgid_before_write(request, to);
+    if (!error)
         count = tree_clone(pool_of(request), from, (uint64_t)from_offset, to, (uint64_t)to_offset,
                            length);
+    if (count < 0)
+        error = (int)count;
     if (count > 0)
         note_edges(request, to, to_offset, count);
-    pthread_mutex_unlock(lock);
-    reply_count(request, count);
+    mutex_unlock(lock);
+
+    if (error)
+        reply_status(request, error);
+    else
+        fuse_reply_write(request, (size_t)count);
 }
 
 static int try_lseek(const struct fuse_query *query)
@@ -179,14 +209,16 @@ static void on_lseek(fuse_req_t request, fuse_ino_t inode, off_t offset, int whe
                      struct fuse_file_info *file)
 {
     (void)file;
-    waits_serve((struct fuse_query){request, try_lseek, inode, .offset = offset, .whence = whence});
+    waits_serve((struct fuse_query){.request = request,
+                                    .attempt = try_lseek,
+                                    .inode = inode,
+                                    .offset = offset,
+                                    .whence = whence});
 }
 
 void handlers_add_contents(struct fuse_lowlevel_ops *table)
 {
-    for (size_t i = 0; i < CONTENT_LOCKS; i++)
-        pthread_mutex_init(&content_locks[i], NULL);
-
+    /* There is no handler for FLUSH, so close(2) costs no round trip after the first. */
     table->open = on_open;
     table->release = on_release;
     table->read = on_read;

@@ -5,6 +5,16 @@
 #include "fs/fuse/handlers.h"
 #include "fs/fuse/waits.h"
 
+static struct fuse_entry_param entry_param(const struct tree_entry *entry)
+{
+    return (struct fuse_entry_param){.ino = entry->stat.st_ino,
+                                     .generation = entry->generation,
+                                     .attr = entry->stat,
+                                     .attr_timeout = CACHE_SECONDS,
+                                     .entry_timeout = CACHE_SECONDS};
+}
+
+/* Replies with the error if there is one, and otherwise with the entry. */
 static void reply_entry(fuse_req_t request, int error, const struct tree_entry *entry)
 {
     if (error) {
@@ -19,17 +29,21 @@ static int try_lookup(const struct fuse_query *query)
 {
     struct tree_entry entry;
     int error = tree_lookup(pool_of(query->request), query->inode, query->name, &entry);
-    if (error == -ENOENT) /* inode 0 is an absence that the kernel may remember */
-        fuse_reply_entry(query->request,
-                         &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
-    else if (!error)
-        reply_entry(query->request, 0, &entry);
-    return error == -ENOENT ? 0 : error;
+    if (error && error != -ENOENT)
+        return error;
+
+    /* Unlike an error, an entry for inode 0 lets the kernel remember that the name is absent. */
+    struct fuse_entry_param param = {.ino = 0, .entry_timeout = CACHE_SECONDS};
+    if (!error)
+        param = entry_param(&entry);
+    fuse_reply_entry(query->request, &param);
+    return 0;
 }
 
 static void on_lookup(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-    waits_serve((struct fuse_query){request, try_lookup, parent, .name = name});
+    waits_serve((struct fuse_query){
+        .request = request, .attempt = try_lookup, .inode = parent, .name = name});
 }
 
 static void on_forget(fuse_req_t request, fuse_ino_t inode, uint64_t lookups)
@@ -58,9 +72,10 @@ static int try_readlink(const struct fuse_query *query)
 
 static void on_readlink(fuse_req_t request, fuse_ino_t inode)
 {
-    waits_serve((struct fuse_query){request, try_readlink, .inode = inode});
+    waits_serve((struct fuse_query){.request = request, .attempt = try_readlink, .inode = inode});
 }
 
+/* Makes an inode that belongs to the caller. */
 static int make(fuse_req_t request, fuse_ino_t parent, const char *name, struct tree_new what,
                 struct tree_entry *out)
 {
@@ -75,7 +90,8 @@ static void make_and_reply(fuse_req_t request, fuse_ino_t parent, const char *na
                            struct tree_new what)
 {
     struct tree_entry entry;
-    reply_entry(request, make(request, parent, name, what, &entry), &entry);
+    int error = make(request, parent, name, what, &entry);
+    reply_entry(request, error, &entry);
 }
 
 static void on_mknod(fuse_req_t request, fuse_ino_t parent, const char *name, mode_t mode,
@@ -102,76 +118,93 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
     struct tree_entry entry;
     int error = make(request, parent, name, (struct tree_new){.mode = mode, .open = true}, &entry);
     if (!error)
-        error = begin_opening(pool, entry.stat.st_ino, file);
+        error = opening_begin(pool, entry.stat.st_ino, file);
     if (error) {
         reply_status(request, error);
         return;
     }
     struct fuse_entry_param param = entry_param(&entry);
+    /* The kernel sends no RELEASE for an opening whose reply it did not get. */
     if (fuse_reply_create(request, &param, file) != 0)
-        end_opening(pool, param.ino, file);
+        opening_end(pool, param.ino, file);
 }
 
 static void on_link(fuse_req_t request, fuse_ino_t inode, fuse_ino_t parent, const char *name)
 {
     struct tree_entry entry;
-    reply_entry(request, tree_link(pool_of(request), inode, parent, name, &entry), &entry);
+    int error = tree_link(pool_of(request), inode, parent, name, &entry);
+    reply_entry(request, error, &entry);
 }
 
 static void on_unlink(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-    reply_status(request, tree_unlink(pool_of(request), parent, name));
+    int error = tree_unlink(pool_of(request), parent, name);
+    reply_status(request, error);
 }
 
 static void on_rmdir(fuse_req_t request, fuse_ino_t parent, const char *name)
 {
-    reply_status(request, tree_rmdir(pool_of(request), parent, name));
+    int error = tree_rmdir(pool_of(request), parent, name);
+    reply_status(request, error);
 }
 
 static void on_rename(fuse_req_t request, fuse_ino_t old_parent, const char *old_name,
                       fuse_ino_t new_parent, const char *new_name, unsigned flags)
 {
-    reply_status(request,
-                 tree_rename(pool_of(request), old_parent, old_name, new_parent, new_name, flags));
+    int error = tree_rename(pool_of(request), old_parent, old_name, new_parent, new_name, flags);
+    reply_status(request, error);
 }
 
-/* Since Linux 5.1 this means that directories open without asking, and their listings are kept. */
+/* Since Linux 5.1, ENOSYS here makes the kernel open directories without asking, and keep their
+ * listings. */
 static void on_opendir(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
     (void)inode, (void)file;
     fuse_reply_err(request, ENOSYS);
 }
 
+enum listing_kind {
+    LIST_NAMES,
+    LIST_NAMES_AND_ATTRIBUTES
+};
+
+/* The reply to a READDIR or a READDIRPLUS, as it is being filled. */
 struct listing {
     fuse_req_t request;
-    bool attributes;
+    enum listing_kind kind;
     char *bytes;
     size_t used, size;
 };
 
+/* Returns false if the reply has no room for the entry. */
 static bool add_entry(void *context, const char *name, const struct tree_entry *entry,
                       uint64_t cookie)
 {
     struct listing *listing = context;
-    struct fuse_entry_param param = entry_param(entry);
-    char *place = listing->bytes + listing->used;
+    char *end = listing->bytes + listing->used;
     size_t room = listing->size - listing->used;
-    size_t needed =
-        listing->attributes
-            ? fuse_add_direntry_plus(listing->request, place, room, name, &param, (off_t)cookie)
-            : fuse_add_direntry(listing->request, place, room, name, &entry->stat, (off_t)cookie);
-    if (needed <= room)
-        listing->used += needed;
-    return needed <= room;
+    size_t needed;
+    if (listing->kind == LIST_NAMES_AND_ATTRIBUTES) {
+        struct fuse_entry_param param = entry_param(entry);
+        needed = fuse_add_direntry_plus(listing->request, end, room, name, &param, (off_t)cookie);
+    } else {
+        needed = fuse_add_direntry(listing->request, end, room, name, &entry->stat, (off_t)cookie);
+    }
+    if (needed > room)
+        return false;
+    listing->used += needed;
+    return true;
 }
 
-static int list(const struct fuse_query *query, bool attributes)
+static int try_listing(const struct fuse_query *query, enum listing_kind kind)
 {
-    struct listing listing = {query->request, attributes, malloc(query->size), 0, query->size};
+    struct listing listing = {.request = query->request, .kind = kind, .size = query->size};
+    listing.bytes = malloc(listing.size);
     if (!listing.bytes)
         return -ENOMEM;
+    bool with_attributes = kind == LIST_NAMES_AND_ATTRIBUTES;
     int error = tree_list(pool_of(query->request), query->inode, (uint64_t)query->offset,
-                          attributes, add_entry, &listing);
+                          with_attributes, add_entry, &listing);
     if (!error)
         fuse_reply_buf(query->request, listing.bytes, listing.used);
     free(listing.bytes);
@@ -180,27 +213,34 @@ static int list(const struct fuse_query *query, bool attributes)
 
 static int try_readdir(const struct fuse_query *query)
 {
-    return list(query, false);
+    return try_listing(query, LIST_NAMES);
 }
 
 static int try_readdirplus(const struct fuse_query *query)
 {
-    return list(query, true);
+    return try_listing(query, LIST_NAMES_AND_ATTRIBUTES);
 }
 
 static void on_readdir(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie,
                        struct fuse_file_info *file)
 {
     (void)file;
-    waits_serve((struct fuse_query){request, try_readdir, inode, .offset = cookie, .size = size});
+    waits_serve((struct fuse_query){.request = request,
+                                    .attempt = try_readdir,
+                                    .inode = inode,
+                                    .offset = cookie,
+                                    .size = size});
 }
 
 static void on_readdirplus(fuse_req_t request, fuse_ino_t inode, size_t size, off_t cookie,
                            struct fuse_file_info *file)
 {
     (void)file;
-    waits_serve(
-        (struct fuse_query){request, try_readdirplus, inode, .offset = cookie, .size = size});
+    waits_serve((struct fuse_query){.request = request,
+                                    .attempt = try_readdirplus,
+                                    .inode = inode,
+                                    .offset = cookie,
+                                    .size = size});
 }
 
 void handlers_add_names(struct fuse_lowlevel_ops *table)

@@ -1,4 +1,15 @@
-/* operations.h: turns FUSE requests into calls on the tree. */
+/* operations.h: turns FUSE requests into calls on the tree.
+ *
+ * To add a system call:
+ * 1. Give it its meaning in fs/tree/tree.h, which knows nothing of FUSE and which the simulator can
+ *    drive.
+ * 2. Write its handler, on_REQUEST, in the file for its job:
+ *        on_names.c       looking up, making, removing, moving and listing names
+ *        on_attributes.c  attributes, extended attributes and free space
+ *        on_contents.c    opening, reading, writing and syncing files
+ *    handlers.h has the rules that a handler keeps.
+ * 3. Enter the handler in the table, in the function at the end of that file.
+ * 4. If the kernel sends the request only when asked to, add its capability in operations.c. */
 #pragma once
 #define FUSE_USE_VERSION 312
 #include <fuse_lowlevel.h>
@@ -12,5 +23,6 @@ enum {
     OPERATIONS_BACKGROUND_MAX = 1024,
 };
 
-/* The session's user data is the `struct pool`. */
-void operations_init(struct fuse_lowlevel_ops *table);
+/* Prepares the handlers, and fills in the table for fuse_session_new. The session's user data must
+ * be the `struct pool`. Call it once in a process. Returns 0 or -ENOMEM. */
+int operations_init(struct fuse_lowlevel_ops *table);

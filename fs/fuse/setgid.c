@@ -3,49 +3,64 @@
 
 #include <stdlib.h>
 
-#include "fs/tree/tree.h"
+#include "fs/fuse/handlers.h"
 
-/* Gives the present mode too, when it returns true. */
-static bool is_forfeit(fuse_req_t request, fuse_ino_t inode, mode_t *mode)
+/* A caller whose other groups cannot be read counts as outside them, which is the safe side. */
+static bool caller_is_in_group(fuse_req_t request, gid_t group)
 {
-    const struct fuse_ctx *caller = fuse_req_ctx(request);
-    struct tree_entry entry;
-    if (caller->uid == 0 || tree_getattr(fuse_req_userdata(request), inode, &entry) != 0 ||
-        !(entry.stat.st_mode & S_ISGID) || caller->gid == entry.stat.st_gid)
-        return false;
+    if (fuse_req_ctx(request)->gid == group)
+        return true;
     gid_t *groups = malloc(NGROUPS_MAX * sizeof *groups);
-    int count = groups ? fuse_req_getgroups(request, NGROUPS_MAX, groups) : 0;
-    bool member = false;
-    for (int i = 0; i < count && i < NGROUPS_MAX; i++)
-        member |= groups[i] == entry.stat.st_gid;
+    if (!groups)
+        return false;
+    int count = fuse_req_getgroups(request, NGROUPS_MAX, groups);
+    bool found = false;
+    for (int i = 0; i < count && i < NGROUPS_MAX && !found; i++)
+        found = groups[i] == group;
     free(groups);
-    *mode = entry.stat.st_mode;
-    return !member;
+    return found;
 }
 
-bool setgid_is_forfeit(fuse_req_t request, fuse_ino_t inode)
+/* When it returns true, `*mode` is the inode's present mode. */
+static bool must_clear(fuse_req_t request, fuse_ino_t inode, mode_t *mode)
+{
+    if (fuse_req_ctx(request)->uid == 0)
+        return false;
+    struct tree_entry entry;
+    if (tree_getattr(pool_of(request), inode, &entry) != 0)
+        return false;
+    *mode = entry.stat.st_mode;
+    return (*mode & S_ISGID) && !caller_is_in_group(request, entry.stat.st_gid);
+}
+
+bool setgid_must_be_cleared(fuse_req_t request, fuse_ino_t inode)
 {
     mode_t mode;
-    return is_forfeit(request, inode, &mode);
+    return must_clear(request, inode, &mode);
 }
 
 void setgid_adjust_change(fuse_req_t request, fuse_ino_t inode, struct stat *wanted,
                           unsigned *fields)
 {
-    mode_t mode;
-    if (!(*fields & (TREE_SET_SIZE | TREE_SET_UID | TREE_SET_GID)) ||
-        !is_forfeit(request, inode, &mode) || S_ISDIR(mode))
+    if (!(*fields & (TREE_SET_SIZE | TREE_SET_UID | TREE_SET_GID)))
         return;
-    wanted->st_mode = (*fields & TREE_SET_MODE ? wanted->st_mode : mode) & ~(mode_t)S_ISGID;
+    mode_t mode;
+    if (!must_clear(request, inode, &mode))
+        return;
+    if (S_ISDIR(mode))
+        return;
+    if (*fields & TREE_SET_MODE)
+        mode = wanted->st_mode;
+    wanted->st_mode = mode & ~(mode_t)S_ISGID;
     *fields |= TREE_SET_MODE;
 }
 
 int setgid_before_write(fuse_req_t request, fuse_ino_t inode)
 {
-    struct tree_entry entry;
     mode_t mode;
-    if (!is_forfeit(request, inode, &mode))
+    if (!must_clear(request, inode, &mode))
         return 0;
     struct stat wanted = {.st_mode = mode & ~(mode_t)S_ISGID};
-    return tree_setattr(fuse_req_userdata(request), inode, &wanted, TREE_SET_MODE, &entry);
+    struct tree_entry entry;
+    return tree_setattr(pool_of(request), inode, &wanted, TREE_SET_MODE, &entry);
 }

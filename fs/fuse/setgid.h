@@ -7,10 +7,12 @@
 
 #include "fs/fuse/operations.h"
 
-/* Whether the inode is setgid and the caller is neither root nor in its group. */
-bool setgid_is_forfeit(fuse_req_t request, fuse_ino_t inode);
-/* Adds the loss of the bit to the arguments for tree_setattr, where it is due. */
+/* Call all of these without the pool lock. */
+
+/* Tells whether the inode is setgid and the caller is neither the superuser nor in its group. */
+bool setgid_must_be_cleared(fuse_req_t request, fuse_ino_t inode);
+/* If the change must clear the bit, adds that to the arguments for tree_setattr. */
 void setgid_adjust_change(fuse_req_t request, fuse_ino_t inode, struct stat *wanted,
                           unsigned *fields);
-/* Returns 0 or a negative errno. */
+/* Clears the bit if a write by this caller must. Returns 0 or the error of tree_setattr. */
 int setgid_before_write(fuse_req_t request, fuse_ino_t inode);

@@ -1,7 +1,10 @@
-/* waits.c: a query that needs a late disk waits on one of a few threads. Any more are parked, with
- * no thread, and each waiting thread takes over a parked query when its own has ended.
+/* waits.c: limits how many threads wait for late disks.
  *
- * Invariant: queries are parked only while every place for a waiting thread is taken. */
+ * A thread needs one of a few permits to go on waiting for a late disk. If there is none, it gives
+ * up the attempt and parks its query, which then has no thread. A thread that has a permit takes
+ * over the parked queries, one by one, when its own has ended.
+ *
+ * Invariant: queries are parked only while every permit is taken. */
 #include "fs/fuse/waits.h"
 
 #include <errno.h>
@@ -13,25 +16,35 @@
 #include "fs/base/thread.h"
 
 enum {
-    WAITING_THREADS_MAX = OPERATIONS_THREADS_MAX / 8 /* each may hold a whole run in memory */
+    /* There are few because each waiting thread may hold a whole run in memory. */
+    PERMITS = OPERATIONS_THREADS_MAX / 8
 };
 
 struct parked {
     struct parked *next;
     struct fuse_query query;
-    char name[];
+    char name[]; /* the query's name points here */
 };
 
-/* One thread's attempts. */
-struct server {
+/* The state of one thread while it is in waits_serve. */
+struct worker {
     const struct fuse_query *query;
-    bool has_place; /* among the waiting threads */
-    bool was_refused;
+    bool has_permit;
+    bool was_refused; /* the present attempt asked for a permit and got none */
 };
 
+enum park_result {
+    PARK_DONE,
+    PARK_GOT_PERMIT, /* one has come free, so the query is not parked but tried again */
+    PARK_NO_MEMORY
+};
+
+/* The lock guards the three variables below it. */
 static struct mutex lock = MUTEX_INITIALIZER;
-static unsigned waiting_threads;
-static struct parked *first_parked, **parked_tail = &first_parked;
+static unsigned permits_taken;
+static struct parked *first_parked;
+static struct parked **parked_tail = &first_parked;
+
 static atomic_bool stopping;
 
 void waits_stop(void)
@@ -39,9 +52,10 @@ void waits_stop(void)
     stopping = true;
 }
 
-/* Needs the lock. The caller frees the result. */
+/* Takes the query that `link` points to off the list. The caller frees it. */
 static struct parked *unpark(struct parked **link)
 {
+    ASSERT(mutex_is_held(&lock));
     struct parked *parked = *link;
     *link = parked->next;
     if (!*link)
@@ -49,106 +63,128 @@ static struct parked *unpark(struct parked **link)
     return parked;
 }
 
+/* A parked query has no thread to notice its interrupt, so the waiting threads look for it. */
 static void answer_interrupted_parked(void)
 {
     mutex_lock(&lock);
-    for (struct parked **link = &first_parked; *link;) {
-        if (!fuse_req_interrupted((*link)->query.request)) {
+    struct parked **link = &first_parked;
+    while (*link) {
+        if (fuse_req_interrupted((*link)->query.request)) {
+            struct parked *parked = unpark(link);
+            fuse_reply_err(parked->query.request, EINTR);
+            free(parked);
+        } else {
             link = &(*link)->next;
-            continue;
         }
-        struct parked *parked = unpark(link);
-        fuse_reply_err(parked->query.request, EINTR);
-        free(parked);
     }
     mutex_unlock(&lock);
 }
 
-/* Needs the lock. */
-static bool take_place(struct server *server)
+static void take_permit_if_free(struct worker *worker)
 {
-    if (!server->has_place && waiting_threads < WAITING_THREADS_MAX) {
-        waiting_threads++;
-        server->has_place = true;
+    ASSERT(mutex_is_held(&lock));
+    if (!worker->has_permit && permits_taken < PERMITS) {
+        permits_taken++;
+        worker->has_permit = true;
     }
-    return server->has_place;
 }
 
-/* It is asked only while the query is waiting for a late disk. */
+/* This is the thread's interrupt check, which is asked only while it waits for a late disk. */
 static bool must_stop_waiting(void *context)
 {
-    struct server *server = context;
-    if (stopping || fuse_req_interrupted(server->query->request))
+    struct worker *worker = context;
+    if (stopping || fuse_req_interrupted(worker->query->request))
         return true;
-    if (server->has_place) {
+    if (worker->has_permit) {
         answer_interrupted_parked();
         return false;
     }
     mutex_lock(&lock);
-    server->was_refused |= !take_place(server);
+    take_permit_if_free(worker);
     mutex_unlock(&lock);
-    return !server->has_place;
+    if (worker->has_permit)
+        return false;
+    worker->was_refused = true;
+    return true;
 }
 
-/* Gives -EAGAIN if a place has come free, so that the query is to be tried again at once. */
-static int park(struct server *server)
+static enum park_result park(struct worker *worker)
 {
-    const char *name = server->query->name ? server->query->name : "";
-    struct parked *parked = malloc(sizeof *parked + strlen(name) + 1);
+    const char *name = worker->query->name ? worker->query->name : "";
+    size_t name_bytes = strlen(name) + 1;
+    struct parked *parked = malloc(sizeof *parked + name_bytes);
     if (!parked)
-        return -ENOMEM;
-    *parked = (struct parked){.query = *server->query};
-    parked->query.name = memcpy(parked->name, name, strlen(name) + 1);
+        return PARK_NO_MEMORY;
+    *parked = (struct parked){.query = *worker->query};
+    memcpy(parked->name, name, name_bytes);
+    parked->query.name = parked->name;
 
     mutex_lock(&lock);
-    bool has_place = take_place(server);
-    if (!has_place) {
+    take_permit_if_free(worker);
+    if (!worker->has_permit) {
         *parked_tail = parked;
         parked_tail = &parked->next;
     }
     mutex_unlock(&lock);
-    if (has_place)
-        free(parked);
-    return has_place ? -EAGAIN : 0;
+    if (!worker->has_permit)
+        return PARK_DONE;
+    free(parked);
+    return PARK_GOT_PERMIT;
 }
 
-static void serve(struct server *server, const struct fuse_query *query)
+/* Returns 0 once the query is answered or parked, and otherwise the error to answer it with. */
+static int attempt_or_park(struct worker *worker)
 {
-    int error;
-    server->query = query;
-    do {
-        server->was_refused = false;
-        error = query->attempt(query);
-        if (error == -ETIMEDOUT && server->was_refused)
-            error = park(server);
-    } while (error == -EAGAIN && server->was_refused);
+    for (;;) {
+        worker->was_refused = false;
+        int error = worker->query->attempt(worker->query);
+        if (error != -ETIMEDOUT || !worker->was_refused)
+            return error;
+        enum park_result result = park(worker);
+        if (result == PARK_DONE)
+            return 0;
+        if (result == PARK_NO_MEMORY)
+            return -ENOMEM;
+    }
+}
+
+static void serve(struct worker *worker, const struct fuse_query *query)
+{
+    worker->query = query;
+    int error = attempt_or_park(worker);
     if (error == -ETIMEDOUT)
         error = fuse_req_interrupted(query->request) ? -EINTR : -EIO;
     if (error)
         fuse_reply_err(query->request, -error);
 }
 
-/* Returns NULL, and gives up the thread's place, if there is none. */
-static struct parked *take_parked(void)
+/* Returns the oldest parked query. If there is none, it gives back the thread's permit and returns
+ * NULL. One hold of the lock covers both, which keeps the invariant. */
+static struct parked *take_parked_or_return_permit(struct worker *worker)
 {
+    struct parked *parked = NULL;
     mutex_lock(&lock);
-    struct parked *parked = first_parked ? unpark(&first_parked) : NULL;
-    if (!parked)
-        waiting_threads--;
+    if (first_parked) {
+        ASSERT(permits_taken == PERMITS);
+        parked = unpark(&first_parked);
+    } else {
+        permits_taken--;
+        worker->has_permit = false;
+    }
     mutex_unlock(&lock);
     return parked;
 }
 
 void waits_serve(struct fuse_query query)
 {
-    struct server server = {0};
-    thread_set_interrupt(must_stop_waiting, &server);
-    serve(&server, &query);
-    while (server.has_place) {
-        struct parked *parked = take_parked();
+    struct worker worker = {0};
+    thread_set_interrupt(must_stop_waiting, &worker);
+    serve(&worker, &query);
+    while (worker.has_permit) {
+        struct parked *parked = take_parked_or_return_permit(&worker);
         if (!parked)
             break;
-        serve(&server, &parked->query);
+        serve(&worker, &parked->query);
         free(parked);
     }
     thread_clear_interrupt();

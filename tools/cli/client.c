@@ -91,13 +91,12 @@ int client_listen(int socket, struct call *call)
 static int start_serving(struct pool *pool, bool in_public, struct control **control,
                          struct problem *problem)
 {
-    char id[2 * POOL_ID_BYTES + 1];
-    bool writable;
-    int error = control_new(pool, NULL, control);
+    struct pool_description description;
+    int error = control_new_for_tool(pool, control);
     if (!error && in_public) {
-        error = control_describe(pool, id, &writable);
+        error = control_describe(pool, &description);
         if (!error)
-            error = control_listen(*control, id);
+            error = control_listen(*control, description.id);
         if (error)
             control_close(*control);
     }
@@ -117,7 +116,7 @@ static int call_self(struct pool *pool, struct call *call)
     if (socket < 0) {
         error = problem_set(&call->problem, socket, "cannot start: %s", strerror(-socket));
     } else {
-        channel_send(socket, request_encode(&call->request), NULL);
+        channel_send(socket, request_encode(&call->request));
         error = client_listen(socket, call);
     }
     int close_error = control_close(control);

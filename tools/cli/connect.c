@@ -82,7 +82,7 @@ static int connect_and_send(const struct channel_name *name, const struct ucred 
         close(socket);
         return -ECONNREFUSED;
     }
-    channel_send(socket, request_encode(request), NULL);
+    channel_send(socket, request_encode(request));
     return socket;
 }
 
