@@ -5,9 +5,9 @@ subdir('system')
 
 cli_library = static_library('sdfs-cli',
   files('cli/cli.c', 'cli/client.c', 'cli/damage.c', 'cli/disks.c', 'cli/extract.c', 'cli/map.c',
-        'cli/meter.c', 'cli/mount.c', 'cli/connect.c', 'cli/report_prometheus.c',
-        'cli/report_text.c', 'cli/salvage.c', 'cli/status.c', 'cli/target.c',
-        'cli/umount_helper.c', 'cli/unmount.c'),
+        'cli/meter.c', 'cli/mount.c', 'cli/mount_options.c', 'cli/connect.c',
+        'cli/report_prometheus.c', 'cli/report_text.c', 'cli/salvage.c', 'cli/status.c',
+        'cli/target.c', 'cli/umount_helper.c', 'cli/unmount.c'),
   dependencies: [fuse_dep, common_dep])
 
 sdfs = executable('sdfs', 'cli/sdfs_main.c',

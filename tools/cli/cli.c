@@ -14,8 +14,15 @@
 #include "tools/common/number.h"
 #include "tools/common/progress_bar.h"
 
+enum {
+    LONG_WORD_LETTERS = 8 /* a word this long is still recognised after two typing mistakes */
+};
+
+const struct option CLI_COMMON_OPTIONS[] = {CLI_OPTIONS_END};
+
+/* cli_main sets these before any thread starts. */
 static const struct program *running_program;
-static const struct subcommand *running_subcommand;
+static const struct subcommand *running_subcommand; /* NULL until one has been named */
 
 static void say(const char *label, const char *format, va_list arguments)
     __attribute__((format(printf, 2, 0)));
@@ -52,18 +59,31 @@ int cli_fail(const char *format, ...)
     return running_program->failure_status;
 }
 
-void cli_note(bool warning, const char *format, ...)
+void cli_note(const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    say(warning ? "warning: " : "", format, arguments);
+    say("", format, arguments);
     va_end(arguments);
+}
+
+void cli_warn(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    say("warning: ", format, arguments);
+    va_end(arguments);
+}
+
+void cli_out_of_memory(void)
+{
+    exit(cli_fail("out of memory"));
 }
 
 void *cli_need_memory(void *pointer)
 {
     if (!pointer)
-        exit(cli_fail("out of memory"));
+        cli_out_of_memory();
     return pointer;
 }
 
@@ -74,82 +94,106 @@ void cli_print_json(const json_t *value)
     free(text);
 }
 
-/* Output that was lost must not pass for success. */
-static int finish(int status)
+/* Returns `status`, unless output was lost, which must not pass for success. */
+static int flush_output(int status)
 {
-    if (fflush(stdout) != 0 || ferror(stdout))
+    bool flushed = fflush(stdout) == 0;
+    if (!flushed || ferror(stdout))
         return cli_fail("cannot write the output: %s", strerror(errno));
     return status;
 }
 
+static void print_subcommand_help(const struct program *program, const struct subcommand *command)
+{
+    printf("Usage: %s %s %s\n\n", program->name, command->name, command->arguments);
+    printf("%s.\n\n%s\n", command->summary, command->details);
+    printf("Example:\n  %s %s %s\n", program->name, command->name, command->example);
+}
+
+static void print_program_help(const struct program *program)
+{
+    printf("Usage: %s COMMAND [ARGUMENT...]\n\n%s\n\n", program->name, program->summary);
+    puts("Commands:");
+    for (const struct subcommand *command = program->subcommands; command->name; command++)
+        printf("  %-9s %s\n", command->name, command->summary);
+    printf("\n%s\n`%s COMMAND --help` explains each command.\n", program->details, program->name);
+}
+
 static noreturn void show_help(void)
 {
-    const struct program *program = running_program;
-    const struct subcommand *command = running_subcommand;
-    if (command) {
-        printf("Usage: %s %s %s\n\n%s.\n\n%s\nExample:\n  %s %s %s\n", program->name, command->name,
-               command->arguments, command->summary, command->details, program->name, command->name,
-               command->example);
-    } else {
-        printf("Usage: %s COMMAND [ARGUMENT...]\n\n%s\n\nCommands:\n", program->name,
-               program->summary);
-        for (command = program->subcommands; command->name; command++)
-            printf("  %-9s %s\n", command->name, command->summary);
-        printf("\n%s\n`%s COMMAND --help` explains each command.\n", program->details,
-               program->name);
-    }
-    exit(finish(EXIT_SUCCESS));
+    if (running_subcommand)
+        print_subcommand_help(running_program, running_subcommand);
+    else
+        print_program_help(running_program);
+    exit(flush_output(EXIT_SUCCESS));
 }
 
 static noreturn void show_version(void)
 {
     printf("%s %s\n", running_program->name, SDFS_VERSION);
-    exit(finish(EXIT_SUCCESS));
+    exit(flush_output(EXIT_SUCCESS));
 }
 
-/* The edit distance, with a swap of neighbours as one edit, is at most `edits`. */
+/* Tells whether the edit distance is at most `edits`. An edit deletes, inserts or changes a letter,
+ * or swaps two neighbours. */
 static bool within_edits(const char *a, const char *b, int edits)
 {
-    while (*a && *a == *b)
-        a++, b++;
+    while (*a && *a == *b) {
+        a++;
+        b++;
+    }
     if (!*a || !*b || edits == 0)
         return strlen(a) + strlen(b) <= (size_t)edits;
-    return within_edits(a + 1, b, edits - 1) || within_edits(a, b + 1, edits - 1) ||
-           within_edits(a + 1, b + 1, edits - 1) ||
-           (a[0] == b[1] && a[1] == b[0] && within_edits(a + 2, b + 2, edits - 1));
+
+    if (within_edits(a + 1, b, edits - 1))
+        return true;
+    if (within_edits(a, b + 1, edits - 1))
+        return true;
+    if (within_edits(a + 1, b + 1, edits - 1))
+        return true;
+    bool swapped = a[0] == b[1] && a[1] == b[0];
+    return swapped && within_edits(a + 2, b + 2, edits - 1);
 }
 
 bool cli_resembles(const char *typed, const char *word)
 {
-    return within_edits(typed, word, strlen(word) > 7 ? 2 : 1);
+    int edits = strlen(word) >= LONG_WORD_LETTERS ? 2 : 1;
+    return within_edits(typed, word, edits);
 }
 
 static noreturn void refuse_option(const char *typed, const struct option *options)
 {
     if (strncmp(typed, "--", 2) != 0)
         cli_usage_error("unknown option -%c", optopt);
-    for (; options->name; options++)
-        if (cli_resembles(typed + 2, options->name))
-            cli_usage_error("unknown option %s; did you mean --%s?", typed, options->name);
+    for (const struct option *known = options; known->name; known++)
+        if (cli_resembles(typed + 2, known->name))
+            cli_usage_error("unknown option %s; did you mean --%s?", typed, known->name);
     cli_usage_error("unknown option %s", typed);
 }
 
-int cli_option(int argc, char **argv, const char *letters, const struct option *options)
+bool cli_next_option(int argc, char **argv, const char *letters, const struct option *options,
+                     int *option)
 {
-    static const struct option only_common[] = {CLI_OPTIONS_END};
+    /* The leading colon keeps getopt_long quiet, and makes it return ':' for a missing value. */
     char all_letters[16];
     snprintf(all_letters, sizeof all_letters, ":hV%s", letters);
-    options = options ? options : only_common;
-    int option = getopt_long(argc, argv, all_letters, options, NULL);
-    if (option == 'h')
+    *option = getopt_long(argc, argv, all_letters, options, NULL);
+    if (*option == 'h')
         show_help();
-    if (option == 'V')
+    if (*option == 'V')
         show_version();
-    if (option == ':')
+    if (*option == ':')
         cli_usage_error("%s needs a value", argv[optind - 1]);
-    if (option == '?')
+    if (*option == '?')
         refuse_option(argv[optind - 1], options);
-    return option;
+    return *option != -1;
+}
+
+void cli_take_no_options(int argc, char **argv)
+{
+    /* One call is enough, because any option that it meets ends the process. */
+    int option;
+    cli_next_option(argc, argv, "", CLI_COMMON_OPTIONS, &option);
 }
 
 void cli_need_arguments(int argc, int count, const char *what)
@@ -183,16 +227,17 @@ uint64_t cli_size(const char *option, const char *text)
     return bytes;
 }
 
+/* Exits with a usage error if there is no such subcommand. */
 static const struct subcommand *find_subcommand(const char *name)
 {
-    const struct subcommand *command, *all = running_program->subcommands;
-    for (command = all; command->name; command++)
+    const struct subcommand *all = running_program->subcommands;
+    const struct subcommand *guess = NULL;
+    for (const struct subcommand *command = all; command->name; command++) {
         if (strcmp(command->name, name) == 0)
             return command;
-    const struct subcommand *guess = NULL;
-    for (command = all; command->name; command++)
         if (cli_resembles(name, command->name))
             guess = command;
+    }
     if (guess)
         cli_usage_error("unknown command '%s'; did you mean '%s'?", name, guess->name);
     cli_usage_error("unknown command '%s'. %s", name, running_program->hint);
@@ -208,12 +253,17 @@ static void raise_descriptor_limit(void)
     }
 }
 
-/* Were one of them closed, a disk's file would take its number and receive our messages. */
+/* If one of them were closed, a disk's file would take its number and receive our messages. */
 static bool fill_standard_descriptors(void)
 {
-    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
-        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDWR) != fd)
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++) {
+        bool is_open = fcntl(fd, F_GETFD) >= 0;
+        if (is_open)
+            continue;
+        int null = open("/dev/null", O_RDWR); /* it gets the lowest free number */
+        if (null != fd)
             return false;
+    }
     return true;
 }
 
@@ -224,13 +274,17 @@ int cli_main(const struct program *program, int argc, char **argv)
         return program->failure_status;
     if (argc < 2)
         cli_usage_error("no command was given");
-    if (strcmp(argv[1], "--version") == 0 || strcmp(argv[1], "-V") == 0)
+
+    const char *word = argv[1];
+    if (strcmp(word, "--version") == 0 || strcmp(word, "-V") == 0)
         show_version();
-    if (!strcmp(argv[1], "--help") || !strcmp(argv[1], "-h") || !strcmp(argv[1], "help")) {
-        running_subcommand = argc > 2 ? find_subcommand(argv[2]) : NULL;
+    if (strcmp(word, "--help") == 0 || strcmp(word, "-h") == 0 || strcmp(word, "help") == 0) {
+        if (argc > 2)
+            running_subcommand = find_subcommand(argv[2]);
         show_help();
     }
-    running_subcommand = find_subcommand(argv[1]);
+    running_subcommand = find_subcommand(word);
     raise_descriptor_limit();
-    return finish(running_subcommand->run(argc - 1, argv + 1));
+    int status = running_subcommand->run(argc - 1, argv + 1);
+    return flush_output(status);
 }

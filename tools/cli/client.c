@@ -8,6 +8,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "fs/base/error.h"
 #include "fs/control/control.h"
 #include "fs/control/text.h"
 #include "tools/cli/cli.h"
@@ -19,6 +20,12 @@ enum {
     HURRIED_DISK_TIMEOUT_MS = 1500
 };
 
+/* Who may send requests to a pool that this process has opened. */
+enum audience {
+    THIS_PROCESS_ONLY,
+    OTHER_TOOLS_TOO
+};
+
 static atomic_bool interrupted;
 
 static void note_interrupt(int signal_number)
@@ -27,6 +34,7 @@ static void note_interrupt(int signal_number)
     interrupted = true;
 }
 
+/* Each signal is caught once, so that a second one ends the process. */
 static void catch_interrupts(void)
 {
     struct sigaction action = {.sa_handler = note_interrupt,
@@ -40,63 +48,85 @@ bool client_interrupted(void)
     return interrupted;
 }
 
-/* Returns whether more messages are to come. */
-static bool take_message(struct call *call, json_t *message, int *error)
+static void show_notice(const json_t *message)
 {
-    json_t *item = json_object_get(message, "item");
     char *notice = text_get(message, "notice");
-    if (notice)
-        cli_note(json_get_bool(message, "warning"), "%s", notice);
+    if (!notice)
+        return;
+    if (json_get_bool(message, "warning"))
+        cli_warn("%s", notice);
+    else
+        cli_note("%s", notice);
     free(notice);
+}
+
+/* Handles one of the messages in fs/control/control.h. An error ends the call. */
+static int take_message(struct call *call, json_t *message, bool *is_last)
+{
+    show_notice(message);
     meter_show(json_object_get(message, "progress"));
-    if (item && !call->on_item(call->context, item)) {
-        *error = -EINTR;
-        return false;
+    json_t *item = json_object_get(message, "item");
+    if (item) {
+        bool go_on = call->on_item(call->context, item);
+        if (!go_on)
+            return -EINTR;
     }
-    if (!json_object_get(message, "status"))
-        return true;
+    *is_last = json_object_get(message, "status") != NULL;
+    if (!*is_last)
+        return 0;
     call->result = json_incref(json_object_get(message, "result"));
-    *error = connect_outcome(message, &call->problem);
-    return false;
+    return connect_outcome(message, &call->problem);
+}
+
+static int take_messages(struct channel_reader *reader, struct call *call)
+{
+    bool cancelled = false;
+    for (;;) {
+        /* The server takes this as a cancellation, and can still send its report. */
+        if (interrupted && !cancelled) {
+            cli_note("stopping...");
+            shutdown(reader->socket, SHUT_WR);
+            cancelled = true;
+        }
+        json_t *message;
+        int error = connect_receive(reader, TICK_MS, &message);
+        if (error == -ETIMEDOUT)
+            continue;
+        if (error)
+            return problem_set(&call->problem, error,
+                               "the pool's daemon ended without an answer; see its log");
+        bool is_last = false;
+        error = take_message(call, message, &is_last);
+        json_decref(message);
+        if (error || is_last)
+            return error;
+    }
 }
 
 int client_listen(int socket, struct call *call)
 {
     struct channel_reader reader = {.socket = socket, .line_max = REPLY_MAX_BYTES};
-    int error = 0;
-    for (bool more = true, stopping = false; more;) {
-        if (interrupted && !stopping) {
-            cli_note(false, "stopping...");
-            shutdown(socket, SHUT_WR);
-            stopping = true;
-        }
-        json_t *message;
-        error = connect_receive(&reader, TICK_MS, &message);
-        if (!error) {
-            more = take_message(call, message, &error);
-            json_decref(message);
-        } else if (error != -ETIMEDOUT) {
-            problem_describe(&call->problem,
-                             "the pool's daemon ended without an answer; see its log");
-            more = false;
-        }
-    }
+    int error = take_messages(&reader, call);
     progress_bar_clear();
     close(socket);
-    free(reader.bytes);
+    channel_reader_free(&reader);
     return error;
 }
 
-/* Takes over the pool. */
-static int start_serving(struct pool *pool, bool in_public, struct control **control,
-                         struct problem *problem)
+static int listen_for_other_tools(struct pool *pool, struct control *control)
 {
     struct pool_description description;
+    TRY(control_describe(pool, &description));
+    return control_listen(control, description.id);
+}
+
+/* Takes over the pool, and closes it if it fails. */
+static int start_serving(struct pool *pool, enum audience audience, struct control **control,
+                         struct problem *problem)
+{
     int error = control_new_for_tool(pool, control);
-    if (!error && in_public) {
-        error = control_describe(pool, &description);
-        if (!error)
-            error = control_listen(*control, description.id);
+    if (!error && audience == OTHER_TOOLS_TOO) {
+        error = listen_for_other_tools(pool, *control);
         if (error)
             control_close(*control);
     }
@@ -105,20 +135,24 @@ static int start_serving(struct pool *pool, bool in_public, struct control **con
     return error;
 }
 
-static int call_self(struct pool *pool, struct call *call)
+static int call_own_server(struct control *control, struct call *call)
 {
-    struct control *control;
-    int error =
-        start_serving(pool, command_is_job(call->request.command), &control, &call->problem);
-    if (error)
-        return error;
     int socket = control_connect_self(control);
-    if (socket < 0) {
-        error = problem_set(&call->problem, socket, "cannot start: %s", strerror(-socket));
-    } else {
-        channel_send(socket, request_encode(&call->request));
-        error = client_listen(socket, call);
-    }
+    if (socket < 0)
+        return problem_set(&call->problem, socket, "cannot start: %s", strerror(-socket));
+    channel_send(socket, request_encode(&call->request));
+    return client_listen(socket, call);
+}
+
+/* Takes over a pool that this process has opened, and closes it after the call. */
+static int call_opened_pool(struct pool *pool, struct call *call)
+{
+    /* A job lasts long enough that other tools may want to watch it, or to cancel it. */
+    bool is_job = command_is_job(call->request.command);
+    enum audience audience = is_job ? OTHER_TOOLS_TOO : THIS_PROCESS_ONLY;
+    struct control *control;
+    TRY(start_serving(pool, audience, &control, &call->problem));
+    int error = call_own_server(control, call);
     int close_error = control_close(control);
     if (close_error && (!error || error == -ECANCELED))
         return problem_set(&call->problem, close_error,
@@ -132,14 +166,18 @@ static int call_self(struct pool *pool, struct call *call)
 static bool lies_in_mount(const char *directory, const struct server *server)
 {
     char resolved[PATH_MAX];
+    if (target_resolve(directory, TARGET_TIMEOUT_MS, resolved) != 0)
+        return false;
     struct mount_info mount;
-    return directory[0] && target_resolve(directory, false, resolved) == 0 &&
-           mounts_find(resolved, &mount) == 0 && strcmp(mount.device, server->name.device) == 0;
+    if (mounts_find(resolved, &mount) != 0)
+        return false;
+    return strcmp(mount.device, server->name.device) == 0;
 }
 
 static int call_server(const struct server *server, struct call *call)
 {
-    if (lies_in_mount(call->request.directory, server))
+    bool has_new_disk = call->request.directory[0] != '\0';
+    if (has_new_disk && lies_in_mount(call->request.directory, server))
         return problem_set(&call->problem, -EINVAL,
                            "%s is inside the pool itself. A new disk is an empty directory on "
                            "another drive, and comes before the pool on the command line",
@@ -155,7 +193,8 @@ static int call_server(const struct server *server, struct call *call)
 static int explain_lone_path(const char *path, struct problem *problem)
 {
     struct mount_info mount;
-    if (mounts_find(path, &mount) == 0 && mount.is_sdfs)
+    int error = mounts_find(path, &mount);
+    if (!error && mount.is_sdfs)
         return problem_set(problem, -ENOENT, "%s is inside a pool; give its mount point, %s", path,
                            mount.point);
     return problem_set(problem, -ENOENT,
@@ -167,18 +206,23 @@ static int explain_lone_path(const char *path, struct problem *problem)
 static int call_once(const struct target *target, struct call *call)
 {
     enum command command = call->request.command;
-    bool writes = command_is_job(command) && command != COMMAND_CHECK;
+    bool is_job = command_is_job(command);
+    bool writes = is_job && command != COMMAND_CHECK;
+    const struct host *host = connect_host(is_job ? PRINT_ALL_EVENTS : PRINT_PLAIN_WARNINGS);
     struct pool_options options = {.access = writes ? POOL_WRITE_LATER : POOL_READ,
                                    .disk_timeout_ms = target->hurried ? HURRIED_DISK_TIMEOUT_MS : 0,
                                    .hurried = target->hurried};
-    struct pool *pool;
-    struct server server;
     call->mount_point[0] = '\0';
-    int error = connect_to_pool(target, connect_host(!command_is_job(command)), &options, &pool,
-                                &server, &call->problem);
+
+    struct connection connection;
+    int error = connect_to_pool(target, host, &options, &connection, &call->problem);
     if (error == -ENOENT && target->count == 1)
         return explain_lone_path(target->directories[0], &call->problem);
-    return error ? error : pool ? call_self(pool, call) : call_server(&server, call);
+    if (error)
+        return error;
+    if (connection.kind == CONNECTION_OPENED_POOL)
+        return call_opened_pool(connection.pool, call);
+    return call_server(&connection.server, call);
 }
 
 int client_call(const struct target *target, struct call *call)
@@ -196,17 +240,14 @@ int client_read_pool(const struct target *target, const char *advice,
                      int (*work)(struct pool *pool, void *context), void *context,
                      struct problem *problem)
 {
+    const struct host *host = connect_host(PRINT_ALL_EVENTS);
+    const struct pool_options options = {.access = POOL_READ};
     struct pool *pool;
+    TRY(connect_to_unused_pool(target, host, &options, advice, &pool, problem));
     struct control *control;
-    int error =
-        connect_to_unused_pool(target, connect_host(false),
-                               &(struct pool_options){.access = POOL_READ}, advice, &pool, problem);
-    if (!error)
-        error = start_serving(pool, true, &control, problem);
-    if (error)
-        return error;
+    TRY(start_serving(pool, OTHER_TOOLS_TOO, &control, problem));
     catch_interrupts();
-    error = work(pool, context);
+    int error = work(pool, context);
     control_close(control);
     return error;
 }

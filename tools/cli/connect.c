@@ -1,4 +1,11 @@
-/* connect.c: gets at a pool: through the process that has it open, or else by opening it. */
+/* connect.c: connects to a pool, through the process that has it open or else by opening it.
+ *
+ * A server is found in three steps:
+ * 1. The listening sockets are listed, and picked by the pool id or the mount's device in their
+ *    names (fs/control/channel.h).
+ * 2. Each is sent a hello. Its answer lists the directories that it holds, which tells a pool from
+ *    a copy that has the same id.
+ * 3. Anybody can bind such a name, so a listener counts only if its user is trusted. */
 #include "tools/cli/connect.h"
 
 #include <errno.h>
@@ -7,6 +14,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/error.h"
 #include "fs/control/events.h"
 #include "fs/control/held.h"
 #include "fs/control/text.h"
@@ -17,28 +25,24 @@ enum {
     HELLO_TIMEOUT_MS = 3000,
     HELLO_MAX_BYTES = 64 << 10,
     BUSY_TIMEOUT_MS = 6000, /* outlasts a status, which holds the pool but does not listen */
-    QUIET_WAIT_MS = 2000,
+    QUIET_WAIT_MS = 2000,   /* the user is told of a wait that is longer than this */
     RETRY_MS = 20,
 };
 
-static void print_event(void *only_plain_warnings, enum event kind, const char *disk_path,
-                        const char *message)
+static void print_event(void *context, enum event kind, const char *disk_path, const char *message)
 {
-    (void)disk_path;
-    if (!only_plain_warnings || kind == EVENT_WARNING)
-        cli_note(events_is_warning(kind), "%s", message);
+    (void)context, (void)disk_path;
+    if (events_is_warning(kind))
+        cli_warn("%s", message);
+    else
+        cli_note("%s", message);
 }
 
-/* Hosts are static here: a thread that is stuck on a disk may use one until the exit. */
-const struct host *connect_host(bool only_plain_warnings)
+static void print_plain_warning(void *context, enum event kind, const char *disk_path,
+                                const char *message)
 {
-    static struct host host;
-    if (!host.report) {
-        host = held_host();
-        host.report = print_event;
-        host.context = only_plain_warnings ? &host : NULL;
-    }
-    return &host;
+    if (kind == EVENT_WARNING)
+        print_event(context, kind, disk_path, message);
 }
 
 static void ignore_event(void *context, enum event kind, const char *disk_path, const char *message)
@@ -46,58 +50,86 @@ static void ignore_event(void *context, enum event kind, const char *disk_path, 
     (void)context, (void)kind, (void)disk_path, (void)message;
 }
 
-/* Leaves the directories noted in held.h. */
-static int identify(const char *const *paths, size_t count, char id[2 * POOL_ID_BYTES + 1])
+/* The hosts in this file are static, and are set up only once, because a thread that is stuck on a
+ * disk may use one until the process ends. */
+const struct host *connect_host(enum printed_events printed)
+{
+    static struct host hosts[PRINT_PLAIN_WARNINGS + 1];
+    struct host *host = &hosts[printed];
+    if (!host->report) {
+        *host = held_host();
+        host->report = printed == PRINT_ALL_EVENTS ? print_event : print_plain_warning;
+    }
+    return host;
+}
+
+/* Reads the pool's id from the labels. The directories stay noted until held_clear. */
+static int identify(const char *const *paths, size_t count, char id[POOL_ID_TEXT_BYTES])
 {
     static struct host host;
     if (!host.report) {
-        host = held_host();
+        host = held_host_until_clear();
         host.report = ignore_event;
-        host.close = host_posix.close;
     }
     uint8_t bytes[POOL_ID_BYTES];
     struct problem unused;
-    int error = pool_identify(&host, paths, count, LABEL_TIMEOUT_MS, bytes, &unused);
-    if (!error)
-        text_hex(id, bytes, sizeof bytes);
-    return error;
+    TRY(pool_identify(&host, paths, count, LABEL_TIMEOUT_MS, bytes, &unused));
+    text_hex(id, bytes, sizeof bytes);
+    return 0;
 }
 
 bool connect_is_disk(const char *path)
 {
-    char id[2 * POOL_ID_BYTES + 1];
+    char id[POOL_ID_TEXT_BYTES];
     int error = identify(&path, 1, id);
     held_clear();
     return error == 0;
 }
 
-/* A refusal may arrive before the request has gone, so a failure to send shows when reading. */
-static int connect_and_send(const struct channel_name *name, const struct ucred *expected,
-                            struct ucred *peer, const struct request *request)
+/* Returns a socket and gives the process at its other end, or returns a negative errno value. */
+static int open_socket(const struct channel_name *name, struct ucred *peer)
 {
     int socket = channel_connect(name);
     if (socket < 0)
         return socket;
-    if (channel_peer(socket, peer) != 0 || (expected && peer->uid != expected->uid)) {
+    if (channel_peer(socket, peer) != 0) {
         close(socket);
         return -ECONNREFUSED;
     }
-    channel_send(socket, request_encode(request));
     return socket;
+}
+
+/* A server may refuse us and hang up before the request has gone. Its reason can still be read, so
+ * a failure to send is left for the reader to find. */
+static void send_request(int socket, const struct request *request)
+{
+    (void)channel_send(socket, request_encode(request));
 }
 
 int connect_send(const struct server *server, const struct request *request)
 {
     struct ucred peer;
-    return connect_and_send(&server->name, &server->peer, &peer, request);
+    int socket = open_socket(&server->name, &peer);
+    if (socket < 0)
+        return socket;
+    /* The server may have ended since its hello, and another user may have taken its name. */
+    if (peer.uid != server->peer.uid) {
+        close(socket);
+        return -ECONNREFUSED;
+    }
+    send_request(socket, request);
+    return socket;
 }
 
 int connect_receive(struct channel_reader *reader, int timeout_ms, json_t **message)
 {
+    *message = NULL;
     const char *line;
     ssize_t length = channel_read(reader, timeout_ms, &line);
-    *message = length < 0 ? NULL : json_loadb(line, (size_t)length, 0, NULL);
-    return length < 0 ? (int)length : *message ? 0 : -EPROTO;
+    if (length < 0)
+        return (int)length;
+    *message = json_loadb(line, (size_t)length, 0, NULL);
+    return *message ? 0 : -EPROTO;
 }
 
 int connect_outcome(const json_t *message, struct problem *problem)
@@ -108,74 +140,132 @@ int connect_outcome(const json_t *message, struct problem *problem)
     return -(int)json_get_number(message, "status");
 }
 
-static bool is_trusted(const struct server *server, uid_t owner)
+/* Sets the server's `peer`, and returns as connect_receive does. */
+static int exchange_hello(struct server *server, json_t **reply)
 {
+    *reply = NULL;
+    int socket = open_socket(&server->name, &server->peer);
+    if (socket < 0)
+        return -ECONNREFUSED;
+    send_request(socket, &(struct request){.command = COMMAND_HELLO});
+    struct channel_reader reader = {.socket = socket, .line_max = HELLO_MAX_BYTES};
+    int error = connect_receive(&reader, HELLO_TIMEOUT_MS, reply);
+    close(socket);
+    channel_reader_free(&reader);
+    return error;
+}
+
+/* Tells whether the listener may be the target's server. `hello` is NULL if it refused us or did
+ * not answer, and then it cannot be ruled out by its directories. */
+static bool may_serve(const struct target *target, const struct server *server, const json_t *hello)
+{
+    uid_t owner = 0;
+    if (target->is_mount) {
+        owner = target->mount.owner;
+    } else if (hello) {
+        if (!held_shares(json_object_get(hello, "held"), &owner))
+            return false;
+    }
     uid_t uid = server->peer.uid;
     return uid == 0 || uid == geteuid() || uid == owner;
 }
 
-/* Returns 0 if the listener serves `mount`, or with none the noted directories; -ESHUTDOWN if it
- * does but is ending; -ENOENT if it does not; or another error, explained. */
-static int greet(const struct mount_info *mount, struct server *server, struct problem *problem)
+static int accept_hello(const json_t *reply, struct server *server, struct problem *problem)
 {
-    struct channel_reader reader = {.line_max = HELLO_MAX_BYTES};
-    reader.socket = connect_and_send(&server->name, NULL, &server->peer,
-                                     &(struct request){.command = COMMAND_HELLO});
-    if (reader.socket < 0)
-        return -ENOENT;
-    json_t *reply;
-    int error = connect_receive(&reader, HELLO_TIMEOUT_MS, &reply);
-    close(reader.socket);
-    free(reader.bytes);
-
+    TRY(connect_outcome(reply, problem));
     const json_t *hello = json_object_get(reply, "result");
-    uid_t owner = mount ? mount->owner : 0;
-    bool matches = mount || !hello || held_shares(json_object_get(hello, "held"), &owner);
-    if (!matches || !is_trusted(server, owner) || (error && error != -ETIMEDOUT)) {
+    char *point = text_get(hello, "mount_point");
+    snprintf(server->mount_point, sizeof server->mount_point, "%s", point ? point : "");
+    free(point);
+    return json_get_bool(hello, "closing") ? -ESHUTDOWN : 0;
+}
+
+/* Asks the listener that `server` names, and fills in the rest of `server`. It returns:
+ *     0           if the listener serves the target
+ *     -ESHUTDOWN  if it does, but is closing the pool
+ *     -ENOENT     if it does not
+ * Any other error is explained, and means that the listener refused us or did not answer. */
+static int greet(const struct target *target, struct server *server, struct problem *problem)
+{
+    json_t *reply;
+    int error = exchange_hello(server, &reply);
+    if (error && error != -ETIMEDOUT)
+        return -ENOENT;
+
+    if (!may_serve(target, server, json_object_get(reply, "result")))
         error = -ENOENT;
-    } else if (error) {
+    else if (error == -ETIMEDOUT)
         problem_describe(problem,
                          "process %d has the pool open but does not answer; is it stopped?",
                          server->peer.pid);
-    } else if ((error = connect_outcome(reply, problem)) == 0) {
-        char *point = text_get(hello, "mount_point");
-        snprintf(server->mount_point, sizeof server->mount_point, "%s", point ? point : "");
-        free(point);
-        error = json_get_bool(hello, "closing") ? -ESHUTDOWN : 0;
-    }
+    else
+        error = accept_hello(reply, server, problem);
     json_decref(reply);
     return error;
 }
 
-/* Looks for the listener of `mount`, or with none of the target's directories. Returns as greet. */
-static int find_server(const struct target *target, const struct mount_info *mount,
-                       struct server *server, struct problem *problem)
+static int pick_by_device(const struct target *target, const struct channel_name *names,
+                                int count, struct server *server, struct problem *problem)
 {
-    struct channel_name *names = NULL;
-    char id[2 * POOL_ID_BYTES + 1];
-    int count = channel_list(&names), best = -ENOENT;
-    if (count > 0 && !mount && identify(target_paths(target), target->count, id) != 0)
-        count = 0;
+    int best = -ENOENT;
     for (int i = 0; i < count && best != 0; i++) {
-        if (mount ? strcmp(names[i].device, mount->device) != 0 : strcmp(names[i].pool_id, id) != 0)
+        if (strcmp(names[i].device, target->mount.device) != 0)
             continue;
         server->name = names[i];
-        int error = greet(mount, server, problem);
-        /* A daemon that is ending may still bear the device number of a newer mount. */
-        if (error != -ENOENT && !(mount && error == -ESHUTDOWN) &&
-            (error == 0 || best != -ESHUTDOWN))
+        int error = greet(target, server, problem);
+        /* A daemon that is closing may still bear the device number of a newer mount. */
+        if (error != -ENOENT && error != -ESHUTDOWN)
             best = error;
     }
-    if (!mount)
-        held_clear();
-    free(names);
     return best;
+}
+
+/* Leaves the target's directories noted until held_clear. */
+static int pick_by_pool_id(const struct target *target, const struct channel_name *names,
+                                 int count, struct server *server, struct problem *problem)
+{
+    if (count <= 0)
+        return -ENOENT;
+    char id[POOL_ID_TEXT_BYTES];
+    if (identify(target_paths(target), target->count, id) != 0)
+        return -ENOENT;
+
+    int best = -ENOENT;
+    for (int i = 0; i < count; i++) {
+        if (strcmp(names[i].pool_id, id) != 0)
+            continue;
+        server->name = names[i];
+        int error = greet(target, server, problem);
+        if (error == 0)
+            return 0;
+        /* A server that is closing is known to be the target's, so it counts before the others. */
+        if (error != -ENOENT && best != -ESHUTDOWN)
+            best = error;
+    }
+    return best;
+}
+
+/* Greets each listener whose name fits the target, and returns the best of greet's results. */
+static int find_server(const struct target *target, struct server *server, struct problem *problem)
+{
+    struct channel_name *names = NULL;
+    int count = channel_list(&names);
+    int error;
+    if (target->is_mount) {
+        error = pick_by_device(target, names, count, server, problem);
+    } else {
+        error = pick_by_pool_id(target, names, count, server, problem);
+        held_clear();
+    }
+    free(names);
+    return error;
 }
 
 int connect_to_daemon(const struct mount_info *mount, struct server *server,
                       struct problem *problem)
 {
-    int error = find_server(NULL, mount, server, problem);
+    const struct target target = {.is_mount = true, .mount = *mount};
+    int error = find_server(&target, server, problem);
     if (error != -ENOENT)
         return error;
     if (mounts_is_dead(mount))
@@ -184,68 +274,101 @@ int connect_to_daemon(const struct mount_info *mount, struct server *server,
                            "starts it again",
                            mount->point);
     /* A daemon that was starting listens by the time that its mount answers. */
-    error = find_server(NULL, mount, server, problem);
+    error = find_server(&target, server, problem);
     if (error == -ENOENT)
         problem_describe(problem,
-                         "cannot reach the daemon of %s; run this in the network namespace where "
-                         "the pool was mounted",
+                         "cannot connect to the daemon of %s; run this in the network namespace "
+                         "where the pool was mounted",
                          mount->point);
     return error;
 }
 
-int connect_to_pool(const struct target *target, const struct host *host,
-                    const struct pool_options *options, struct pool **pool, struct server *server,
-                    struct problem *problem)
+static int connect_to_directories(const struct target *target, const struct host *host,
+                                  const struct pool_options *options, struct connection *out,
+                                  struct problem *problem)
 {
-    *pool = NULL;
-    if (target->is_mount)
-        return connect_to_daemon(&target->mount, server, problem);
-
-    int64_t start_ms = clock_now_ms(), busy_since_ms = start_ms;
-    for (bool told = false;; clock_sleep_ms(RETRY_MS)) {
+    int64_t start_ms = clock_now_ms();
+    int64_t busy_since_ms = start_ms;
+    bool told_user = false;
+    for (;;) {
         struct problem server_problem;
-        int found = find_server(target, NULL, server, &server_problem);
-        if (found == 0)
+        int server_error = find_server(target, &out->server, &server_problem);
+        if (!server_error) {
+            out->kind = CONNECTION_FOUND_SERVER;
             return 0;
-        if (found == -ESHUTDOWN) {
+        }
+        if (server_error == -ESHUTDOWN) {
             busy_since_ms = clock_now_ms();
-            if (!told && busy_since_ms - start_ms > QUIET_WAIT_MS) {
-                cli_note(false, "waiting for the pool's last commit");
-                told = true;
+            if (!told_user && busy_since_ms - start_ms > QUIET_WAIT_MS) {
+                cli_note("waiting for the pool's last commit");
+                told_user = true;
             }
+            clock_sleep_ms(RETRY_MS);
             continue;
         }
-        /* A listener that would not say may serve only a copy of this pool; the lock decides. */
-        int error = pool_open(host, target_paths(target), target->count, options, pool, problem);
-        if (error == -EBUSY && found != -ENOENT) {
-            *problem = server_problem;
-            return found;
-        }
-        if (error != -EBUSY || clock_now_ms() - busy_since_ms > BUSY_TIMEOUT_MS)
+
+        /* A listener that refused us or was silent may serve only a copy of this pool. The locks on
+         * the disks decide. */
+        out->kind = CONNECTION_OPENED_POOL;
+        int error =
+            pool_open(host, target_paths(target), target->count, options, &out->pool, problem);
+        if (error != -EBUSY)
             return error;
+        if (server_error != -ENOENT) {
+            *problem = server_problem;
+            return server_error;
+        }
+        if (clock_now_ms() - busy_since_ms > BUSY_TIMEOUT_MS)
+            return error;
+        clock_sleep_ms(RETRY_MS);
     }
+}
+
+int connect_to_pool(const struct target *target, const struct host *host,
+                    const struct pool_options *options, struct connection *out,
+                    struct problem *problem)
+{
+    *out = (struct connection){0};
+    if (!target->is_mount)
+        return connect_to_directories(target, host, options, out, problem);
+    out->kind = CONNECTION_FOUND_SERVER;
+    return connect_to_daemon(&target->mount, &out->server, problem);
+}
+
+static bool is_on_its_mount_point(const struct server *server)
+{
+    struct mount_info mount;
+    if (!mounts_pool_at(server->mount_point, &mount))
+        return false;
+    return strcmp(mount.device, server->name.device) == 0;
+}
+
+static int explain_in_use(const char *disk, const struct server *server, const char *advice,
+                          struct problem *problem)
+{
+    bool is_tool = server->mount_point[0] == '\0';
+    if (is_tool)
+        return problem_set(problem, -EBUSY,
+                           "the pool of %s is in use by process %d. Wait for it to end; `sdfs "
+                           "status` shows what it is doing",
+                           disk, server->peer.pid);
+    if (!is_on_its_mount_point(server))
+        return problem_set(problem, -EBUSY,
+                           "the pool of %s is in use through a bind mount, a container or files "
+                           "that are still open. Let go of it there, or run `kill %d`",
+                           disk, server->peer.pid);
+    return problem_set(problem, -EBUSY, "the pool of %s is in use: it is mounted on %s. %s", disk,
+                       server->mount_point, advice);
 }
 
 int connect_to_unused_pool(const struct target *target, const struct host *host,
                            const struct pool_options *options, const char *advice,
                            struct pool **pool, struct problem *problem)
 {
-    struct server server = {0};
-    int error = connect_to_pool(target, host, options, pool, &server, problem);
-    if (error || *pool)
-        return error;
-    struct mount_info mount;
-    if (server.mount_point[0] && (!mounts_pool_at(server.mount_point, &mount) ||
-                                  strcmp(mount.device, server.name.device) != 0))
-        return problem_set(problem, -EBUSY,
-                           "the pool of %s is in use through a bind mount, a container or files "
-                           "that are still open. Let go of it there, or run `kill %d`",
-                           target->directories[0], server.peer.pid);
-    if (server.mount_point[0])
-        return problem_set(problem, -EBUSY, "the pool of %s is in use: it is mounted on %s. %s",
-                           target->directories[0], server.mount_point, advice);
-    return problem_set(problem, -EBUSY,
-                       "the pool of %s is in use by process %d. Wait for it to end; `sdfs status` "
-                       "shows what it is doing",
-                       target->directories[0], server.peer.pid);
+    struct connection connection;
+    TRY(connect_to_pool(target, host, options, &connection, problem));
+    if (connection.kind == CONNECTION_FOUND_SERVER)
+        return explain_in_use(target->directories[0], &connection.server, advice, problem);
+    *pool = connection.pool;
+    return 0;
 }

@@ -2,118 +2,166 @@
 #include "tools/cli/target.h"
 
 #include <errno.h>
-#include <pthread.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
-#include "fs/base/clock.h"
 #include "fs/base/path.h"
+#include "fs/base/thread.h"
 #include "tools/cli/cli.h"
 
-enum {
-    TIMEOUT_MS = 10000,
-    HURRIED_TIMEOUT_MS = 500
-};
+static const char *skip_leading_dots(const char *path)
+{
+    while (strncmp(path, "./", 2) == 0) {
+        path++;
+        path += strspn(path, "/");
+    }
+    return path;
+}
+
+/* Returns a string to free. */
+static char *join_to_working_directory(const char *path)
+{
+    char *folder = getcwd(NULL, 0);
+    if (!folder)
+        exit(cli_fail("cannot find %s: the working directory is gone", path));
+    const char *separator = strcmp(folder, "/") == 0 ? "" : "/";
+    char *joined;
+    if (asprintf(&joined, "%s%s%s", folder, separator, skip_leading_dots(path)) < 0)
+        cli_out_of_memory();
+    free(folder);
+    return joined;
+}
+
+static void strip_trailing_slashes(char *path)
+{
+    size_t length = strlen(path);
+    while (length > 1 && path[length - 1] == '/')
+        length--;
+    path[length] = '\0';
+}
 
 char *target_absolute(const char *path)
 {
-    if (!*path)
+    if (path[0] == '\0')
         cli_usage_error("an empty string is not a path");
-    char *folder = *path == '/' ? NULL : getcwd(NULL, 0);
-    if (*path != '/' && !folder)
-        exit(cli_fail("cannot find %s: the working directory is gone", path));
-    while (strncmp(path, "./", 2) == 0)
-        path += 1 + strspn(path + 1, "/");
-
-    size_t size = (folder ? strlen(folder) : 0) + strlen(path) + 2;
-    char *absolute = cli_need_memory(malloc(size));
-    snprintf(absolute, size, "%s%s%s", folder ? folder : "", folder && folder[1] ? "/" : "", path);
-    free(folder);
-    for (size_t length = strlen(absolute); length > 1 && absolute[length - 1] == '/';)
-        absolute[--length] = '\0';
+    char *absolute;
+    if (path[0] == '/')
+        absolute = cli_need_memory(strdup(path));
+    else
+        absolute = join_to_working_directory(path);
+    strip_trailing_slashes(absolute);
     return absolute;
 }
 
+/* A call of realpath, which a thread of its own makes. The caller may give up on that thread, so
+ * the last of the two to release the resolution frees it. */
 struct resolution {
     char *path;
     char resolved[PATH_MAX];
     int error;
-    atomic_int owners; /* the caller may give up on the thread */
+    atomic_int owners;
 };
 
-static void release(struct resolution *resolution)
+static void free_resolution(struct resolution *resolution)
 {
-    if (--resolution->owners == 0) {
-        free(resolution->path);
-        free(resolution);
-    }
+    free(resolution->path);
+    free(resolution);
+}
+
+static void release_resolution(struct resolution *resolution)
+{
+    if (atomic_fetch_sub(&resolution->owners, 1) == 1)
+        free_resolution(resolution);
 }
 
 static void *resolve_thread(void *context)
 {
     struct resolution *resolution = context;
-    resolution->error = realpath(resolution->path, resolution->resolved) ? 0 : -errno;
-    release(resolution);
+    if (!realpath(resolution->path, resolution->resolved))
+        resolution->error = -errno;
+    release_resolution(resolution);
     return NULL;
 }
 
-int target_resolve(const char *path, bool hurried, char out[PATH_MAX])
+int target_resolve(const char *path, int64_t timeout_ms, char out[PATH_MAX])
 {
     struct resolution *resolution = cli_need_memory(calloc(1, sizeof *resolution));
     resolution->path = target_absolute(path);
     resolution->owners = 2;
-    struct timespec deadline =
-        clock_deadline(CLOCK_REALTIME, hurried ? HURRIED_TIMEOUT_MS : TIMEOUT_MS);
+
     pthread_t thread;
-    int error = -pthread_create(&thread, NULL, resolve_thread, resolution);
+    int error = thread_start(&thread, "sdfs-resolve", resolve_thread, resolution);
     if (error) {
-        resolution->owners--;
-    } else if (pthread_timedjoin_np(thread, NULL, &deadline) != 0) {
-        pthread_detach(thread);
-        error = -ETIMEDOUT;
-    } else {
+        free_resolution(resolution);
+        return error;
+    }
+    if (thread_join_within(thread, timeout_ms)) {
         error = resolution->error;
         memcpy(out, resolution->resolved, PATH_MAX);
+    } else {
+        must(pthread_detach(thread));
+        error = -ETIMEDOUT;
     }
-    release(resolution);
+    release_resolution(resolution);
     return error;
+}
+
+static int64_t timeout_ms_of(const struct target *target)
+{
+    return target->hurried ? TARGET_HURRIED_TIMEOUT_MS : TARGET_TIMEOUT_MS;
 }
 
 static void add_directory(struct target *target, const char *path)
 {
-    target->directories = cli_need_memory(
-        reallocarray(target->directories, target->count + 1, sizeof *target->directories));
-    target->directories[target->count++] = target_absolute(path);
+    char **longer = reallocarray(target->directories, target->count + 1, sizeof *longer);
+    target->directories = cli_need_memory(longer);
+    target->directories[target->count] = target_absolute(path);
+    target->count++;
 }
 
-static void add_joined(struct target *target, const char *joined)
+/* Copies the text before the first colon that splits, and returns what follows that colon. */
+static const char *split_at_colon(const char *list, char *part)
 {
-    char *part = cli_need_memory(malloc(strlen(joined) + 1));
-    while (*joined) {
-        size_t length = 0;
-        for (; *joined && *joined != ':'; joined++) {
-            joined += joined[0] == '\\' && joined[1] == ':';
-            part[length++] = *joined;
-        }
-        part[length] = '\0';
-        if (length > 0)
+    size_t length = 0;
+    while (*list && *list != ':') {
+        if (list[0] == '\\' && list[1] == ':')
+            list++;
+        part[length] = *list;
+        length++;
+        list++;
+    }
+    part[length] = '\0';
+    return *list == ':' ? list + 1 : list;
+}
+
+static void add_list(struct target *target, const char *list)
+{
+    char *part = cli_need_memory(malloc(strlen(list) + 1));
+    while (*list) {
+        list = split_at_colon(list, part);
+        if (part[0] != '\0')
             add_directory(target, part);
-        joined += *joined == ':';
     }
     free(part);
 }
 
+static bool is_list(const struct target *target, const char *argument)
+{
+    if (!strchr(argument, ':'))
+        return false;
+    char resolved[PATH_MAX];
+    return target_resolve(argument, timeout_ms_of(target), resolved) != 0;
+}
+
 void target_add_directories(struct target *target, char *const *arguments, int count)
 {
-    char resolved[PATH_MAX];
     for (int i = 0; i < count; i++) {
-        if (!strchr(arguments[i], ':') ||
-            target_resolve(arguments[i], target->hurried, resolved) == 0)
-            add_directory(target, arguments[i]);
+        if (is_list(target, arguments[i]))
+            add_list(target, arguments[i]);
         else
-            add_joined(target, arguments[i]);
+            add_directory(target, arguments[i]);
     }
     if (target->count == 0)
         cli_usage_error("no directory was given");
@@ -121,31 +169,51 @@ void target_add_directories(struct target *target, char *const *arguments, int c
 
 void target_set_pool(struct target *target, char *const *arguments, int count)
 {
-    char resolved[PATH_MAX];
     target_add_directories(target, arguments, count);
-    target->is_mount = target->count == 1 &&
-                       target_resolve(target->directories[0], target->hurried, resolved) == 0 &&
-                       mounts_pool_at(resolved, &target->mount);
+    if (target->count != 1)
+        return;
+    char resolved[PATH_MAX];
+    if (target_resolve(target->directories[0], timeout_ms_of(target), resolved) != 0)
+        return;
+    target->is_mount = mounts_pool_at(resolved, &target->mount);
     if (target->is_mount)
         target_free(target);
 }
 
 void target_free(struct target *target)
 {
-    while (target->count > 0)
-        free(target->directories[--target->count]);
+    for (size_t i = 0; i < target->count; i++)
+        free(target->directories[i]);
     free(target->directories);
     target->directories = NULL;
+    target->count = 0;
 }
 
-const char *target_overlap(const struct target *target, const char *path, bool beneath)
+/* Returns `buffer`, or the path as it was given if the disk is lost or slow to answer. */
+static const char *resolve_disk(const char *given, char buffer[PATH_MAX])
 {
-    char resolved[PATH_MAX];
+    int error = target_resolve(given, TARGET_HURRIED_TIMEOUT_MS, buffer);
+    return error ? given : buffer;
+}
+
+const char *target_disk_holding(const struct target *target, const char *path)
+{
+    char buffer[PATH_MAX];
     for (size_t i = 0; i < target->count; i++) {
-        const char *given = target->directories[i];
-        const char *disk = target_resolve(given, true, resolved) == 0 ? resolved : given;
-        if (beneath ? path_is_within(disk, path) : path_is_within(path, disk))
-            return given;
+        const char *disk = resolve_disk(target->directories[i], buffer);
+        if (path_is_within(path, disk))
+            return target->directories[i];
+    }
+    return NULL;
+}
+
+const char *target_disk_under(const struct target *target, const char *path)
+{
+    char buffer[PATH_MAX];
+    for (size_t i = 0; i < target->count; i++) {
+        const char *disk = resolve_disk(target->directories[i], buffer);
+        if (path_is_within(disk, path))
+            return target->directories[i];
     }
     return NULL;
 }
