@@ -14,7 +14,8 @@ enum {
 
 bool damage_gather(void *array, json_t *file)
 {
-    cli_need_memory(json_array_append(array, file) == 0 ? array : NULL);
+    if (json_array_append(array, file) != 0)
+        cli_out_of_memory();
     return true;
 }
 
@@ -29,9 +30,9 @@ void damage_print_file(const json_t *file)
     size_t count = json_array_size(ranges);
     for (size_t i = 0; i < count && i < RANGES_SHOWN; i++) {
         const json_t *range = json_array_get(ranges, i);
-        printf("%s%lld at %lld",
-               i ? ", " : "\tbytes lost: ", json_integer_value(json_array_get(range, 1)),
-               json_integer_value(json_array_get(range, 0)));
+        json_int_t offset = json_integer_value(json_array_get(range, 0));
+        json_int_t length = json_integer_value(json_array_get(range, 1));
+        printf("%s%lld at %lld", i == 0 ? "\tbytes lost: " : ", ", length, offset);
     }
     if (count > RANGES_SHOWN)
         printf(" and %s", meter_count(count - RANGES_SHOWN, "more range").text);

@@ -21,12 +21,15 @@ static const struct option CREATE_OPTIONS[] = {{"dry-run", no_argument, NULL, DR
                                                {"rows", required_argument, NULL, SHAPE_ROWS},
                                                {"code", required_argument, NULL, SHAPE_CODE},
                                                CLI_OPTIONS_END};
+/* These are all of the above but --dry-run. */
 static const struct option *const SHAPE_OPTIONS = CREATE_OPTIONS + 1;
 
+/* A shape has 0 for "auto". */
 static unsigned count_or_auto(const char *option, unsigned smallest, unsigned largest)
 {
-    return strcmp(optarg, "auto") == 0 ? 0
-                                       : (unsigned)cli_number(option, optarg, smallest, largest);
+    if (strcmp(optarg, "auto") == 0)
+        return 0;
+    return (unsigned)cli_number(option, optarg, smallest, largest);
 }
 
 static void take_shape_option(int option, struct pool_shape *shape)
@@ -49,7 +52,8 @@ int subcommand_create(int argc, char **argv)
 {
     struct pool_shape shape = {.parity = 1, .code = CODE_GF8};
     bool dry_run = false;
-    for (int option; (option = cli_option(argc, argv, "", CREATE_OPTIONS)) >= 0;) {
+    int option;
+    while (cli_next_option(argc, argv, "", CREATE_OPTIONS, &option)) {
         if (option == DRY_RUN)
             dry_run = true;
         else
@@ -62,8 +66,8 @@ int subcommand_create(int argc, char **argv)
     struct pool_summary summary;
     struct problem problem;
     size_t count = target.count;
-    int error = pool_create(connect_host(false), target_paths(&target), count, &shape, dry_run,
-                            &summary, &problem);
+    int error = pool_create(connect_host(PRINT_ALL_EVENTS), target_paths(&target), count, &shape,
+                            dry_run, &summary, &problem);
     target_free(&target);
     if (error)
         return cli_fail("%s", problem.text);
@@ -84,6 +88,7 @@ static void copy_path(char out[PATH_MAX], const char *path)
         exit(cli_fail("a path may have %d bytes at most: %s", PATH_MAX - 1, path));
 }
 
+/* A disk is named by its id or by its directory. */
 static void copy_disk(char out[PATH_MAX], const char *disk)
 {
     if (strlen(disk) == DISK_ID_DIGITS && strspn(disk, "0123456789abcdefABCDEF") == DISK_ID_DIGITS)
@@ -92,9 +97,9 @@ static void copy_disk(char out[PATH_MAX], const char *disk)
         copy_path(out, disk);
 }
 
-static void take_no_options(int argc, char **argv, int arguments, const char *what)
+static void take_only_arguments(int argc, char **argv, int arguments, const char *what)
 {
-    cli_option(argc, argv, "", NULL);
+    cli_take_no_options(argc, argv);
     cli_need_arguments(argc, arguments, what);
 }
 
@@ -103,14 +108,18 @@ static int run_job(int argc, char **argv, struct call *call, int (*report)(struc
 {
     struct target target = {0};
     target_set_pool(&target, argv + optind, argc - optind);
-    int error = client_call(&target, call), status;
+    int error = client_call(&target, call);
     target_free(&target);
+
+    int status;
     if (error == -ECANCELED)
         status = cli_fail("%s was stopped before its end. The pool is safe, and the same command "
                           "finishes the job",
                           argv[0]);
+    else if (error)
+        status = cli_fail("%s", call->problem.text);
     else
-        status = error ? cli_fail("%s", call->problem.text) : report(call);
+        status = report(call);
     json_decref(call->result);
     return status;
 }
@@ -143,7 +152,7 @@ static int report_add(struct call *call)
 int subcommand_add(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_ADD};
-    take_no_options(argc, argv, 2, "an empty directory, and then the pool");
+    take_only_arguments(argc, argv, 2, "an empty directory, and then the pool");
     copy_path(call.request.directory, argv[optind++]);
     return run_job(argc, argv, &call, report_add);
 }
@@ -158,7 +167,7 @@ static int report_remove(struct call *call)
 int subcommand_remove(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_REMOVE};
-    take_no_options(argc, argv, 2, "a disk, and then the pool");
+    take_only_arguments(argc, argv, 2, "a disk, and then the pool");
     copy_disk(call.request.disk, argv[optind++]);
     return run_job(argc, argv, &call, report_remove);
 }
@@ -166,7 +175,8 @@ int subcommand_remove(int argc, char **argv)
 static int report_replace(struct call *call)
 {
     json_t *report = call->result;
-    cli_need_memory(json_object_set(report, "damaged_files", call->context) == 0 ? report : NULL);
+    if (json_object_set(report, "damaged_files", call->context) != 0)
+        cli_out_of_memory();
     bool files_lost = json_array_size(call->context) > 0;
     bool lost = files_lost || json_get_number(report, "lost_sectors") > 0;
     if (lost)
@@ -176,15 +186,16 @@ static int report_replace(struct call *call)
                ". List the new disk from now on when you mount the pool, in fstab too.\n");
     if (files_lost)
         return cli_fail("the disk is replaced, but the files listed have lost data");
-    return lost ? cli_fail("the disk is replaced, but some metadata is lost. If the old disk can "
-                           "still be read, list it with the others and run `sdfs-scrub repair`")
-                : EXIT_SUCCESS;
+    if (lost)
+        return cli_fail("the disk is replaced, but some metadata is lost. If the old disk can "
+                        "still be read, list it with the others and run `sdfs-scrub repair`");
+    return EXIT_SUCCESS;
 }
 
 int subcommand_replace(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_REPLACE, .on_item = damage_gather};
-    take_no_options(argc, argv, 3, "the old disk, an empty directory, and then the pool");
+    take_only_arguments(argc, argv, 3, "the old disk, an empty directory, and then the pool");
     copy_disk(call.request.disk, argv[optind++]);
     copy_path(call.request.directory, argv[optind++]);
     call.context = cli_need_memory(json_array());
@@ -196,11 +207,12 @@ int subcommand_replace(int argc, char **argv)
 int subcommand_reshape(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_RESHAPE};
-    for (int option; (option = cli_option(argc, argv, "", SHAPE_OPTIONS)) >= 0;) {
+    int option;
+    while (cli_next_option(argc, argv, "", SHAPE_OPTIONS, &option)) {
         take_shape_option(option, &call.request.shape);
         call.request.shape_fields |= (unsigned)option;
     }
-    cli_need_arguments(argc, 1, "a mount point, or the pool's directories");
+    cli_need_arguments(argc, 1, TARGET_POOL_ARGUMENTS);
     return run_job(argc, argv, &call, report_pool);
 }
 
@@ -213,6 +225,6 @@ static int report_compact(struct call *call)
 int subcommand_compact(int argc, char **argv)
 {
     struct call call = {.request.command = COMMAND_COMPACT};
-    take_no_options(argc, argv, 1, "a mount point, or the pool's directories");
+    take_only_arguments(argc, argv, 1, TARGET_POOL_ARGUMENTS);
     return run_job(argc, argv, &call, report_compact);
 }

@@ -14,6 +14,7 @@
 #include <unistd.h>
 
 #include "fs/base/clock.h"
+#include "fs/base/error.h"
 #include "fs/control/commands.h"
 #include "fs/tree/tree.h"
 #include "tools/cli/cli.h"
@@ -35,10 +36,11 @@ struct extraction {
     struct problem problem;
     struct pool *pool;
     struct salvage salvage;
-    int top;
+    int top;      /* the destination, open */
     void *linked; /* a search tree of `struct first_name` */
     bool stopped; /* by Ctrl-C, or because the destination takes no more */
-    uint64_t files, damaged, failed, unprivileged;
+    uint64_t files, damaged, failed;
+    uint64_t unprivileged; /* attributes that only root could have set */
 
     unsigned depth;
     uint64_t ancestors[DEPTH_MAX];
@@ -55,6 +57,7 @@ struct first_name {
     size_t lost_count;
 };
 
+/* Names are gathered first, because the pool cannot be called from within a listing. */
 struct batch {
     size_t count;
     uint64_t cookie;
@@ -88,7 +91,7 @@ static void note_failure(struct extraction *job, const char *what, int error)
 {
     job->failed++;
     job->stopped |= error == -ENOSPC || error == -EDQUOT || error == -EROFS;
-    cli_note(true, "%s: cannot %s: %s", job->path[0] ? job->path : "/", what, strerror(-error));
+    cli_warn("%s: cannot %s: %s", job->path[0] ? job->path : "/", what, strerror(-error));
 }
 
 /* Takes a system call's result. What only root may set is counted, and mentioned once. */
@@ -103,7 +106,8 @@ static bool check_attribute(struct extraction *job, const char *what, int result
 
 static void copy_xattrs(struct extraction *job, uint64_t inode, int folder, const char *name)
 {
-    char *names = job->xattr_names, path[TREE_NAME_MAX + 32];
+    char *names = job->xattr_names;
+    char path[TREE_NAME_MAX + 32];
     snprintf(path, sizeof path, "/proc/self/fd/%d/%s", folder, name);
     ssize_t length = tree_listxattr(job->pool, inode, true, names, sizeof job->xattr_names);
     if (length < 0 || (length > 0 && names[length - 1] != '\0')) {
@@ -171,10 +175,14 @@ static int make_leaf(struct extraction *job, const struct stat *from, int folder
     job->salvage.lost_count = 0;
     if (S_ISREG(from->st_mode))
         return make_file(job, from, folder, name);
-    if (!S_ISLNK(from->st_mode))
-        return mknodat(folder, name, (from->st_mode & S_IFMT) | 0600, from->st_rdev) ? -errno : 0;
-    int result = tree_readlink(job->pool, from->st_ino, job->buffer);
-    return result < 0 ? result : symlinkat(job->buffer, folder, name) ? -errno : 0;
+    if (S_ISLNK(from->st_mode)) {
+        int result = tree_readlink(job->pool, from->st_ino, job->buffer);
+        if (result < 0)
+            return result;
+        return symlinkat(job->buffer, folder, name) == 0 ? 0 : -errno;
+    }
+    mode_t private_mode = (from->st_mode & S_IFMT) | 0600;
+    return mknodat(folder, name, private_mode, from->st_rdev) == 0 ? 0 : -errno;
 }
 
 static int compare_inodes(const void *a, const void *b)
@@ -210,7 +218,7 @@ static int copy_leaf(struct extraction *job, const struct stat *from, int folder
         return 0;
     }
     if (first)
-        cli_note(true, "%s: cannot link it (%s), so it is copied", job->path, strerror(errno));
+        cli_warn("%s: cannot link it (%s), so it is copied", job->path, strerror(errno));
     int error = make_leaf(job, from, folder, name);
     if (error)
         return error;
@@ -241,23 +249,31 @@ static int copy_directory(struct extraction *job, const struct stat *from, int f
     return 0;
 }
 
+static int copy_inode(struct extraction *job, uint64_t inode, int folder, const char *name,
+                      const char *only)
+{
+    if (*name == '\0' || strchr(name, '/') || strlen(name) > TREE_NAME_MAX)
+        return -EUCLEAN;
+    struct tree_entry entry;
+    TRY(tree_getattr(job->pool, inode, &entry));
+    if (S_ISDIR(entry.stat.st_mode))
+        return copy_directory(job, &entry.stat, folder, name, only);
+    TRY(copy_leaf(job, &entry.stat, folder, name));
+    job->files++;
+    return 0;
+}
+
 static void copy_entry(struct extraction *job, uint64_t inode, int folder, const char *name,
                        const char *only)
 {
     char *end = strchr(job->path, '\0');
     snprintf(end, TREE_NAME_MAX + 2, "/%s", name);
-    bool valid = *name && !strchr(name, '/') && strlen(name) <= TREE_NAME_MAX;
-    struct tree_entry entry;
-    int error = valid ? tree_getattr(job->pool, inode, &entry) : -EUCLEAN;
-    if (!error)
-        error = S_ISDIR(entry.stat.st_mode) ? copy_directory(job, &entry.stat, folder, name, only)
-                                            : copy_leaf(job, &entry.stat, folder, name);
+    int error = copy_inode(job, inode, folder, name, only);
     if (error)
         note_failure(job, "save it", error);
-    else
-        job->files += !S_ISDIR(entry.stat.st_mode);
     *end = '\0';
-    job->stopped |= !show_progress(0);
+    if (!show_progress(0))
+        job->stopped = true;
 }
 
 static bool gather_name(void *context, const char *name, const struct tree_entry *entry,
@@ -272,80 +288,128 @@ static bool gather_name(void *context, const char *name, const struct tree_entry
     return batch->count < BATCH_NAMES;
 }
 
-/* Looks up the first component of `*path`, and moves past it. Returns 1, or 0 if there is none. */
-static int step(struct pool *pool, const char **path, uint64_t *inode, char name[TREE_NAME_MAX + 1])
+/* Moves past slashes and "." components, and tells whether a name follows. */
+static bool skip_to_name(const char **path)
 {
-    do {
+    for (;;) {
         *path += strspn(*path, "/");
-        size_t length = strcspn(*path, "/");
-        if (length == 0 || length > TREE_NAME_MAX)
-            return length ? -ENAMETOOLONG : 0;
-        *(char *)mempcpy(name, *path, length) = '\0';
-        *path += length;
-    } while (strcmp(name, ".") == 0);
+        bool is_dot = **path == '.' && strcspn(*path, "/") == 1;
+        if (!is_dot)
+            return **path != '\0';
+        (*path)++;
+    }
+}
+
+/* Looks up the name at the start of `*path` in the directory `*inode`, and moves both on. */
+static int follow_name(struct pool *pool, const char **path, uint64_t *inode,
+                       char name[TREE_NAME_MAX + 1])
+{
+    size_t length = strcspn(*path, "/");
+    if (length > TREE_NAME_MAX)
+        return -ENAMETOOLONG;
+    memcpy(name, *path, length);
+    name[length] = '\0';
+    *path += length;
+    if (strcmp(name, "..") == 0)
+        return -EINVAL;
     struct tree_entry entry;
-    int error = strcmp(name, "..") == 0 ? -EINVAL : tree_lookup(pool, *inode, name, &entry);
-    if (!error)
-        *inode = entry.stat.st_ino;
-    return error ? error : 1;
+    TRY(tree_lookup(pool, *inode, name, &entry));
+    *inode = entry.stat.st_ino;
+    return 0;
+}
+
+static int copy_one_entry(struct extraction *job, uint64_t inode, int folder, const char *only)
+{
+    char name[TREE_NAME_MAX + 1];
+    TRY(follow_name(job->pool, &only, &inode, name));
+    copy_entry(job, inode, folder, name, only);
+    return 0;
+}
+
+static int copy_all_entries(struct extraction *job, uint64_t inode, int folder)
+{
+    struct batch *batch = cli_need_memory(calloc(1, sizeof *batch));
+    int error = 0;
+    bool more = true;
+    while (more && !job->stopped) {
+        batch->count = 0;
+        error = tree_list(job->pool, inode, batch->cookie, false, gather_name, batch);
+        more = !error && batch->count == BATCH_NAMES;
+        for (size_t i = 0; i < batch->count && !job->stopped; i++)
+            copy_entry(job, batch->inodes[i], folder, batch->names[i], "");
+    }
+    free(batch);
+    return error;
 }
 
 /* `only` is what remains of --only's path below this directory. */
 static void copy_contents(struct extraction *job, uint64_t inode, int folder, const char *only)
 {
-    struct batch *batch = cli_need_memory(calloc(1, sizeof *batch));
     job->ancestors[job->depth++] = inode;
-    int result = step(job->pool, &only, &inode, batch->names[0]);
-    if (result == 1)
-        copy_entry(job, inode, folder, batch->names[0], only);
-    for (bool more = result == 0; more && !job->stopped;) {
-        batch->count = 0;
-        result = tree_list(job->pool, inode, batch->cookie, false, gather_name, batch);
-        more = result == 0 && batch->count == BATCH_NAMES;
-        for (size_t i = 0; i < batch->count && !job->stopped; i++)
-            copy_entry(job, batch->inodes[i], folder, batch->names[i], "");
-    }
-    if (result < 0)
-        note_failure(job, "list it", result);
+    int error;
+    if (skip_to_name(&only))
+        error = copy_one_entry(job, inode, folder, only);
+    else
+        error = copy_all_entries(job, inode, folder);
+    if (error)
+        note_failure(job, "list it", error);
     job->depth--;
-    free(batch);
 }
 
 static int check_only(struct extraction *job)
 {
     const char *rest = job->only;
-    char name[TREE_NAME_MAX + 1];
     uint64_t inode = TOP_DIRECTORY;
-    int result;
-    while ((result = step(job->pool, &rest, &inode, name)) == 1)
-        continue;
-    if (result < 0)
-        problem_describe(&job->problem,
-                         "cannot find %s in the pool: %s. Give its path from the pool's top, "
-                         "without the mount point",
-                         job->only, strerror(-result));
-    return result;
+    while (skip_to_name(&rest)) {
+        char name[TREE_NAME_MAX + 1];
+        int error = follow_name(job->pool, &rest, &inode, name);
+        if (error)
+            return problem_set(&job->problem, error,
+                               "cannot find %s in the pool: %s. Give its path from the pool's top, "
+                               "without the mount point",
+                               job->only, strerror(-error));
+    }
+    return 0;
+}
+
+/* A new filesystem counts as empty. */
+static bool is_empty(DIR *listing)
+{
+    for (const struct dirent *entry = readdir(listing); entry; entry = readdir(listing)) {
+        const char *name = entry->d_name;
+        if (strcmp(name, ".") != 0 && strcmp(name, "..") != 0 && strcmp(name, "lost+found") != 0)
+            return false;
+    }
+    return true;
+}
+
+static int refuse_destination(struct extraction *job, int error)
+{
+    return problem_set(&job->problem, error, "cannot use %s: %s", job->destination,
+                       strerror(-error));
+}
+
+static int take_destination(struct extraction *job, DIR *listing)
+{
+    if (!is_empty(listing))
+        return problem_set(&job->problem, -ENOTEMPTY,
+                           "%s is not empty; extract into a new or empty directory",
+                           job->destination);
+    job->top = fcntl(dirfd(listing), F_DUPFD_CLOEXEC, 0);
+    if (job->top < 0)
+        return refuse_destination(job, -errno);
+    check_attribute(job, "keep other users out", fchmod(job->top, 0700));
+    return 0;
 }
 
 static int open_destination(struct extraction *job)
 {
-    const char *path = job->destination;
-    DIR *listing = mkdir(path, 0700) == 0 || errno == EEXIST ? opendir(path) : NULL;
+    if (mkdir(job->destination, 0700) != 0 && errno != EEXIST)
+        return refuse_destination(job, -errno);
+    DIR *listing = opendir(job->destination);
     if (!listing)
-        return problem_set(&job->problem, -EIO, "cannot use %s: %s", path, strerror(errno));
-    const struct dirent *entry;
-    while ((entry = readdir(listing)) &&
-           (!strcmp(entry->d_name, ".") || !strcmp(entry->d_name, "..") ||
-            !strcmp(entry->d_name, "lost+found")))
-        continue;
-    int error = 0;
-    if (entry)
-        error = problem_set(&job->problem, -ENOTEMPTY,
-                            "%s is not empty; extract into a new or empty directory", path);
-    else if ((job->top = fcntl(dirfd(listing), F_DUPFD_CLOEXEC, 0)) < 0)
-        error = problem_set(&job->problem, -EIO, "cannot use %s: %s", path, strerror(errno));
-    else
-        check_attribute(job, "keep other users out", fchmod(job->top, 0700));
+        return refuse_destination(job, -errno);
+    int error = take_destination(job, listing);
     closedir(listing);
     return error;
 }
@@ -356,18 +420,21 @@ static int extract(struct pool *pool, void *context)
     job->pool = pool;
     job->salvage =
         (struct salvage){.pool = pool, .buffer = job->buffer, .on_copied = show_progress};
-    struct tree_entry root;
+    struct tree_entry top;
     struct statvfs space;
-    int error = tree_getattr(pool, TOP_DIRECTORY, &root);
-    if (error || (error = tree_statfs(pool, &space)))
+    int error = tree_getattr(pool, TOP_DIRECTORY, &top);
+    if (!error)
+        error = tree_statfs(pool, &space);
+    if (error)
         return problem_set(&job->problem, error, "cannot read the pool: %s", strerror(-error));
-    if ((error = check_only(job)) || (error = open_destination(job)))
-        return error;
+    TRY(check_only(job));
+    TRY(open_destination(job));
 
     progress.total_bytes = (space.f_blocks - space.f_bfree) * space.f_frsize;
-    progress.start_ms = progress.shown_ms = clock_now_ms();
+    progress.start_ms = clock_now_ms();
+    progress.shown_ms = progress.start_ms;
     copy_contents(job, TOP_DIRECTORY, job->top, job->only);
-    copy_attributes(job, &root.stat, job->top, ".");
+    copy_attributes(job, &top.stat, job->top, ".");
     if (syncfs(job->top) != 0)
         note_failure(job, "flush the copy", -errno);
     close(job->top);
@@ -375,23 +442,30 @@ static int extract(struct pool *pool, void *context)
     return 0;
 }
 
-/* It need not exist yet. A disk that is not listed is still known by its label. */
+/* Returns the nearest directory at or above `path` that has a label, or NULL. It shortens `path`.
+ */
+static const char *find_labelled_ancestor(char *path)
+{
+    for (char *folder = path; strcmp(folder, "/") != 0; folder = dirname(folder))
+        if (connect_is_disk(folder))
+            return folder;
+    return NULL;
+}
+
+/* The destination need not exist yet. A disk that is not listed is still known by its label. */
 static int check_outside_disks(struct extraction *job, const struct target *target)
 {
-    char path[PATH_MAX], *absolute = target_absolute(job->destination);
-    int error = target_resolve(absolute, false, path);
+    char path[PATH_MAX];
+    char *absolute = target_absolute(job->destination);
+    int error = target_resolve(absolute, TARGET_TIMEOUT_MS, path);
     if (error == -ENOENT)
-        error = target_resolve(dirname(absolute), false, path);
+        error = target_resolve(dirname(absolute), TARGET_TIMEOUT_MS, path);
     free(absolute);
     if (error)
-        return problem_set(&job->problem, error, "cannot use %s: %s", job->destination,
-                           strerror(-error));
-    const char *disk = target_overlap(target, path, false);
-    for (char *folder = path; !disk && strcmp(folder, "/") != 0;)
-        if (connect_is_disk(folder))
-            disk = folder;
-        else
-            folder = dirname(folder);
+        return refuse_destination(job, error);
+    const char *disk = target_disk_holding(target, path);
+    if (!disk)
+        disk = find_labelled_ancestor(path);
     if (disk)
         return problem_set(&job->problem, -EINVAL,
                            "%s is inside the disk %s; extract to a place outside the disks",
@@ -404,7 +478,7 @@ static int report(const struct extraction *job)
     printf("Extracted %s (%s).\n", meter_count(job->files, "file").text,
            meter_size(progress.done_bytes).text);
     if (job->unprivileged)
-        cli_note(true, "some owners or attributes were not kept; that needs root");
+        cli_warn("some owners or attributes were not kept; that needs root");
     if (job->stopped)
         return cli_fail("stopped before the end: %s holds only some of the files",
                         job->destination);
@@ -422,7 +496,8 @@ int subcommand_extract(int argc, char **argv)
                                             {"only", required_argument, NULL, 'o'},
                                             CLI_OPTIONS_END};
     const char *destination = NULL, *only = NULL;
-    for (int option; (option = cli_option(argc, argv, "", options)) >= 0;) {
+    int option;
+    while (cli_next_option(argc, argv, "", options, &option)) {
         const char **setting = option == 't' ? &destination : &only;
         if (*setting)
             cli_usage_error("--%s may be given once", option == 't' ? "to" : "only");

@@ -11,8 +11,9 @@
 #include "tools/cli/sdfs.h"
 
 struct listing {
-    bool as_json, metadata, started;
-    char path[PATH_MAX];
+    bool as_json, metadata;
+    bool started;        /* the heading has been printed */
+    char path[PATH_MAX]; /* of the file that is mapped */
 };
 
 static void print_heading(struct listing *listing)
@@ -73,6 +74,7 @@ static bool print_item(void *context, json_t *item)
     return true;
 }
 
+/* Finds the mount that holds the file, and puts the file's inode in the request. */
 static int find_file(const char *given, char path[PATH_MAX], struct target *target,
                      struct call *call)
 {
@@ -92,8 +94,13 @@ int subcommand_map(int argc, char **argv)
     static const struct option options[] = {
         {"json", no_argument, NULL, 'j'}, {"metadata", no_argument, NULL, 'm'}, CLI_OPTIONS_END};
     struct listing listing = {0};
-    for (int option; (option = cli_option(argc, argv, "", options)) >= 0;)
-        *(option == 'j' ? &listing.as_json : &listing.metadata) = true;
+    int option;
+    while (cli_next_option(argc, argv, "", options, &option)) {
+        if (option == 'j')
+            listing.as_json = true;
+        else
+            listing.metadata = true;
+    }
 
     struct target target = {0};
     struct call call = {.request.command = listing.metadata ? COMMAND_MAP_METADATA : COMMAND_MAP,
@@ -101,7 +108,7 @@ int subcommand_map(int argc, char **argv)
                         .context = &listing};
     int error = 0;
     if (listing.metadata) {
-        cli_need_arguments(argc, 1, "a mount point, or the pool's directories");
+        cli_need_arguments(argc, 1, TARGET_POOL_ARGUMENTS);
         target_set_pool(&target, argv + optind, argc - optind);
     } else if (argc - optind != 1) {
         cli_usage_error("map needs one file");

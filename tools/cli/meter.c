@@ -54,7 +54,11 @@ static unsigned percent_done(const json_t *progress)
 {
     uint64_t done = json_get_number(progress, "done_bytes");
     uint64_t total = json_get_number(progress, "total_bytes");
-    return total == 0 ? 0 : done >= total ? 100 : (unsigned)(100 * (double)done / (double)total);
+    if (total == 0)
+        return 0;
+    if (done >= total)
+        return 100;
+    return (unsigned)(100 * (double)done / (double)total);
 }
 
 struct phrase meter_describe(const json_t *progress)
@@ -76,6 +80,7 @@ struct phrase meter_describe(const json_t *progress)
     return out;
 }
 
+/* Where there is no terminal for a bar, prints a line now and then. */
 static void show_line(const json_t *progress)
 {
     static unsigned shown_percent;

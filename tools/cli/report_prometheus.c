@@ -49,7 +49,7 @@ static void print_heading(const struct metric *metric)
            strstr(metric->name, "_total") ? "counter" : "gauge");
 }
 
-/* Leaves the braces open. */
+/* Leaves the braces open. `disk` is NULL for a metric of the whole pool. */
 static void print_labels(const struct metric *metric, const json_t *pool, const json_t *disk)
 {
     printf("sdfs_%s{pool=\"%s\"", metric->name, json_get_string(pool, "id"));
@@ -69,12 +69,12 @@ static void print_samples(const struct metric *metric, const json_t *pool, const
     const json_t *object = disk ? disk : pool;
     if (!metric->states) {
         const json_t *value = json_object_get(object, metric->key);
+        bool is_set = json_is_true(value) || json_is_object(value);
         print_labels(metric, pool, disk);
-        printf("} %" PRIu64 "\n", json_is_true(value) || json_is_object(value)
-                                      ? 1
-                                      : json_get_number(object, metric->key));
+        printf("} %" PRIu64 "\n", is_set ? 1 : json_get_number(object, metric->key));
+        return;
     }
-    for (const char *const *state = metric->states; state && *state; state++) {
+    for (const char *const *state = metric->states; *state; state++) {
         print_labels(metric, pool, disk);
         printf(",state=\"%s\"} %d\n", *state,
                strcmp(*state, json_get_string(object, metric->key)) == 0);

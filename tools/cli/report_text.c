@@ -10,7 +10,7 @@
 
 enum {
     SCRUB_OVERDUE_S = 45 * 24 * 60 * 60,
-    NEARLY_FULL_SHARE = 20
+    NEARLY_FULL_SHARE = 20 /* less than a twentieth is free */
 };
 
 struct page {
@@ -20,18 +20,28 @@ struct page {
     bool colour;
 };
 
-static bool is(const json_t *object, const char *key, const char *word)
+static bool field_is(const json_t *object, const char *key, const char *word)
 {
     return strcmp(json_get_string(object, key), word) == 0;
 }
 
+/* Returns the terminal's escape sequence for green, bold yellow or bold red. */
+static const char *colour_of_state(const json_t *object)
+{
+    if (field_is(object, "state", "healthy") || field_is(object, "state", "ok"))
+        return "\033[32m";
+    if (field_is(object, "state", "degraded") || field_is(object, "state", "stale"))
+        return "\033[1;33m";
+    return "\033[1;31m";
+}
+
 static void print_state(const struct page *page, const json_t *object, int width)
 {
-    bool good = is(object, "state", "healthy") || is(object, "state", "ok");
-    bool repairable = is(object, "state", "degraded") || is(object, "state", "stale");
-    const char *colour = good ? "\033[32m" : repairable ? "\033[1;33m" : "\033[1;31m";
-    printf("%s%-*s%s", page->colour ? colour : "", width, json_get_string(object, "state"),
-           page->colour ? "\033[0m" : "");
+    if (page->colour)
+        fputs(colour_of_state(object), stdout);
+    printf("%-*s", width, json_get_string(object, "state"));
+    if (page->colour)
+        fputs("\033[0m", stdout);
 }
 
 /* Prints nothing for an empty or absent value. */
@@ -50,7 +60,7 @@ static void print_field(const char *before, const json_t *object, const char *ke
 static const json_t *find_disk(const struct page *page, const char *key, const char *word)
 {
     for (size_t i = 0; i < json_array_size(page->disks); i++)
-        if (is(json_array_get(page->disks, i), key, word))
+        if (field_is(json_array_get(page->disks, i), key, word))
             return json_array_get(page->disks, i);
     return NULL;
 }
@@ -87,9 +97,9 @@ static void print_health(const struct page *page)
             separator = ", ";
         }
     }
-    if (is(page->status, "state", "damaged"))
+    if (field_is(page->status, "state", "damaged"))
         printf("%ssome data cannot be read", separator);
-    else if (*separator == ':' && is(page->status, "state", "degraded"))
+    else if (*separator == ':' && field_is(page->status, "state", "degraded"))
         fputs(": some data lacks its full protection", stdout);
     putchar('\n');
     print_field("Read-only: ", page->status, "read_only_reason", "\n");
@@ -175,6 +185,7 @@ static void print_argument(const char *word)
     }
 }
 
+/* Prints a command to run on the pool. `disk` and `directory` are its arguments, if it has them. */
 static void advise(const struct page *page, const char *why, const char *command,
                    const json_t *disk, const char *directory)
 {
@@ -220,14 +231,14 @@ static void print_advice(const struct page *page)
                "sdfs-scrub repair", NULL, NULL);
         advise(page, "Or rebuild it in an empty directory on another drive:", "sdfs replace",
                missing ? missing : failing, "NEW_DIRECTORY");
-    } else if (late && !is(late, "state", "ok")) {
+    } else if (late && !field_is(late, "state", "ok")) {
         advise(page,
                "\nA late drive may be struggling with a bad sector, which can take minutes.\n"
                "Next, once it answers, run:",
                "sdfs-scrub repair", NULL, NULL);
         advise(page, "If it never does, rebuild it in an empty directory on another drive:",
                "sdfs replace", late, "NEW_DIRECTORY");
-    } else if (is(status, "state", "damaged")) {
+    } else if (field_is(status, "state", "damaged")) {
         advise(page,
                "\nNext, repair what can be repaired and list the files to restore from a backup:",
                "sdfs-scrub repair", NULL, NULL);
@@ -236,7 +247,7 @@ static void print_advice(const struct page *page)
                !find_disk(page, "state", "stale")) {
         advise(page, "\nNext, bring the older data up to the pool's parity:", "sdfs reshape", NULL,
                NULL);
-    } else if (!is(status, "state", "healthy")) {
+    } else if (!field_is(status, "state", "healthy")) {
         advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
                NULL);
     } else if (json_get_number(status, "free_bytes") <

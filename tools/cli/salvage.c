@@ -12,8 +12,15 @@
 #include "fs/tree/map.h"
 #include "fs/tree/tree.h"
 
+/* The functions here return 0, a negative errno value that ends the copy, or this. It is not -EIO,
+ * so that a fault of the destination is never taken for a loss in the pool. */
 enum {
     UNREADABLE = 1
+};
+
+enum on_unreadable {
+    STOP_AT_UNREADABLE,
+    NOTE_LOSS_AND_GO_ON
 };
 
 static uint64_t smaller(uint64_t a, uint64_t b)
@@ -52,9 +59,11 @@ static int copy_range(struct salvage *salvage, uint64_t end)
         size_t length = (size_t)smaller(end - salvage->done, TREE_IO_MAX);
         ssize_t count =
             tree_read(salvage->pool, salvage->inode, salvage->done, salvage->buffer, length);
-        if (count <= 0)
-            return count == 0 || count == -EIO ? UNREADABLE : (int)count;
-        /* The next round's write says why this one was short. */
+        if (count == 0 || count == -EIO)
+            return UNREADABLE;
+        if (count < 0)
+            return (int)count;
+        /* If this write is short, the next one fails and says why. */
         count = pwrite(salvage->out, salvage->buffer, (size_t)count, (off_t)salvage->done);
         if (count <= 0)
             return count < 0 ? -errno : -ENOSPC;
@@ -65,8 +74,8 @@ static int copy_range(struct salvage *salvage, uint64_t end)
     return 0;
 }
 
-/* The same, passing over holes. With `give_up` it notes what is unreadable and goes on. */
-static int copy_data(struct salvage *salvage, uint64_t end, bool give_up)
+/* The same, but it passes over holes. */
+static int copy_data(struct salvage *salvage, uint64_t end, enum on_unreadable on_unreadable)
 {
     int result = 0;
     while (result == 0 && salvage->done < end) {
@@ -75,35 +84,47 @@ static int copy_data(struct salvage *salvage, uint64_t end, bool give_up)
             salvage->done = end;
             break;
         }
-        int64_t hole =
-            data < 0 ? data : tree_seek(salvage->pool, salvage->inode, (uint64_t)data, SEEK_HOLE);
+        if (data < 0)
+            return (int)data;
+        int64_t hole = tree_seek(salvage->pool, salvage->inode, (uint64_t)data, SEEK_HOLE);
+        if (hole < 0)
+            return (int)hole;
         if (hole <= data)
-            return hole < 0 ? (int)hole : -EIO;
+            return -EIO;
         salvage->done = (uint64_t)data;
         uint64_t stop = smaller((uint64_t)hole, end);
         result = copy_range(salvage, stop);
-        if (result == UNREADABLE && give_up)
+        if (result == UNREADABLE && on_unreadable == NOTE_LOSS_AND_GO_ON)
             result = note_loss(salvage, stop);
     }
     return result;
 }
 
+/* Copies the rest of a piece with one read for each sector, so that only lost sectors are lost. */
+static int copy_sectors(struct salvage *salvage, const struct map_piece *piece)
+{
+    uint64_t end = piece->offset + piece->length;
+    while (salvage->done < end) {
+        uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % PAYLOAD_BYTES;
+        uint64_t stop = smaller(salvage->done + PAYLOAD_BYTES - within, end);
+        int result = copy_range(salvage, stop);
+        if (result == UNREADABLE)
+            result = note_loss(salvage, stop);
+        if (result != 0)
+            return result;
+    }
+    return 0;
+}
+
+/* Copies up to the end of a piece of the file's map. */
 static int copy_piece(void *context, const struct map_piece *piece)
 {
     struct salvage *salvage = context;
-    uint64_t end = piece->offset + piece->length;
-    int result = copy_data(salvage, piece->offset, true);
+    int result = copy_data(salvage, piece->offset, NOTE_LOSS_AND_GO_ON);
     if (result == 0)
-        result = copy_range(salvage, end);
-    if (result != UNREADABLE)
-        return result;
-    for (result = 0; result == 0 && salvage->done < end;) {
-        uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % PAYLOAD_BYTES;
-        uint64_t stop = smaller(salvage->done + PAYLOAD_BYTES - within, end);
-        result = copy_range(salvage, stop);
-        if (result == UNREADABLE)
-            result = note_loss(salvage, stop);
-    }
+        result = copy_range(salvage, piece->offset + piece->length);
+    if (result == UNREADABLE)
+        result = copy_sectors(salvage, piece);
     return result;
 }
 
@@ -111,12 +132,15 @@ int salvage_file(struct salvage *salvage, uint64_t inode, uint64_t size, int out
 {
     salvage->inode = inode;
     salvage->out = out;
-    salvage->done = salvage->lost_count = 0;
-    int result = copy_data(salvage, size, false);
+    salvage->done = 0;
+    salvage->lost_count = 0;
+    int result = copy_data(salvage, size, STOP_AT_UNREADABLE);
     if (result == UNREADABLE) {
         result = map_file(salvage->pool, inode, copy_piece, salvage);
         if (result == 0)
-            result = copy_data(salvage, size, true);
+            result = copy_data(salvage, size, NOTE_LOSS_AND_GO_ON);
     }
-    return result == 0 && ftruncate(out, (off_t)size) != 0 ? -errno : result;
+    if (result != 0)
+        return result;
+    return ftruncate(out, (off_t)size) == 0 ? 0 : -errno;
 }

@@ -23,7 +23,7 @@ enum {
 
 static int call_pool(int argc, char **argv, struct call *call)
 {
-    cli_need_arguments(argc, 1, "a mount point, or the pool's directories");
+    cli_need_arguments(argc, 1, TARGET_POOL_ARGUMENTS);
     struct target target = {0};
     target_set_pool(&target, argv + optind, argc - optind);
     int error = client_call(&target, call);
@@ -43,15 +43,28 @@ static void print_verdict(const json_t *report, bool repair, bool cancelled)
         puts("Damage found. Run `sdfs-scrub repair` to restore what can be restored.");
 }
 
+static int exit_status_of(const json_t *report, bool cancelled)
+{
+    int status = cancelled ? EXIT_CANCELLED : 0;
+    if (json_get_bool(report, "repaired"))
+        status += EXIT_REPAIRED;
+    if (json_get_bool(report, "damage_remains"))
+        status += EXIT_DAMAGE_REMAINS;
+    return status;
+}
+
 static int scrub(int argc, char **argv, enum command command)
 {
     static const struct option options[] = {{"older-than", required_argument, NULL, 'o'},
                                             {"limit", required_argument, NULL, 'l'},
                                             {"json", no_argument, NULL, 'j'},
                                             CLI_OPTIONS_END};
-    bool repair = command == COMMAND_REPAIR, as_json = false;
+    /* Only a repair takes the first option. */
+    const struct option *accepted = command == COMMAND_REPAIR ? options : options + 1;
+    bool as_json = false;
     struct call call = {.request.command = command, .on_item = damage_gather};
-    for (int option; (option = cli_option(argc, argv, "", repair ? options : options + 1)) >= 0;) {
+    int option;
+    while (cli_next_option(argc, argv, "", accepted, &option)) {
         if (option == 'o')
             call.request.older_than_s =
                 cli_decimal("--older-than", optarg, SECONDS_A_DAY, DAYS_MAX);
@@ -61,48 +74,40 @@ static int scrub(int argc, char **argv, enum command command)
             as_json = true;
     }
 
-    json_t *files = call.context = cli_need_memory(json_array());
-    int error = call_pool(argc, argv, &call), status;
+    json_t *files = cli_need_memory(json_array());
+    call.context = files;
+    int error = call_pool(argc, argv, &call);
     bool cancelled = error == -ECANCELED;
+    int status;
     if (error && !cancelled) {
         status = cli_fail("%s", call.problem.text);
     } else {
         json_t *report = call.result;
-        cli_need_memory(json_object_set(report, "damaged_files", files) == 0 ? report : NULL);
+        if (json_object_set(report, "damaged_files", files) != 0)
+            cli_out_of_memory();
         if (as_json) {
             cli_print_json(report);
         } else {
             damage_print_report(report);
-            print_verdict(report, repair, cancelled);
+            print_verdict(report, command == COMMAND_REPAIR, cancelled);
         }
-        status = (json_get_bool(report, "repaired") ? EXIT_REPAIRED : 0) +
-                 (json_get_bool(report, "damage_remains") ? EXIT_DAMAGE_REMAINS : 0) +
-                 (cancelled ? EXIT_CANCELLED : 0);
+        status = exit_status_of(report, cancelled);
     }
     json_decref(files);
     json_decref(call.result);
     return status;
 }
 
-/* `done` is what to say of the job, or NULL to describe it. */
-static int steer(int argc, char **argv, enum command command, const char *done)
+/* Pauses, resumes or cancels the running job. `new_state` is what to say of it afterwards. */
+static int steer(int argc, char **argv, enum command command, const char *new_state)
 {
-    static const struct option options[] = {{"json", no_argument, NULL, 'j'}, CLI_OPTIONS_END};
-    bool as_json = false;
-    while (cli_option(argc, argv, "", done ? NULL : options) >= 0)
-        as_json = true;
-
+    cli_take_no_options(argc, argv);
     struct call call = {.request.command = command};
     int error = call_pool(argc, argv, &call);
     if (error)
         cli_fail("%s", call.problem.text);
-    else if (done)
-        printf("%s: %s\n", json_get_string(call.result, "job"), done);
-    else if (as_json)
-        cli_print_json(call.result);
     else
-        puts(json_is_object(call.result) ? meter_describe(call.result).text
-                                         : "Nothing is running.");
+        printf("%s: %s\n", json_get_string(call.result, "job"), new_state);
     json_decref(call.result);
     return error ? EXIT_COULD_NOT_RUN : 0;
 }
@@ -119,7 +124,24 @@ static int run_repair(int argc, char **argv)
 
 static int run_progress(int argc, char **argv)
 {
-    return steer(argc, argv, COMMAND_PROGRESS, NULL);
+    static const struct option options[] = {{"json", no_argument, NULL, 'j'}, CLI_OPTIONS_END};
+    bool as_json = false;
+    int option;
+    while (cli_next_option(argc, argv, "", options, &option))
+        as_json = true;
+
+    struct call call = {.request.command = COMMAND_PROGRESS};
+    int error = call_pool(argc, argv, &call);
+    if (error)
+        cli_fail("%s", call.problem.text);
+    else if (as_json)
+        cli_print_json(call.result);
+    else if (json_is_object(call.result))
+        puts(meter_describe(call.result).text);
+    else
+        puts("Nothing is running.");
+    json_decref(call.result);
+    return error ? EXIT_COULD_NOT_RUN : 0;
 }
 
 static int run_pause(int argc, char **argv)
@@ -167,16 +189,16 @@ static const struct subcommand SUBCOMMANDS[] = {
 };
 
 static const struct program PROGRAM = {
-    "sdfs-scrub",
-    "Checks and repairs an sdfs pool, mounted or not.",
-    "POOL is a mount point, or the pool's directories.\n\n"
-    "The exit status is the sum of: 1 damage repaired, 4 damage or a missing disk\n"
-    "remains, 8 could not run, 16 wrong usage, 32 cancelled.\n\n"
-    "Example:\n  sdfs-scrub repair /mnt/pool\n",
-    SUBCOMMANDS,
-    EXIT_COULD_NOT_RUN,
-    EXIT_USAGE,
-    "To start a scrub, put check or repair before the pool",
+    .name = "sdfs-scrub",
+    .summary = "Checks and repairs an sdfs pool, mounted or not.",
+    .details = "POOL is a mount point, or the pool's directories.\n\n"
+               "The exit status is the sum of: 1 damage repaired, 4 damage or a missing disk\n"
+               "remains, 8 could not run, 16 wrong usage, 32 cancelled.\n\n"
+               "Example:\n  sdfs-scrub repair /mnt/pool\n",
+    .subcommands = SUBCOMMANDS,
+    .failure_status = EXIT_COULD_NOT_RUN,
+    .usage_status = EXIT_USAGE,
+    .hint = "To start a scrub, put check or repair before the pool",
 };
 
 int main(int argc, char **argv)

@@ -82,16 +82,16 @@ static const struct subcommand SUBCOMMANDS[] = {
 };
 
 static const struct program PROGRAM = {
-    "sdfs",
-    "Pools directories on several disks into one filesystem that survives the loss of\n"
-    "whole disks and of sectors besides. To check or repair one, see sdfs-scrub.",
-    "Example:\n"
-    "  sdfs create /mnt/disk1 /mnt/disk2 /mnt/disk3\n"
-    "  sdfs mount /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool\n",
-    SUBCOMMANDS,
-    EXIT_FAILURE,
-    2,
-    "To check or repair a pool, use sdfs-scrub",
+    .name = "sdfs",
+    .summary = "Pools directories on several disks into one filesystem that survives the loss of\n"
+               "whole disks and of sectors besides. To check or repair one, see sdfs-scrub.",
+    .details = "Example:\n"
+               "  sdfs create /mnt/disk1 /mnt/disk2 /mnt/disk3\n"
+               "  sdfs mount /mnt/disk1 /mnt/disk2 /mnt/disk3 /mnt/pool\n",
+    .subcommands = SUBCOMMANDS,
+    .failure_status = EXIT_FAILURE,
+    .usage_status = 2,
+    .hint = "To check or repair a pool, use sdfs-scrub",
 };
 
 /* umount(8) runs this program under another name, and passes its exit status on. The one command

@@ -23,7 +23,7 @@ enum form {
     FORM_PROMETHEUS
 };
 enum {
-    VERDICT_FD = 3,
+    VERDICT_FD = 3, /* the child sends its exit status here, in case it cannot exit */
     EXIT_TIMEOUT_MS = 200
 };
 
@@ -51,27 +51,67 @@ static int show_status(char *const *pool, int pool_count, enum form form, bool c
     return healthy ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
-static void pass_on(int memory, FILE *stream)
+/* The files in memory that take the child's output, and the pipe for its exit status. */
+struct child_files {
+    int output, errors;
+    int verdict[2];
+};
+
+static int open_child_files(struct child_files *files)
 {
-    char bytes[BUFSIZ];
-    ssize_t count;
-    for (off_t offset = 0; (count = pread(memory, bytes, sizeof bytes, offset)) > 0;
-         offset += count)
-        fwrite(bytes, 1, (size_t)count, stream);
+    files->output = memfd_create("out", 0);
+    if (files->output < 0)
+        return -errno;
+    files->errors = memfd_create("errors", 0);
+    if (files->errors < 0)
+        return -errno;
+    return pipe(files->verdict) == 0 ? 0 : -errno;
 }
 
-static int await_child(pid_t child, int verdict)
+/* Whoever reads the caller's output would otherwise wait for a child that cannot end. */
+static void keep_only_child_files(const struct child_files *files)
 {
-    uint8_t status;
-    int how;
-    if (read(verdict, &status, 1) != 1)
-        return waitpid(child, &how, 0) == child && WIFEXITED(how)
-                   ? WEXITSTATUS(how)
-                   : cli_fail("the process that was reading the pool died");
-    for (int64_t end_ms = clock_now_ms() + EXIT_TIMEOUT_MS;
-         waitpid(child, NULL, WNOHANG) == 0 && clock_now_ms() < end_ms;)
+    if (dup2(files->output, STDIN_FILENO) < 0 || dup2(files->output, STDOUT_FILENO) < 0 ||
+        dup2(files->errors, STDERR_FILENO) < 0 || dup2(files->verdict[1], VERDICT_FD) < 0)
+        exit(cli_fail("cannot start: %s", strerror(errno)));
+    closefrom(VERDICT_FD + 1);
+}
+
+static noreturn void exit_with_verdict(int status)
+{
+    uint8_t verdict = (uint8_t)status;
+    if (fflush(stdout) != 0 || write(VERDICT_FD, &verdict, 1) != 1)
+        exit(EXIT_FAILURE);
+    exit(status);
+}
+
+static void copy_to_stream(int file, FILE *stream)
+{
+    char bytes[BUFSIZ];
+    off_t offset = 0;
+    for (;;) {
+        ssize_t count = pread(file, bytes, sizeof bytes, offset);
+        if (count <= 0)
+            return;
+        fwrite(bytes, 1, (size_t)count, stream);
+        offset += count;
+    }
+}
+
+/* Returns the child's exit status, without waiting long for the child itself to end. */
+static int await_child(pid_t child, int verdict_pipe)
+{
+    uint8_t verdict;
+    if (read(verdict_pipe, &verdict, 1) != 1) {
+        int wait_status;
+        if (waitpid(child, &wait_status, 0) == child && WIFEXITED(wait_status))
+            return WEXITSTATUS(wait_status);
+        return cli_fail("the process that was reading the pool died");
+    }
+    int64_t end_ms = clock_now_ms() + EXIT_TIMEOUT_MS;
+    while (waitpid(child, NULL, WNOHANG) == 0 && clock_now_ms() < end_ms)
         clock_sleep_ms(1);
-    return status;
+    return verdict;
 }
 
 int subcommand_status(int argc, char **argv)
@@ -80,28 +120,30 @@ int subcommand_status(int argc, char **argv)
                                             {"prometheus", no_argument, NULL, FORM_PROMETHEUS},
                                             CLI_OPTIONS_END};
     enum form form = FORM_TEXT;
-    for (int option; (option = cli_option(argc, argv, "", options)) >= 0; form = (enum form)option)
+    int option;
+    while (cli_next_option(argc, argv, "", options, &option)) {
         if (form != FORM_TEXT && form != (enum form)option)
             cli_usage_error("choose either --json or --prometheus");
-    cli_need_arguments(argc, 1, "a mount point, or the pool's directories");
+        form = (enum form)option;
+    }
+    cli_need_arguments(argc, 1, TARGET_POOL_ARGUMENTS);
     const char *no_colour = getenv("NO_COLOR");
     bool colour = isatty(STDOUT_FILENO) && !(no_colour && *no_colour);
 
-    int out = memfd_create("out", 0), errors = memfd_create("errors", 0), verdict[2];
-    pid_t child = out >= 0 && errors >= 0 && pipe(verdict) == 0 ? fork() : -1;
+    struct child_files files = {0};
+    int error = open_child_files(&files);
+    if (error)
+        return cli_fail("cannot start: %s", strerror(-error));
+    pid_t child = fork();
     if (child < 0)
         return cli_fail("cannot start: %s", strerror(errno));
     if (child == 0) {
-        if (dup2(out, STDIN_FILENO) < 0 || dup2(out, STDOUT_FILENO) < 0 ||
-            dup2(errors, STDERR_FILENO) < 0 || dup2(verdict[1], VERDICT_FD) < 0)
-            exit(cli_fail("cannot start: %s", strerror(errno)));
-        closefrom(VERDICT_FD + 1);
-        uint8_t status = (uint8_t)show_status(argv + optind, argc - optind, form, colour);
-        exit(fflush(stdout) == 0 && write(VERDICT_FD, &status, 1) == 1 ? status : EXIT_FAILURE);
+        keep_only_child_files(&files);
+        exit_with_verdict(show_status(argv + optind, argc - optind, form, colour));
     }
-    close(verdict[1]);
-    int status = await_child(child, verdict[0]);
-    pass_on(errors, stderr);
-    pass_on(out, stdout);
+    close(files.verdict[1]);
+    int status = await_child(child, files.verdict[0]);
+    copy_to_stream(files.errors, stderr);
+    copy_to_stream(files.output, stdout);
     return status;
 }

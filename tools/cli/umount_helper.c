@@ -13,11 +13,11 @@
 /* The kernel allows this only while the process has one thread. */
 static int enter_mount_namespace(const char *path)
 {
-    int namespace = open(path, O_RDONLY | O_CLOEXEC);
-    if (namespace < 0)
+    int file = open(path, O_RDONLY | O_CLOEXEC);
+    if (file < 0)
         return -errno;
-    int error = setns(namespace, CLONE_NEWNS) == 0 ? 0 : -errno;
-    close(namespace);
+    int error = setns(file, CLONE_NEWNS) == 0 ? 0 : -errno;
+    close(file);
     return error;
 }
 
@@ -27,36 +27,35 @@ static int report(const char *point, enum unmount_outcome outcome, const struct 
     if (outcome == UNMOUNT_FAILED)
         return cli_fail("%s", problem->text);
     if (outcome == UNMOUNT_MADE_READ_ONLY)
-        cli_note(true, "%s is busy, so it was made read-only. All is saved", point);
+        cli_warn("%s is busy, so it was made read-only. All is saved", point);
     else if (verbose && outcome == UNMOUNT_IN_USE)
-        cli_note(false, "%s is unmounted and all is saved; the pool is still in use", point);
+        cli_note("%s is unmounted and all is saved; the pool is still in use", point);
     else if (verbose)
-        cli_note(false, "%s is unmounted", point);
+        cli_note("%s is unmounted", point);
     return EXIT_SUCCESS;
 }
 
 int subcommand_umount_helper(int argc, char **argv)
 {
     bool forced = false, lazy = false, read_only = false, verbose = false;
-    const char *namespace = NULL;
-    for (;;) {
-        /* -c, -n and -t are accepted, and change nothing. */
-        int option = cli_option(argc, argv, "cflnrvt:N:", NULL);
-        if (option < 0)
-            break;
+    const char *namespace_path = NULL;
+    int option;
+    /* -c, -n and -t are accepted, and change nothing. */
+    while (cli_next_option(argc, argv, "cflnrvt:N:", CLI_COMMON_OPTIONS, &option)) {
         forced |= option == 'f';
         lazy |= option == 'l';
         read_only |= option == 'r';
         verbose |= option == 'v';
         if (option == 'N')
-        namespace = optarg;
+            namespace_path = optarg;
     }
     if (argc - optind != 1)
         cli_usage_error("one mount point is needed");
 
-    int error = namespace ? enter_mount_namespace(namespace) : 0;
+    int error = namespace_path ? enter_mount_namespace(namespace_path) : 0;
     if (error)
-        return cli_fail("cannot enter the mount namespace %s: %s", namespace, strerror(-error));
+        return cli_fail("cannot enter the mount namespace %s: %s", namespace_path,
+                        strerror(-error));
 
     enum unmount_mode mode = UNMOUNT_PLAIN;
     if (forced)

@@ -113,8 +113,15 @@ static enum unmount_outcome unmount_with_daemon(struct unmounting *unmounting,
     return error ? UNMOUNT_FAILED : UNMOUNT_DONE;
 }
 
-static enum unmount_outcome unmount_without_daemon(struct unmounting *unmounting, bool dead)
+enum absent_daemon {
+    DAEMON_DEAD,
+    DAEMON_UNREACHABLE
+};
+
+static enum unmount_outcome unmount_without_daemon(struct unmounting *unmounting,
+                                                   enum absent_daemon daemon)
 {
+    bool dead = daemon == DAEMON_DEAD;
     if (remove_mount(unmounting, dead ? MNT_DETACH : 0, &unmounting->call.problem) != 0)
         return UNMOUNT_FAILED;
     unmounting->doubt = dead ? "had died. The pool stands as at its last commit"
@@ -126,13 +133,15 @@ static enum unmount_outcome unmount_and_wait(struct unmounting *unmounting)
 {
     struct server server;
     int error = connect_to_daemon(&unmounting->mount, &server, &unmounting->call.problem);
-    if (error == -ENOENT)
-        return unmount_without_daemon(unmounting, mounts_is_dead(&unmounting->mount));
+    if (error == -ENOENT) {
+        bool dead = mounts_is_dead(&unmounting->mount);
+        return unmount_without_daemon(unmounting, dead ? DAEMON_DEAD : DAEMON_UNREACHABLE);
+    }
     enum unmount_outcome outcome =
         error ? UNMOUNT_FAILED : unmount_with_daemon(unmounting, &server);
     bool insists = unmounting->mode == UNMOUNT_LAZY || unmounting->mode == UNMOUNT_FORCED;
     if (insists && !is_removed(unmounting))
-        return unmount_without_daemon(unmounting, false);
+        return unmount_without_daemon(unmounting, DAEMON_UNREACHABLE);
     return outcome;
 }
 
@@ -159,7 +168,7 @@ static int find_mount(const char *path, struct mount_info *out, struct problem *
     if (mounts_pool_at(path, out))
         return 0;
     char point[PATH_MAX];
-    int error = target_resolve(path, false, point);
+    int error = target_resolve(path, TARGET_TIMEOUT_MS, point);
     if (error)
         return problem_set(problem, error, "cannot unmount %s: %s", path, strerror(-error));
     if (!mounts_pool_at(point, out))
@@ -188,7 +197,7 @@ enum unmount_outcome unmount_pool(const char *path, enum unmount_mode mode, stru
 
     const char *doubt = finished ? unmounting.doubt : "has not said that everything is saved";
     if (doubt)
-        cli_note(true, "%s is unmounted, but its daemon %s", unmounting.mount.point, doubt);
+        cli_warn("%s is unmounted, but its daemon %s", unmounting.mount.point, doubt);
     if (!finished)
         return UNMOUNT_DONE;
     *problem = unmounting.call.problem;
@@ -197,7 +206,7 @@ enum unmount_outcome unmount_pool(const char *path, enum unmount_mode mode, stru
 
 int subcommand_unmount(int argc, char **argv)
 {
-    cli_option(argc, argv, "", NULL);
+    cli_take_no_options(argc, argv);
     if (argc - optind != 1)
         cli_usage_error("unmount needs one mount point");
     struct problem problem;
