@@ -9,11 +9,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
     unsigned choice = (unsigned)input_take(&input, 1);
     if (choice % 8 == 1)
         specimen->root.tree.page_count = input_take(&input, 1 + choice / 8 % 4);
-    for (uint64_t left = input_take(&input, 1) % 16; left; left--) {
+    uint64_t patches = input_take(&input, 1) % 16;
+    for (uint64_t i = 0; i < patches; i++) {
         uint8_t *page = specimen->pages[input_take(&input, 1) % specimen->page_count];
         /* SQLite keeps a page's header at its start, and its records at its end. */
         size_t span = input_take(&input, 1) % 2 ? SECTOR_BYTES : 256;
-        input_patch(&input, page + (input_take(&input, 1) % 2 ? SECTOR_BYTES - span : 0), span);
+        size_t start = input_take(&input, 1) % 2 ? SECTOR_BYTES - span : 0;
+        input_patch(&input, page + start, span);
     }
     specimen_put_pages(specimen, input);
     specimen_exercise(specimen);

@@ -33,7 +33,7 @@ static int note_column(void *context, int count, char **values, char **names)
 static char *new_value(struct input *input, const char *name)
 {
     unsigned choice = (unsigned)input_take(input, 1);
-    long long number = (long long)input_take(input, 1U << choice / 8 % 4);
+    long long number = (long long)input_take(input, 1U << (choice / 8 % 4));
     switch (choice % 8) {
     case 0:
         return NULL;
@@ -76,16 +76,26 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
     struct specimen *specimen = specimen_new();
     sqlite3 *db;
     sqlite3_int64 length = (sqlite3_int64)specimen->page_count * SECTOR_BYTES;
-    require(!sqlite3_open(":memory:", &db) &&
-                !sqlite3_deserialize(db, "main", (unsigned char *)specimen->pages, length,
-                                     sizeof specimen->pages, 0) &&
-                (column_count || !sqlite3_exec(db, columns_sql, note_column, NULL, NULL)),
-            "cannot load the database");
+    int status = sqlite3_open(":memory:", &db);
+    require(status == SQLITE_OK, "cannot open a database");
+    status = sqlite3_deserialize(db, "main", (unsigned char *)specimen->pages, length,
+                                 sizeof specimen->pages, 0);
+    require(status == SQLITE_OK, "cannot load the database");
+    if (column_count == 0) {
+        status = sqlite3_exec(db, columns_sql, note_column, NULL, NULL);
+        require(status == SQLITE_OK, "cannot list the columns");
+    }
+
     while (input.left)
         change_row(db, &input);
-    require(sqlite3_serialize(db, "main", &length, SQLITE_SERIALIZE_NOCOPY) && !sqlite3_close(db),
-            "cannot store the database");
-    specimen->root.tree.page_count = specimen->page_count = (size_t)(length / SECTOR_BYTES);
+
+    /* SQLite has changed the pages in place, so this only asks for their new length. */
+    const unsigned char *pages = sqlite3_serialize(db, "main", &length, SQLITE_SERIALIZE_NOCOPY);
+    require(pages, "cannot store the database");
+    status = sqlite3_close(db);
+    require(status == SQLITE_OK, "cannot close the database");
+    specimen->page_count = (size_t)(length / SECTOR_BYTES);
+    specimen->root.tree.page_count = specimen->page_count;
     specimen_put_pages(specimen, input);
     specimen_exercise(specimen);
     return 0;

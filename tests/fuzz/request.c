@@ -11,7 +11,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 {
     static struct request first, second;
     struct problem problem = {""};
-    if (request_parse(bytes, size, &first, &problem)) {
+    int error = request_parse(bytes, size, &first, &problem);
+    if (error) {
         require(problem.text[0], "a refusal gives no reason");
         return 0;
     }
@@ -21,8 +22,10 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t size)
 
     json_t *object = request_encode(&first);
     char *text = json_dumps(object, JSON_COMPACT);
-    require(text && !request_parse(text, strlen(text), &second, &problem) &&
-                first.command == second.command && !strcmp(first.disk, second.disk) &&
+    require(text, "a request cannot be encoded");
+    error = request_parse(text, strlen(text), &second, &problem);
+    require(!error, "an encoded request is refused");
+    require(first.command == second.command && !strcmp(first.disk, second.disk) &&
                 !strcmp(first.directory, second.directory) && first.inode == second.inode &&
                 first.limit_bytes_per_s == second.limit_bytes_per_s &&
                 first.older_than_s == second.older_than_s &&

@@ -20,43 +20,52 @@ enum {
 uint64_t input_take(struct input *input, size_t bytes)
 {
     uint64_t number = 0;
-    for (size_t i = 0; i < bytes && input->left; i++, input->left--)
-        number |= (uint64_t)*input->next++ << 8 * i;
+    for (size_t i = 0; i < bytes && input->left; i++) {
+        number |= (uint64_t)*input->next << (8 * i);
+        input->next++;
+        input->left--;
+    }
     return number;
 }
 
 void input_patch(struct input *input, uint8_t *target, size_t span)
 {
     size_t at = (size_t)(input_take(input, 2) % span);
-    for (uint64_t left = 1 + input_take(input, 1) % 8; left && at < span; left--)
-        target[at++] = (uint8_t)input_take(input, 1);
+    size_t length = (size_t)(1 + input_take(input, 1) % 8);
+    for (size_t i = 0; i < length && at + i < span; i++)
+        target[at + i] = (uint8_t)input_take(input, 1);
 }
 
-static void get(struct world *world, const char *name, uint64_t sector, uint8_t *bytes)
+static void read_from_first_disk(struct world *world, const char *name, uint64_t sector,
+                                 uint8_t *bytes)
 {
     const struct node *file = drive_find(&world->machine->bays[0].drive, name);
-    require(node_read(file, bytes, SECTOR_BYTES, sector * SECTOR_BYTES, false) == SECTOR_BYTES,
-            "cannot read %s", name);
+    ssize_t got = node_read(file, bytes, SECTOR_BYTES, sector * SECTOR_BYTES, FROM_CACHE);
+    require(got == SECTOR_BYTES, "cannot read %s", name);
 }
 
+/* Reads the newest root and its pages. They are so few that one lower node holds them all. */
 static void load(struct specimen *original)
 {
     struct world *world = original->world;
     uint8_t sector[SECTOR_BYTES];
-    for (unsigned slot = 0; slot < ROOT_PLACES; slot++) {
+    for (unsigned place = 0; place < ROOT_PLACES; place++) {
         struct root root;
-        get(world, "roots.0", slot, sector);
-        require(root_decode(sector, &root) == 0, "the specimen has a bad root");
+        read_from_first_disk(world, "roots.0", place, sector);
+        int error = root_decode(sector, &root);
+        require(!error, "the specimen has a bad root");
         if (root_compare(&root, &original->root) > 0)
             original->root = root;
     }
     original->page_count = (size_t)original->root.tree.page_count;
     require(original->page_count < SPECIMEN_MOST_PAGES, "the specimen has too many pages");
-    get(world, "pages.0", block_sector(UPPER_NODE, original->root.tree.top[0]), sector);
-    get(world, "pages.0", block_sector(LOWER_NODE, le64_get(sector)), sector);
+    read_from_first_disk(world, "pages.0", block_sector(UPPER_NODE, original->root.tree.top[0]),
+                         sector);
+    read_from_first_disk(world, "pages.0", block_sector(LOWER_NODE, le64_get(sector)), sector);
     for (size_t page = 0; page < original->page_count; page++)
-        get(world, "pages.0", block_sector(block_of_page(page), le64_get(sector + 8 * page)),
-            original->pages[page]);
+        read_from_first_disk(world, "pages.0",
+                             block_sector(block_of_page(page), le64_get(sector + 8 * page)),
+                             original->pages[page]);
 }
 
 struct specimen *specimen_new(void)
@@ -92,18 +101,20 @@ void specimen_put(struct specimen *specimen, bay_set bays, const char *kind, uns
             copy_name(kind, copy, name);
             struct node *file = drive_find(&specimen->world->machine->bays[bay].drive, name);
             if (file && sector < file->sector_count)
-                node_spoil(file, (size_t)sector, bytes, true);
+                node_corrupt(file, (size_t)sector, bytes);
         }
     }
 }
 
+/* Writes a page or a node to every copy, and returns the entry that its parent needs for it. */
 static uint64_t put_block(struct specimen *specimen, uint64_t block, const uint8_t *bytes)
 {
     uint64_t entry = block_entry(&specimen->root, block, bytes, 0);
-    specimen_put(specimen, ~0U, "pages", ALL_COPIES, block_sector(block, entry), bytes);
+    specimen_put(specimen, ALL_BAYS, "pages", ALL_COPIES, block_sector(block, entry), bytes);
     return entry;
 }
 
+/* Each patch names one of the two nodes. Those for the other node are read and thrown away. */
 static void patch_node(struct input patches, uint64_t block, uint8_t *node)
 {
     uint8_t other[SECTOR_BYTES];
@@ -116,15 +127,18 @@ static void patch_node(struct input patches, uint64_t block, uint8_t *node)
 void specimen_put_pages(struct specimen *specimen, struct input node_patches)
 {
     uint8_t lower[SECTOR_BYTES] = {0}, upper[SECTOR_BYTES] = {0}, root[SECTOR_BYTES];
-    for (size_t page = 0; page < specimen->page_count; page++)
-        le64_put(lower + 8 * page, put_block(specimen, block_of_page(page), specimen->pages[page]));
+    for (size_t page = 0; page < specimen->page_count; page++) {
+        uint64_t entry = put_block(specimen, block_of_page(page), specimen->pages[page]);
+        le64_put(lower + 8 * page, entry);
+    }
     patch_node(node_patches, LOWER_NODE, lower);
-    le64_put(upper, put_block(specimen, LOWER_NODE, lower));
+    uint64_t lower_entry = put_block(specimen, LOWER_NODE, lower);
+    le64_put(upper, lower_entry);
     patch_node(node_patches, UPPER_NODE, upper);
     specimen->root.tree.top[0] = put_block(specimen, UPPER_NODE, upper);
     root_encode(&specimen->root, root);
-    for (unsigned slot = 0; slot < ROOT_PLACES; slot++)
-        specimen_put(specimen, ~0U, "roots", ALL_COPIES, slot, root);
+    for (unsigned place = 0; place < ROOT_PLACES; place++)
+        specimen_put(specimen, ALL_BAYS, "roots", ALL_COPIES, place, root);
 }
 
 static bool visit_name(void *context, const char *name, const struct tree_entry *entry,
@@ -164,11 +178,11 @@ static void read_file(struct pool *pool, uint64_t inode)
     map_file(pool, inode, visit_piece, NULL);
 }
 
-static void change_file(struct pool *pool, const struct model_name *name, unsigned turn)
+static void change_file(struct pool *pool, const struct model_name *name, unsigned number)
 {
     static const uint8_t bytes[5000] = {1};
     struct tree_entry entry;
-    switch (turn % 5) {
+    switch (number % 5) {
     case 0:
         tree_write(pool, name->inode, 100, bytes, sizeof bytes);
         tree_clone(pool, name->inode, 0, name->inode, MIB, 20000);
@@ -192,7 +206,8 @@ void specimen_exercise(struct specimen *specimen)
 {
     struct world *world = specimen->world;
     const struct model *model = world_model(world);
-    if (world_try_open(world, POOL_WRITE, false) == 0) {
+    int error = world_try_open(world, POOL_WRITE);
+    if (!error) {
         struct scrub_options options = {.repair = true, .damaged_file = visit_damage};
         struct scrub_report report;
         struct statvfs space;

@@ -18,7 +18,7 @@ struct input {
 
 /* Takes a little-endian number; bytes past the end are zeros. */
 uint64_t input_take(struct input *input, size_t bytes);
-/* Takes a place within the first `span` bytes of `target`, and up to 8 bytes to put there. */
+/* Takes an offset within the first `span` bytes of `target`, and up to 8 bytes to write there. */
 void input_patch(struct input *input, uint8_t *target, size_t span);
 
 struct specimen {
@@ -28,7 +28,7 @@ struct specimen {
     uint8_t pages[SPECIMEN_MOST_PAGES][SECTOR_BYTES];
 };
 
-/* A fresh copy of the pool. There is one at a time. */
+/* Returns a fresh copy of the pool, which is valid until the next call. */
 struct specimen *specimen_new(void);
 
 /* Sets the checksum that ends a label or a root. */

@@ -6,93 +6,124 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "tests/sim/harness.h"
+#include "tests/sim/rng.h"
 
 static uint8_t scratch[TREE_IO_MAX];
 
+/* Counts the names in a directory by whether the model has them. */
 struct listing {
     struct model *model;
     uint64_t directory;
-    unsigned known, unknown;
+    unsigned expected, unexpected;
 };
 
-static bool note_name(void *context, const char *text, const struct tree_entry *entry,
-                      uint64_t cookie)
+static bool count_name(void *context, const char *text, const struct tree_entry *entry,
+                       uint64_t cookie)
 {
     (void)cookie;
     struct listing *listing = context;
     const struct model_name *name = model_name(listing->model, listing->directory, text);
     if (name && name->inode == entry->stat.st_ino)
-        listing->known++;
+        listing->expected++;
     else if (strcmp(text, ".") != 0 && strcmp(text, "..") != 0)
-        listing->unknown++;
+        listing->unexpected++;
     return true;
 }
 
-static bool holds(const struct bytes *expected, const void *found, size_t size)
+static bool bytes_equal(const struct bytes *expected, const void *found, size_t size)
 {
-    return size == expected->size && !memcmp(found, expected->at, size);
+    return size == expected->size && memcmp(found, expected->at, size) == 0;
 }
 
-/* Each of these returns 1 for a match, 0 for a difference, or an error. */
-typedef int aspect_check(struct pool *pool, struct model *model, const struct model_file *file);
+/* Compares one aspect of a file. Returns the pool's error, or 0 with `*matches` set. */
+typedef int aspect_check(struct pool *pool, struct model *model, const struct model_file *file,
+                         bool *matches);
 
-static int attributes_match(struct pool *pool, struct model *model, const struct model_file *file)
+static int check_attributes(struct pool *pool, struct model *model, const struct model_file *file,
+                            bool *matches)
 {
     struct tree_entry entry;
-    int error = tree_getattr(pool, file->inode, &entry);
+    TRY(tree_getattr(pool, file->inode, &entry));
+    const struct stat *found = &entry.stat;
+    bool same_time = found->st_mtim.tv_sec == file->mtime.tv_sec &&
+                     found->st_mtim.tv_nsec == file->mtime.tv_nsec;
+    *matches = found->st_mode == file->mode && same_time;
+    if (*matches && !S_ISDIR(file->mode))
+        *matches = (size_t)found->st_size == file->content->size &&
+                   found->st_nlink == model_links(model, file->inode);
+    return 0;
+}
+
+static int check_names(struct pool *pool, struct model *model, const struct model_file *file,
+                       bool *matches)
+{
+    if (!S_ISDIR(file->mode)) {
+        *matches = true;
+        return 0;
+    }
+    *matches = false;
+    struct listing listing = {.model = model, .directory = file->inode};
+    int error = tree_list(pool, file->inode, 0, false, count_name, &listing);
+    /* A wrong name is a difference even if the listing then fails. */
+    if (listing.unexpected)
+        return 0;
     if (error)
         return error;
-    const struct stat *found = &entry.stat;
-    return found->st_mode == file->mode && found->st_mtim.tv_sec == file->mtime.tv_sec &&
-           found->st_mtim.tv_nsec == file->mtime.tv_nsec &&
-           (S_ISDIR(file->mode) || ((size_t)found->st_size == file->content->size &&
-                                    found->st_nlink == model_links(model, file->inode)));
-}
 
-static int names_match(struct pool *pool, struct model *model, const struct model_file *file)
-{
-    if (!S_ISDIR(file->mode))
-        return 1;
-    struct listing listing = {model, file->inode, 0, 0};
-    int error = tree_list(pool, file->inode, 0, false, note_name, &listing);
-    if (error || listing.unknown)
-        return listing.unknown ? 0 : error;
     for (unsigned i = 0; i < model->name_count; i++) {
         const struct model_name *name = &model->names[i];
-        struct tree_entry entry;
         if (name->parent != file->inode)
             continue;
-        error = tree_lookup(pool, name->parent, name->text, &entry);
-        if (error || entry.stat.st_ino != name->inode)
-            return error;
+        struct tree_entry entry;
+        TRY(tree_lookup(pool, name->parent, name->text, &entry));
+        if (entry.stat.st_ino != name->inode)
+            return 0;
     }
-    return listing.known == model_children(model, file->inode);
+    *matches = listing.expected == model_children(model, file->inode);
+    return 0;
 }
 
-static int target_matches(struct pool *pool, struct model *model, const struct model_file *file)
+static int check_target(struct pool *pool, struct model *model, const struct model_file *file,
+                        bool *matches)
 {
     (void)model;
-    if (!S_ISLNK(file->mode))
-        return 1;
+    if (!S_ISLNK(file->mode)) {
+        *matches = true;
+        return 0;
+    }
     char target[TREE_TARGET_MAX + 1];
-    int error = tree_readlink(pool, file->inode, target);
-    return error < 0 ? error : holds(file->content, target, strlen(target));
+    int result = tree_readlink(pool, file->inode, target);
+    if (result < 0)
+        return result;
+    *matches = bytes_equal(file->content, target, strlen(target));
+    return 0;
 }
 
-static int xattr_matches(struct pool *pool, struct model *model, const struct model_file *file)
+static int check_xattr(struct pool *pool, struct model *model, const struct model_file *file,
+                       bool *matches)
 {
     (void)model;
     ssize_t size = tree_getxattr(pool, file->inode, MODEL_XATTR, scratch, TREE_XATTR_VALUE_MAX);
     if (size == -ENODATA)
         size = 0;
-    return size < 0 ? (int)size : holds(file->xattr, scratch, (size_t)size);
+    if (size < 0)
+        return (int)size;
+    *matches = bytes_equal(file->xattr, scratch, (size_t)size);
+    return 0;
 }
 
-/* A program is told EIO for both. */
-static bool is_eio(int result)
+/* The FUSE layer reports both of these to a program as EIO. */
+static bool is_eio(int error)
 {
-    return result == -EIO || result == -ETIMEDOUT;
+    return error == -EIO || error == -ETIMEDOUT;
+}
+
+static bool is_allowed(int error, enum strictness strictness)
+{
+    return strictness == MAY_GIVE_EIO && is_eio(error);
 }
 
 const char *compare_metadata(struct pool *pool, struct model *model, enum strictness strictness)
@@ -100,20 +131,23 @@ const char *compare_metadata(struct pool *pool, struct model *model, enum strict
     static const struct {
         const char *name;
         aspect_check *check;
-    } aspects[] = {{"attributes", attributes_match},
-                   {"names", names_match},
-                   {"target", target_matches},
-                   {"extended attribute", xattr_matches}};
+    } aspects[] = {
+        {.name = "attributes", .check = check_attributes},
+        {.name = "names", .check = check_names},
+        {.name = "target", .check = check_target},
+        {.name = "extended attribute", .check = check_xattr},
+    };
     static char difference[128];
 
-    for (size_t aspect = 0; aspect < sizeof aspects / sizeof *aspects; aspect++) {
+    for (size_t aspect = 0; aspect < COUNT_OF(aspects); aspect++) {
         for (unsigned i = 0; i < model->file_count; i++) {
-            int result = aspects[aspect].check(pool, model, &model->files[i]);
-            if (result == 1 || (is_eio(result) && strictness == MAY_GIVE_EIO))
+            bool matches = false;
+            int error = aspects[aspect].check(pool, model, &model->files[i], &matches);
+            if ((!error && matches) || is_allowed(error, strictness))
                 continue;
             snprintf(difference, sizeof difference, "%s of inode %" PRIu64 ": %s",
                      aspects[aspect].name, model->files[i].inode,
-                     result ? strerror(-result) : "not as expected");
+                     error ? strerror(-error) : "not as expected");
             return difference;
         }
     }
@@ -123,34 +157,42 @@ const char *compare_metadata(struct pool *pool, struct model *model, enum strict
 int compare_range(struct pool *pool, const struct model_file *file, uint64_t offset,
                   uint64_t length)
 {
-    uint64_t size = file->content->size;
+    const struct bytes *content = file->content;
     for (uint64_t end = offset + length; offset < end; offset += TREE_IO_MAX) {
-        size_t asked = (size_t)(end - offset < TREE_IO_MAX ? end - offset : TREE_IO_MAX);
-        size_t due = (size_t)(offset >= size ? 0 : size - offset < asked ? size - offset : asked);
+        size_t asked = (size_t)min64(end - offset, TREE_IO_MAX);
+        size_t due = (size_t)min64(saturating_sub(content->size, offset), asked);
         ssize_t got = tree_read(pool, file->inode, offset, scratch, asked);
         if (got < 0)
             return (int)got;
-        require((size_t)got == due && (!due || !memcmp(scratch, file->content->at + offset, due)),
+        bool same_bytes = due == 0 || memcmp(scratch, content->at + offset, due) == 0;
+        require((size_t)got == due && same_bytes,
                 "wrong bytes from inode %" PRIu64 " at %" PRIu64 " (%zd read, %zu due)",
                 file->inode, offset, got, due);
     }
     return 0;
 }
 
-unsigned compare_contents(struct pool *pool, const struct model *model, enum strictness strictness)
+/* Parts of a file that does not read whole may still read, and they must be right too. */
+static void compare_samples(struct pool *pool, const struct model_file *file)
 {
-    unsigned unreadable = 0;
+    for (uint64_t offset = 0; offset < file->content->size; offset += 4 * SECTOR_BYTES) {
+        int error = compare_range(pool, file, offset, SECTOR_BYTES);
+        require(!error || is_eio(error), "damage gives %s", strerror(-error));
+    }
+}
+
+void compare_contents(struct pool *pool, const struct model *model, enum strictness strictness)
+{
     for (unsigned i = 0; i < model->file_count; i++) {
         const struct model_file *file = &model->files[i];
-        int error = S_ISREG(file->mode) ? compare_range(pool, file, 0, file->content->size + 1) : 0;
-        require(!error || (is_eio(error) && strictness == MAY_GIVE_EIO),
-                "inode %" PRIu64 " does not read: %s", file->inode, strerror(-error));
-        unreadable += error != 0;
-        /* Whatever the smaller reads do return must be right too. */
-        for (uint64_t at = 0; error && at < file->content->size; at += 4 * SECTOR_BYTES) {
-            int result = compare_range(pool, file, at, SECTOR_BYTES);
-            require(!result || is_eio(result), "damage gives %s", strerror(-result));
-        }
+        if (!S_ISREG(file->mode))
+            continue;
+        /* Asking for one byte more shows that the file ends where it should. */
+        int error = compare_range(pool, file, 0, file->content->size + 1);
+        if (!error)
+            continue;
+        require(is_allowed(error, strictness), "inode %" PRIu64 " does not read: %s", file->inode,
+                strerror(-error));
+        compare_samples(pool, file);
     }
-    return unreadable;
 }

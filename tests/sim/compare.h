@@ -1,19 +1,19 @@
-/* compare.h: holds a pool against the model. */
+/* compare.h: compares a pool with the model of its files. */
 #pragma once
 #include "tests/sim/model.h"
 
 enum strictness {
-    MUST_READ,    /* within the first promise */
-    MAY_GIVE_EIO, /* past it */
+    MUST_READ,    /* The damage is within what the parity covers, so any error is a difference. */
+    MAY_GIVE_EIO, /* It may be worse, so EIO is allowed. Wrong bytes never are. */
 };
 
-/* Returns NULL if all but the files' contents match, or else the first difference, which lasts
- * until the next call. */
+/* Compares everything but the contents of regular files. Returns NULL if it all matches, or else
+ * a description of the first difference, which is valid until the next call. */
 const char *compare_metadata(struct pool *pool, struct model *model, enum strictness strictness);
 
-/* Wrong bytes fail the run. Returns 0, or the read's error. */
+/* Reads part of a file, and fails the test on wrong bytes. Returns 0 or the read's error. */
 int compare_range(struct pool *pool, const struct model_file *file, uint64_t offset,
                   uint64_t length);
 
-/* Wrong bytes fail the run. Returns how many files gave EIO. */
-unsigned compare_contents(struct pool *pool, const struct model *model, enum strictness strictness);
+/* Reads every file, and fails the test on wrong bytes or an error that `strictness` forbids. */
+void compare_contents(struct pool *pool, const struct model *model, enum strictness strictness);

@@ -1,4 +1,4 @@
-/* damage.h: spoils the files on simulated drives, knowing only how they are named. */
+/* damage.h: damages the files on simulated drives. It knows their names, but not their formats. */
 #pragma once
 #include "tests/sim/machine.h"
 
@@ -8,23 +8,27 @@ enum file_kind {
     FILES_PAGES = 4,
     FILES_SHARDS = 8,
     FILES_ALL = 15,
-    /* Shards are swapped only between segments. Within one, their bytes may still add up, so that
-     * a read decodes a row which a check, trusting neither shard, gives up. */
-    FILES_OF_OTHER_SEGMENTS = 16,
+    /* Not a kind, but a restriction: never swap two shards of one segment. Their bytes may still
+     * satisfy the parity, so a read could decode a row that a check, which trusts neither shard,
+     * calls lost. */
+    SWAP_ONLY_ACROSS_SEGMENTS = 16,
 };
 
-/* Flips a bit, zeroes it, fills it with noise or a neighbour's bytes, or makes it unreadable. */
+/* Makes a sector unreadable, flips one of its bits, or fills it with zeros, noise or the bytes of
+ * another sector. */
 void damage_sector(struct node *file, size_t sector, struct rng *rng);
 
-/* Spoils two sectors that stand in for each other wherever the format allows that: two of each
- * disk's labels, two copies of a root and of each page, and two sectors of each segment. With
- * `only_once`, it stops after one such pair. */
-void damage_pairs(struct machine *machine, bay_set bays, bool only_once, struct rng *rng);
+/* Damages two sectors in every group of sectors that protect each other: two of each disk's
+ * labels, two copies of a root and of each page, and two sectors of each segment. */
+void damage_every_pair(struct machine *machine, bay_set bays, struct rng *rng);
 
-/* Does `blows` kinds of harm to files of the given kinds: single sectors, bursts, and files cut
- * short, deleted or swapped. */
-void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned blows,
+/* Damages just one such pair. */
+void damage_one_pair(struct machine *machine, bay_set bays, struct rng *rng);
+
+/* Damages `count` random files of the given kinds. Each gets a bad sector or a burst of them, or is
+ * truncated, deleted or swapped with another. */
+void damage_at_random(struct machine *machine, bay_set bays, unsigned kinds, unsigned count,
                       struct rng *rng);
 
-/* A way for a drive's calls to fail, soon or later, for a while or for good. */
+/* Returns a fault that makes some of a drive's calls fail, for a while or for good. */
 struct fault random_error(struct rng *rng);

@@ -1,14 +1,15 @@
-/* drive.c: keeps what a simulated disk shows apart from what it has stored. */
+/* drive.c: a simulated drive, and what each kind of outage leaves of it. */
 #include "tests/sim/drive.h"
 
 #include <errno.h>
 #include <stdio.h>
 
+#include "fs/base/bytes.h"
 #include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 
 enum {
-    TEAR_BYTES = 512,
+    TEAR_BYTES = 512, /* a torn sector is a mix of old and new pieces of this size */
     LONGEST_FILE_BYTES = 1 << 30
 };
 
@@ -18,6 +19,7 @@ struct block {
     uint8_t bytes[SECTOR_BYTES];
 };
 
+/* The copy has no references until it is assigned. */
 static struct block *block_copy(const struct block *from)
 {
     struct block *block = sim_resize(NULL, sizeof *block);
@@ -29,31 +31,46 @@ static struct block *block_copy(const struct block *from)
     return block;
 }
 
-static void block_assign(struct block **place, struct block *block)
+static struct block *block_new(const void *bytes)
 {
+    struct block *block = sim_zeroed(sizeof *block);
+    memcpy(block->bytes, bytes, SECTOR_BYTES);
+    return block;
+}
+
+/* Points `*holder` at `block`, and frees the block that it held if that has no other holder. */
+static void block_assign(struct block **holder, struct block *block)
+{
+    struct block *old = *holder;
+    *holder = block;
     if (block)
         block->references++;
-    if (*place && --(*place)->references == 0)
-        sim_free(*place);
-    *place = block;
+    if (!old)
+        return;
+    old->references--;
+    if (old->references == 0)
+        sim_free(old);
 }
 
 static size_t sectors_in(uint64_t bytes)
 {
-    return (size_t)((bytes + SECTOR_BYTES - 1) / SECTOR_BYTES);
+    return (size_t)divide_up(bytes, SECTOR_BYTES);
 }
 
-static struct node *node_new(bool is_folder)
+/* ---- Nodes and names ---- */
+
+static struct node *node_new(enum node_kind kind)
 {
     struct node *node = sim_zeroed(sizeof *node);
     node->references = 1;
-    node->is_folder = is_folder;
+    node->kind = kind;
     return node;
 }
 
 void node_release(struct node *node)
 {
-    if (--node->references)
+    node->references--;
+    if (node->references > 0)
         return;
     for (size_t i = 0; i < node->sector_count; i++) {
         block_assign(&node->sectors[i].seen, NULL);
@@ -67,7 +84,8 @@ void node_release(struct node *node)
     sim_free(node);
 }
 
-static void node_reach(struct node *file, size_t count)
+/* Makes room for at least `count` sectors. It does not change the size of the file. */
+static void node_reserve(struct node *file, size_t count)
 {
     if (count <= file->sector_count)
         return;
@@ -87,44 +105,48 @@ static struct entry *folder_find(const struct node *folder, const char *name, si
 {
     for (size_t i = 0; i < folder->entry_count; i++) {
         struct entry *entry = &folder->entries[i];
-        if (entry->seen && !strncmp(entry->name, name, length) && !entry->name[length])
+        if (entry->seen && strncmp(entry->name, name, length) == 0 && entry->name[length] == '\0')
             return entry;
     }
     return NULL;
 }
 
-/* Returns the folder that holds the last part of `*path`, and leaves that part in it. */
-static struct node *walk(const struct drive *drive, const char **path)
+/* Returns the folder that holds the last part of `path`, or NULL. Points `*name` at that part. */
+static struct node *find_parent(const struct drive *drive, const char *path, const char **name)
 {
     struct node *folder = drive->top;
-    for (const char *slash; (slash = strchr(*path, '/')); *path = slash + 1) {
-        struct entry *entry = folder_find(folder, *path, (size_t)(slash - *path));
-        if (!entry || !entry->node->is_folder)
+    *name = path;
+    for (const char *slash = strchr(path, '/'); slash; slash = strchr(*name, '/')) {
+        struct entry *entry = folder_find(folder, *name, (size_t)(slash - *name));
+        if (!entry || entry->node->kind != NODE_FOLDER)
             return NULL;
         folder = entry->node;
+        *name = slash + 1;
     }
     return folder;
 }
 
 struct node *drive_find(const struct drive *drive, const char *path)
 {
-    struct node *folder = walk(drive, &path);
-    if (!folder || !strcmp(path, "."))
+    const char *name;
+    struct node *folder = find_parent(drive, path, &name);
+    if (!folder || strcmp(name, ".") == 0)
         return folder;
-    struct entry *entry = folder_find(folder, path, strlen(path));
+    struct entry *entry = folder_find(folder, name, strlen(name));
     return entry ? entry->node : NULL;
 }
 
-int drive_make(struct drive *drive, const char *path, bool is_folder)
+int drive_make(struct drive *drive, const char *path, enum node_kind kind)
 {
     if (drive_find(drive, path))
         return -EEXIST;
-    struct node *folder = walk(drive, &path);
+    const char *name;
+    struct node *folder = find_parent(drive, path, &name);
     if (!folder)
         return -ENOENT;
-    struct entry entry = {.node = node_new(is_folder), .seen = true};
-    require(snprintf(entry.name, sizeof entry.name, "%s", path) < (int)sizeof entry.name,
-            "the name %s is too long to simulate", path);
+    struct entry entry = {.node = node_new(kind), .seen = true};
+    require(strlen(name) < sizeof entry.name, "the name %s is too long to simulate", name);
+    snprintf(entry.name, sizeof entry.name, "%s", name);
     folder_add(folder, entry);
     return 0;
 }
@@ -133,14 +155,18 @@ static uint64_t allocated_bytes(const struct node *file)
 {
     uint64_t bytes = 0;
     for (size_t i = 0; i < file->sector_count; i++)
-        bytes += file->sectors[i].allocated ? SECTOR_BYTES : 0;
+        if (file->sectors[i].allocated)
+            bytes += SECTOR_BYTES;
     return bytes;
 }
 
 int drive_remove(struct drive *drive, const char *path)
 {
-    struct node *folder = walk(drive, &path);
-    struct entry *entry = folder ? folder_find(folder, path, strlen(path)) : NULL;
+    const char *name;
+    struct node *folder = find_parent(drive, path, &name);
+    if (!folder)
+        return -ENOENT;
+    struct entry *entry = folder_find(folder, name, strlen(name));
     if (!entry)
         return -ENOENT;
     for (size_t i = 0; i < entry->node->entry_count; i++)
@@ -152,7 +178,10 @@ int drive_remove(struct drive *drive, const char *path)
     return 0;
 }
 
-static bool claim(struct drive *drive, const struct node *file, struct sector *sector)
+/* ---- Reading, writing and flushing ---- */
+
+/* Returns false if the drive is full. A deleted file takes no space. */
+static bool allocate_sector(struct drive *drive, const struct node *file, struct sector *sector)
 {
     if (sector->allocated || file->deleted)
         return true;
@@ -178,28 +207,27 @@ ssize_t drive_write(struct drive *drive, struct node *file, const void *bytes, s
             "a write covers part of a sector, which fails if that sector is unreadable");
     if (offset > LONGEST_FILE_BYTES)
         return -EFBIG;
-    node_reach(file, sectors_in(offset + length));
+    node_reserve(file, sectors_in(offset + length));
     size_t done = 0;
     for (; done < length; done += SECTOR_BYTES) {
         struct sector *sector = &file->sectors[(offset + done) / SECTOR_BYTES];
-        if (!claim(drive, file, sector))
+        if (!allocate_sector(drive, file, sector))
             break;
-        struct block *block = block_copy(NULL);
-        memcpy(block->bytes, (const uint8_t *)bytes + done, SECTOR_BYTES);
-        sector_write(sector, block);
+        sector_write(sector, block_new((const uint8_t *)bytes + done));
     }
-    if (done && offset + done > file->size)
-        file->size = offset + done;
-    return done || !length ? (ssize_t)done : -ENOSPC;
+    if (done == 0)
+        return length == 0 ? 0 : -ENOSPC;
+    file->size = max64(file->size, offset + done);
+    return (ssize_t)done;
 }
 
 int drive_allocate(struct drive *drive, struct node *file, uint64_t length)
 {
     if (length > LONGEST_FILE_BYTES)
         return -EFBIG;
-    node_reach(file, sectors_in(length));
+    node_reserve(file, sectors_in(length));
     for (size_t i = 0; i < sectors_in(length); i++)
-        if (!claim(drive, file, &file->sectors[i]))
+        if (!allocate_sector(drive, file, &file->sectors[i]))
             return -ENOSPC;
     if (length > file->size)
         file->size = length;
@@ -221,20 +249,20 @@ void drive_shorten(struct drive *drive, struct node *file, uint64_t length)
 }
 
 ssize_t node_read(const struct node *file, void *bytes, size_t length, uint64_t offset,
-                  bool from_medium)
+                  enum node_source source)
 {
     size_t done = 0;
     while (done < length && offset + done < file->size) {
         uint64_t at = offset + done;
         const struct sector *sector = &file->sectors[at / SECTOR_BYTES];
-        const struct block *block = from_medium && !sector->dirty ? sector->stored : sector->seen;
+        const struct block *block = sector->seen;
+        if (source == FROM_MEDIUM && !sector->dirty)
+            block = sector->stored;
         if (block && block->unreadable)
             return done ? (ssize_t)done : -EIO;
-        size_t skip = at % SECTOR_BYTES, take = SECTOR_BYTES - skip;
-        if (take > length - done)
-            take = length - done;
-        if (take > file->size - at)
-            take = (size_t)(file->size - at);
+        size_t skip = at % SECTOR_BYTES;
+        uint64_t left = min64(length - done, file->size - at);
+        size_t take = (size_t)min64(left, SECTOR_BYTES - skip);
         if (block)
             memcpy((uint8_t *)bytes + done, block->bytes + skip, take);
         else
@@ -260,6 +288,7 @@ void node_flush(struct node *node)
     node_drop_writes(node);
     node->stored_size = node->size;
 
+    /* In a folder, the names that were made are stored, and those that were removed go for good. */
     size_t kept = 0;
     for (size_t i = 0; i < node->entry_count; i++) {
         node->entries[i].stored = true;
@@ -271,33 +300,49 @@ void node_flush(struct node *node)
     node->entry_count = kept;
 }
 
-void node_spoil(struct node *file, size_t sector, const void *bytes, bool in_cache_too)
+/* ---- Damage ---- */
+
+void node_make_unreadable(struct node *file, size_t sector)
 {
-    struct block *block = block_copy(NULL);
-    if (bytes)
-        memcpy(block->bytes, bytes, SECTOR_BYTES);
-    block->unreadable = !bytes;
+    struct block *block = sim_zeroed(sizeof *block);
+    block->unreadable = true;
     block_assign(&file->sectors[sector].stored, block);
-    if (in_cache_too)
-        block_assign(&file->sectors[sector].seen, block);
+    block_assign(&file->sectors[sector].seen, block);
 }
 
-static struct block *torn(const struct sector *sector, struct rng *rng)
+void node_corrupt_under_cache(struct node *file, size_t sector, const void *bytes)
 {
-    /* A drive that loses power in mid-sector may leave it with a bad error-correcting code. */
+    block_assign(&file->sectors[sector].stored, block_new(bytes));
+}
+
+void node_corrupt(struct node *file, size_t sector, const void *bytes)
+{
+    node_corrupt_under_cache(file, sector, bytes);
+    block_assign(&file->sectors[sector].seen, file->sectors[sector].stored);
+}
+
+/* ---- Outages ---- */
+
+static struct block *torn_block(const struct sector *sector, struct rng *rng)
+{
     struct block *block = block_copy(sector->stored);
-    block->unreadable |= rng_one_in(rng, 4);
-    for (size_t at = 0; sector->seen && at < SECTOR_BYTES; at += TEAR_BYTES)
+    /* A drive that loses power in mid-sector may leave it with a bad error-correcting code. */
+    if (rng_one_in(rng, 4))
+        block->unreadable = true;
+    if (!sector->seen)
+        return block;
+    for (size_t at = 0; at < SECTOR_BYTES; at += TEAR_BYTES)
         if (rng_one_in(rng, 2))
             memcpy(block->bytes + at, sector->seen->bytes + at, TEAR_BYTES);
     return block;
 }
 
-static struct block *survivor(const struct sector *sector, struct rng *rng)
+/* Chooses what a dirty sector holds after a power cut. */
+static struct block *surviving_block(const struct sector *sector, struct rng *rng)
 {
     switch (rng_below(rng, 6)) {
     case 0:
-        return torn(sector, rng);
+        return torn_block(sector, rng);
     case 1:
         return sector->earlier ? sector->earlier : sector->stored;
     case 2:
@@ -315,27 +360,31 @@ static void file_after_power_cut(struct node *copy, const struct node *file, enu
         keeps_all = rng_one_in(rng, 2);
         outage = rng_one_in(rng, 3) ? OUTAGE_BY_SECTOR : OUTAGE_DROPS_ALL;
     }
-    bool new_size = keeps_all || (outage == OUTAGE_BY_SECTOR && !rng_one_in(rng, 3));
-    copy->size = copy->stored_size = new_size ? file->size : file->stored_size;
-    node_reach(copy, sectors_in(copy->size));
+    bool keeps_size = keeps_all;
+    if (!keeps_all && outage == OUTAGE_BY_SECTOR)
+        keeps_size = !rng_one_in(rng, 3);
+    copy->size = keeps_size ? file->size : file->stored_size;
+    copy->stored_size = copy->size;
+
+    node_reserve(copy, sectors_in(copy->size));
     for (size_t i = 0; i < copy->sector_count; i++) {
         const struct sector *sector = &file->sectors[i];
         struct block *block = sector->stored;
         if (sector->dirty && keeps_all)
             block = sector->seen;
         else if (sector->dirty && outage == OUTAGE_BY_SECTOR)
-            block = survivor(sector, rng);
+            block = surviving_block(sector, rng);
         block_assign(&copy->sectors[i].seen, block);
         block_assign(&copy->sectors[i].stored, block);
         copy->sectors[i].allocated = sector->allocated || block;
     }
 }
 
-static void file_with_cache(struct node *copy, const struct node *file)
+static void file_after_kill(struct node *copy, const struct node *file)
 {
     copy->size = file->size;
     copy->stored_size = file->stored_size;
-    node_reach(copy, file->sector_count);
+    node_reserve(copy, file->sector_count);
     for (size_t i = 0; i < file->sector_count; i++) {
         block_assign(&copy->sectors[i].seen, file->sectors[i].seen);
         block_assign(&copy->sectors[i].stored, file->sectors[i].stored);
@@ -345,22 +394,32 @@ static void file_with_cache(struct node *copy, const struct node *file)
     }
 }
 
+static bool name_survives_power_cut(const struct entry *entry, enum outage outage, struct rng *rng)
+{
+    bool is_flushed = entry->seen && entry->stored;
+    if (is_flushed || outage == OUTAGE_DROPS_ALL)
+        return entry->stored;
+    return rng_one_in(rng, 2);
+}
+
 static struct node *node_after(const struct node *node, enum outage outage, struct rng *rng)
 {
-    struct node *copy = node_new(node->is_folder);
+    struct node *copy = node_new(node->kind);
     if (outage == OUTAGE_PROCESS)
-        file_with_cache(copy, node);
+        file_after_kill(copy, node);
     else
         file_after_power_cut(copy, node, outage, rng);
 
     for (size_t i = 0; i < node->entry_count; i++) {
         struct entry entry = node->entries[i];
         if (outage != OUTAGE_PROCESS) {
-            bool undecided = outage != OUTAGE_DROPS_ALL && !(entry.seen && entry.stored);
-            if (!(undecided ? rng_one_in(rng, 2) : entry.stored) ||
-                folder_find(copy, entry.name, strlen(entry.name)))
+            if (!name_survives_power_cut(&entry, outage, rng))
                 continue;
-            entry.seen = entry.stored = true;
+            /* A name that was removed and made again can survive only once. */
+            if (folder_find(copy, entry.name, strlen(entry.name)))
+                continue;
+            entry.seen = true;
+            entry.stored = true;
         }
         entry.node = node_after(entry.node, outage, rng);
         folder_add(copy, entry);
@@ -368,17 +427,22 @@ static struct node *node_after(const struct node *node, enum outage outage, stru
     return copy;
 }
 
+/* ---- Whole drives ---- */
+
 static void visit_folder(const struct node *folder, const char *prefix, drive_visitor *visit,
                          void *context)
 {
     for (size_t i = 0; i < folder->entry_count; i++) {
         const struct entry *entry = &folder->entries[i];
+        if (!entry->seen)
+            continue;
         char path[256];
-        char *end = stpcpy(stpcpy(path, prefix), entry->name);
-        if (entry->seen && entry->node->is_folder) {
+        char *end = stpcpy(path, prefix);
+        end = stpcpy(end, entry->name);
+        if (entry->node->kind == NODE_FOLDER) {
             memcpy(end, "/", sizeof "/");
             visit_folder(entry->node, path, visit, context);
-        } else if (entry->seen) {
+        } else {
             visit(context, path, entry->node);
         }
     }
@@ -392,19 +456,21 @@ void drive_visit_files(const struct drive *drive, drive_visitor *visit, void *co
 static void add_to_used(void *context, const char *path, struct node *file)
 {
     (void)path;
-    ((struct drive *)context)->used_bytes += allocated_bytes(file);
+    struct drive *drive = context;
+    drive->used_bytes += allocated_bytes(file);
 }
 
 struct drive drive_after(const struct drive *drive, enum outage outage, struct rng *rng)
 {
-    struct drive copy = {node_after(drive->top, outage, rng), drive->size_bytes, 0};
+    struct drive copy = {.top = node_after(drive->top, outage, rng),
+                         .size_bytes = drive->size_bytes};
     drive_visit_files(&copy, add_to_used, &copy);
     return copy;
 }
 
 struct drive drive_new(uint64_t size_bytes)
 {
-    return (struct drive){node_new(true), size_bytes, 0};
+    return (struct drive){.top = node_new(NODE_FOLDER), .size_bytes = size_bytes};
 }
 
 void drive_free(struct drive *drive)

@@ -9,7 +9,8 @@
 #include <sys/time.h>
 #include <unistd.h>
 
-/* A loop uses up the first, and a deadlock the second, which must allow for a busy machine. */
+/* The limit on CPU time catches an endless loop. The one on real time catches a deadlock, and is
+ * longer because the test may share a busy machine. */
 enum {
     MOST_CPU_SECONDS = 120,
     MOST_SECONDS = 900
@@ -22,10 +23,26 @@ static size_t replay_length;
 static int trace_level;
 static bool trace_muted;
 
-static void name_the_run(int signal_number)
+/* The handler has been reset, so raising the signal again ends the process as it would have. */
+static void print_replay_and_die(int signal_number)
 {
-    if (write(STDERR_FILENO, replay, replay_length) < 0 || raise(signal_number))
+    if (write(STDERR_FILENO, replay, replay_length) < 0)
         _exit(EXIT_FAILURE);
+    if (raise(signal_number) != 0)
+        _exit(EXIT_FAILURE);
+}
+
+static void catch_fatal_signal(int signal_number)
+{
+    struct sigaction present;
+    int result = sigaction(signal_number, NULL, &present);
+    require(result == 0, "cannot read a signal's handler");
+    /* Leave a sanitizer's handler in place, as its report is more useful. */
+    if (present.sa_handler != SIG_DFL)
+        return;
+    struct sigaction action = {.sa_handler = print_replay_and_die, .sa_flags = (int)SA_RESETHAND};
+    result = sigaction(signal_number, &action, NULL);
+    require(result == 0, "cannot catch a signal");
 }
 
 void harness_begin(const char *command_format, ...)
@@ -41,16 +58,12 @@ void harness_begin(const char *command_format, ...)
     replay_length = strlen(replay);
 
     static const int fatal[] = {SIGABRT, SIGALRM, SIGFPE, SIGSEGV, SIGVTALRM};
-    struct sigaction action = {.sa_handler = name_the_run, .sa_flags = (int)SA_RESETHAND};
-    for (size_t i = 0; i < sizeof fatal / sizeof *fatal; i++) {
-        struct sigaction present;
-        require(sigaction(fatal[i], NULL, &present) == 0, "cannot read a signal's handler");
-        /* A sanitizer's own handler says more. */
-        if (present.sa_handler == SIG_DFL)
-            require(sigaction(fatal[i], &action, NULL) == 0, "cannot catch a signal");
-    }
+    for (size_t i = 0; i < sizeof fatal / sizeof *fatal; i++)
+        catch_fatal_signal(fatal[i]);
+
     struct itimerval limit = {.it_value.tv_sec = MOST_CPU_SECONDS};
-    require(setitimer(ITIMER_VIRTUAL, &limit, NULL) == 0, "cannot set a timer");
+    int result = setitimer(ITIMER_VIRTUAL, &limit, NULL);
+    require(result == 0, "cannot set a timer");
     alarm(MOST_SECONDS);
 }
 
@@ -76,7 +89,12 @@ void trace(int level, const char *format, ...)
     fputc('\n', stderr);
 }
 
-void trace_mute(bool muted)
+void trace_mute(void)
 {
-    trace_muted = muted;
+    trace_muted = true;
+}
+
+void trace_unmute(void)
+{
+    trace_muted = false;
 }

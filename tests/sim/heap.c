@@ -27,12 +27,14 @@ char *watched_strdup(const char *text) __asm__("__wrap_strdup");
 void watched_free(void *memory) __asm__("__wrap_free");
 
 static unsigned successes_left, failures_left;
-static bool any_failed, is_paused;
+static unsigned suspensions;
+static bool any_failed;
 static struct heap_use live, peak;
 
-static bool refused(void)
+/* Counts an allocation, and returns whether it must fail. */
+static bool next_allocation_fails(void)
 {
-    if (!failures_left || is_paused)
+    if (failures_left == 0 || suspensions > 0)
         return false;
     if (successes_left) {
         successes_left--;
@@ -45,51 +47,67 @@ static bool refused(void)
     return true;
 }
 
-static void count(void *memory, int sign)
+enum direction {
+    FREED = -1,
+    ALLOCATED = 1
+};
+
+static void account(void *memory, enum direction direction)
 {
-    int64_t bytes = sign * (int64_t)malloc_usable_size(memory);
+    int64_t bytes = direction * (int64_t)malloc_usable_size(memory);
     live.all_bytes += bytes;
-    live.unaligned_bytes += (uintptr_t)memory % SECTOR_BYTES ? bytes : 0;
+    if ((uintptr_t)memory % SECTOR_BYTES != 0)
+        live.unaligned_bytes += bytes;
     if (live.all_bytes > peak.all_bytes)
         peak.all_bytes = live.all_bytes;
     if (live.unaligned_bytes > peak.unaligned_bytes)
         peak.unaligned_bytes = live.unaligned_bytes;
 }
 
-static void *counted(void *memory)
-{
-    count(memory, 1);
-    return memory;
-}
-
 void *watched_malloc(size_t bytes)
 {
-    return refused() ? NULL : counted(real_malloc(bytes));
+    if (next_allocation_fails())
+        return NULL;
+    void *memory = real_malloc(bytes);
+    account(memory, ALLOCATED);
+    return memory;
 }
 
 void *watched_calloc(size_t items, size_t bytes)
 {
-    return refused() ? NULL : counted(real_calloc(items, bytes));
+    if (next_allocation_fails())
+        return NULL;
+    void *memory = real_calloc(items, bytes);
+    account(memory, ALLOCATED);
+    return memory;
 }
 
 void *watched_realloc(void *memory, size_t bytes)
 {
-    if (refused())
+    if (next_allocation_fails())
         return NULL;
-    count(memory, -1);
-    return counted(real_realloc(memory, bytes));
+    account(memory, FREED);
+    void *resized = real_realloc(memory, bytes);
+    account(resized, ALLOCATED);
+    return resized;
 }
 
 void *watched_aligned_alloc(size_t alignment, size_t bytes)
 {
-    return refused() ? NULL : counted(real_aligned_alloc(alignment, bytes));
+    if (next_allocation_fails())
+        return NULL;
+    void *memory = real_aligned_alloc(alignment, bytes);
+    account(memory, ALLOCATED);
+    return memory;
 }
 
 int watched_posix_memalign(void **out, size_t alignment, size_t bytes)
 {
-    int error = refused() ? ENOMEM : real_posix_memalign(out, alignment, bytes);
+    if (next_allocation_fails())
+        return ENOMEM;
+    int error = real_posix_memalign(out, alignment, bytes);
     if (!error)
-        counted(*out);
+        account(*out, ALLOCATED);
     return error;
 }
 
@@ -97,12 +115,14 @@ char *watched_strdup(const char *text)
 {
     size_t bytes = strlen(text) + 1;
     char *copy = watched_malloc(bytes);
-    return copy ? memcpy(copy, text, bytes) : NULL;
+    if (copy)
+        memcpy(copy, text, bytes);
+    return copy;
 }
 
 void watched_free(void *memory)
 {
-    count(memory, -1);
+    account(memory, FREED);
     real_free(memory);
 }
 
@@ -124,14 +144,16 @@ static int sqlite_size(void *memory)
 void heap_watch_sqlite(void)
 {
     sqlite3_mem_methods methods;
-    require(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &methods) == SQLITE_OK, "SQLite is in use");
+    int status = sqlite3_config(SQLITE_CONFIG_GETMALLOC, &methods);
+    require(status == SQLITE_OK, "SQLite is in use");
     methods.xMalloc = sqlite_malloc;
     methods.xRealloc = sqlite_realloc;
     methods.xFree = watched_free;
     methods.xSize = sqlite_size;
-    require(sqlite3_config(SQLITE_CONFIG_MALLOC, &methods) == SQLITE_OK &&
-                sqlite3_initialize() == SQLITE_OK,
-            "SQLite refuses the allocator");
+    status = sqlite3_config(SQLITE_CONFIG_MALLOC, &methods);
+    require(status == SQLITE_OK, "SQLite refuses the allocator");
+    status = sqlite3_initialize();
+    require(status == SQLITE_OK, "SQLite does not start");
 }
 
 void heap_fail(unsigned successes, unsigned failures)
@@ -141,18 +163,21 @@ void heap_fail(unsigned successes, unsigned failures)
     any_failed = false;
 }
 
-bool heap_recover(void)
+bool heap_stop_failing(void)
 {
     bool failed = any_failed;
     heap_fail(0, 0);
     return failed;
 }
 
-bool heap_pause(bool paused)
+void heap_suspend_failures(void)
 {
-    bool before = is_paused;
-    is_paused = paused;
-    return before;
+    suspensions++;
+}
+
+void heap_resume_failures(void)
+{
+    suspensions--;
 }
 
 struct heap_use heap_take_peak(void)
@@ -164,7 +189,9 @@ struct heap_use heap_take_peak(void)
 
 void *sim_zeroed(size_t bytes)
 {
-    return memset(sim_resize(NULL, bytes), 0, bytes);
+    void *memory = sim_resize(NULL, bytes);
+    memset(memory, 0, bytes);
+    return memory;
 }
 
 void *sim_resize(void *memory, size_t bytes)

@@ -1,4 +1,4 @@
-/* heap.h: counts the allocations of the code under test, SQLite's included, and fails them. */
+/* heap.h: measures the memory that the pool and SQLite use, and makes allocations fail. */
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
@@ -7,23 +7,26 @@
 /* Call it before SQLite is first used. */
 void heap_watch_sqlite(void);
 
-/* Lets `successes` allocations through, then fails `failures` in a row. */
+/* Lets `successes` allocations through, and then fails `failures` in a row. */
 void heap_fail(unsigned successes, unsigned failures);
-/* Stops failing. Returns whether any allocation failed. */
-bool heap_recover(void);
+/* Ends what heap_fail began. Returns whether any allocation failed. */
+bool heap_stop_failing(void);
 
-/* While paused, nothing fails and the countdown waits. Returns how it was before. */
-bool heap_pause(bool paused);
+/* Between these calls no allocation fails or counts toward `successes`. Pairs may nest. */
+void heap_suspend_failures(void);
+void heap_resume_failures(void);
 
 struct heap_use {
     int64_t all_bytes;
-    int64_t unaligned_bytes; /* all but the buffers for sectors, whose cache is slow to fill */
+    /* Leaves out the sector-aligned I/O buffers. Their cache is bounded but fills slowly, which
+     * would look like growth. */
+    int64_t unaligned_bytes;
 };
 
-/* The most that was allocated at once since the last call. */
+/* Returns the most that was allocated at once since the last call. */
 struct heap_use heap_take_peak(void);
 
-/* The simulator's own memory, which is not counted and never fails. */
+/* These are for the simulator's own memory, which is not counted and never fails. */
 void *sim_zeroed(size_t bytes);
 void *sim_resize(void *memory, size_t bytes);
 void sim_free(void *memory);

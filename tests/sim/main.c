@@ -1,4 +1,6 @@
-/* main.c: runs a scenario over a range of seeds. */
+/* main.c: the simulator's command line, which plays scenarios over a range of seeds.
+ *
+ * Start with world.h to learn how the simulator works. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -10,37 +12,40 @@
 #include "tests/sim/scenarios/scenarios.h"
 #include "tests/sim/write_once.h"
 
-#define NAMED(function) #function, function
+#define SCENARIO(function, seeds)                                                                  \
+    {                                                                                              \
+        .name = #function, .play = (function), .default_seeds = (seeds)                            \
+    }
 
 static const struct {
     const char *name;
     scenario *play;
-    uint64_t usual_seeds;
+    uint64_t default_seeds;
 } scenarios[] = {
-    {NAMED(synced_data_survives_every_power_cut), 4},
-    {NAMED(commands_finish_after_any_power_cut), 10},
-    {NAMED(full_pool_cleans_and_loses_nothing), 2},
-    {NAMED(failing_disks_cost_no_error), 50},
-    {NAMED(synced_data_survives_any_errors), 50},
-    {NAMED(failed_allocations_lose_nothing), 30},
-    {NAMED(commands_finish_after_errors), 40},
-    {NAMED(late_writes_do_no_harm), 40},
-    {NAMED(lateness_is_never_loss), 60},
-    {NAMED(commands_outlive_late_disks), 40},
-    {NAMED(pause_of_all_drives_costs_no_disk), 20},
-    {NAMED(reader_waits_only_when_it_must), 20},
-    {NAMED(bad_sector_costs_three_failures), 20},
-    {NAMED(burst_costs_six_failures), 20},
-    {NAMED(repair_restores_rotten_sectors), 50},
-    {NAMED(burst_in_a_full_run_is_survived), 4},
-    {NAMED(heavy_damage_gives_right_bytes_or_eio), 80},
-    {NAMED(newest_state_wins_over_stale_disks), 30},
-    {NAMED(minority_is_read_only), 10},
-    {NAMED(halves_written_apart_are_refused), 20},
-    {NAMED(foreign_disks_are_never_written), 20},
-    {NAMED(failed_commands_lose_and_hide_nothing), 30},
-    {NAMED(idle_pool_does_no_io), 10},
-    {NAMED(memory_does_not_grow_with_the_pool), 1},
+    SCENARIO(synced_data_survives_every_power_cut, 4),
+    SCENARIO(commands_finish_after_any_power_cut, 10),
+    SCENARIO(full_pool_cleans_and_loses_nothing, 2),
+    SCENARIO(failing_disks_cost_no_error, 50),
+    SCENARIO(synced_data_survives_any_errors, 50),
+    SCENARIO(failed_allocations_lose_nothing, 30),
+    SCENARIO(commands_finish_after_errors, 40),
+    SCENARIO(late_writes_do_no_harm, 40),
+    SCENARIO(lateness_is_never_loss, 60),
+    SCENARIO(commands_outlive_late_disks, 40),
+    SCENARIO(pause_of_all_drives_costs_no_disk, 20),
+    SCENARIO(reader_waits_only_when_it_must, 20),
+    SCENARIO(bad_sector_costs_three_failures, 20),
+    SCENARIO(burst_costs_six_failures, 20),
+    SCENARIO(repair_restores_rotten_sectors, 50),
+    SCENARIO(burst_in_a_full_run_is_survived, 4),
+    SCENARIO(heavy_damage_gives_right_bytes_or_eio, 80),
+    SCENARIO(newest_state_wins_over_stale_disks, 30),
+    SCENARIO(minority_is_read_only, 10),
+    SCENARIO(halves_written_apart_are_refused, 20),
+    SCENARIO(foreign_disks_are_never_written, 20),
+    SCENARIO(failed_commands_lose_and_hide_nothing, 30),
+    SCENARIO(idle_pool_does_no_io, 10),
+    SCENARIO(memory_does_not_grow_with_the_pool, 1),
 };
 
 static int usage(void)
@@ -56,7 +61,7 @@ static bool parse_positive(const char *text, uint64_t *out)
     char *end;
     errno = 0;
     *out = strtoull(text, &end, 10);
-    return !errno && !*end && *out && text[0] != '-';
+    return errno == 0 && *end == '\0' && *out > 0 && text[0] != '-';
 }
 
 static void play(size_t index, uint64_t first, uint64_t count)
@@ -70,7 +75,7 @@ static void play(size_t index, uint64_t first, uint64_t count)
     }
     printf("%s: seeds %" PRIu64 " to %" PRIu64 ", %" PRIu64 " power cuts (%" PRIu64
            " in recovery), %" PRIu64 " kills",
-           name, first, first + count - 1, totals.power_cuts, totals.cuts_in_recovery,
+           name, first, first + count - 1, totals.power_cuts, totals.power_cuts_in_recovery,
            totals.kills);
     if (totals.late_answers)
         printf(", %" PRIu64 " late answers (%" PRIu64 " writes after a later root)",
@@ -81,17 +86,24 @@ static void play(size_t index, uint64_t first, uint64_t count)
 
 int main(int argc, char **argv)
 {
-    uint64_t first = 1, count = 0;
-    if (argc < 2 || argc > 4 || (argc > 2 && !parse_positive(argv[2], &first)) ||
-        (argc > 3 && !parse_positive(argv[3], &count)))
+    uint64_t first = 1;
+    uint64_t count = 0;
+    if (argc < 2 || argc > 4)
         return usage();
+    if (argc > 2 && !parse_positive(argv[2], &first))
+        return usage();
+    if (argc > 3 && !parse_positive(argv[3], &count))
+        return usage();
+
     heap_watch_sqlite();
     bool found = false;
     for (size_t i = 0; i < COUNT_OF(scenarios); i++) {
-        if (!strcmp(argv[1], "all") || !strcmp(argv[1], scenarios[i].name)) {
-            found = true;
-            play(i, first, count ? count : scenarios[i].usual_seeds);
-        }
+        if (strcmp(argv[1], "all") != 0 && strcmp(argv[1], scenarios[i].name) != 0)
+            continue;
+        found = true;
+        play(i, first, argc > 3 ? count : scenarios[i].default_seeds);
     }
-    return found ? EXIT_SUCCESS : usage();
+    if (!found)
+        return usage();
+    return EXIT_SUCCESS;
 }

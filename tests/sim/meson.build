@@ -1,3 +1,4 @@
+# The linker sends these calls to heap.c, which counts them and makes them fail.
 wrapped = ['malloc', 'calloc', 'realloc', 'aligned_alloc', 'posix_memalign', 'strdup', 'free']
 wrap_args = []
 foreach function : wrapped
@@ -6,8 +7,8 @@ endforeach
 
 # The simulated machine and pool, which the cases and the fuzzers use too.
 sim_library = static_library('sim',
-  'compare.c', 'crash_images.c', 'damage.c', 'drive.c', 'heap.c', 'jobs.c', 'write_once.c', 'machine.c',
-  'model.c', 'harness.c', 'workload.c', 'world.c',
+  'compare.c', 'crash_images.c', 'damage.c', 'drive.c', 'file_calls.c', 'harness.c', 'heap.c',
+  'jobs.c', 'machine.c', 'model.c', 'workload.c', 'world.c', 'write_once.c',
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
 sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])

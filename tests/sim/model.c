@@ -5,12 +5,16 @@
 #include <stdio.h>
 #include <string.h>
 
+#include "fs/base/bytes.h"
 #include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 
 static void bytes_release(struct bytes *bytes)
 {
-    if (bytes && --bytes->references == 0)
+    if (!bytes)
+        return;
+    bytes->references--;
+    if (bytes->references == 0)
         sim_free(bytes);
 }
 
@@ -20,7 +24,7 @@ uint8_t *bytes_edit(struct bytes **bytes, size_t size)
     copy->references = 1;
     copy->size = size;
     if (*bytes)
-        memcpy(copy->at, (*bytes)->at, size < (*bytes)->size ? size : (*bytes)->size);
+        memcpy(copy->at, (*bytes)->at, (size_t)min64(size, (*bytes)->size));
     bytes_release(*bytes);
     *bytes = copy;
     return copy->at;
@@ -30,7 +34,8 @@ struct model *model_new(const struct stat *top)
 {
     struct model *model = sim_zeroed(sizeof *model);
     model->references = 1;
-    model_add_file(model, TOP_DIRECTORY, top->st_mode)->mtime = top->st_mtim;
+    struct model_file *directory = model_add_file(model, TOP_DIRECTORY, top->st_mode);
+    directory->mtime = top->st_mtim;
     return model;
 }
 
@@ -50,12 +55,14 @@ static void drop_file(struct model *model, struct model_file *file)
 {
     bytes_release(file->content);
     bytes_release(file->xattr);
-    *file = model->files[--model->file_count];
+    model->file_count--;
+    *file = model->files[model->file_count];
 }
 
 void model_release(struct model *model)
 {
-    if (--model->references)
+    model->references--;
+    if (model->references > 0)
         return;
     while (model->file_count)
         drop_file(model, &model->files[model->file_count - 1]);
@@ -93,7 +100,7 @@ void model_add_name(struct model *model, uint64_t parent, const char *text, uint
 struct model_name *model_name(struct model *model, uint64_t parent, const char *text)
 {
     for (unsigned i = 0; i < model->name_count; i++)
-        if (model->names[i].parent == parent && !strcmp(model->names[i].text, text))
+        if (model->names[i].parent == parent && strcmp(model->names[i].text, text) == 0)
             return &model->names[i];
     return NULL;
 }
@@ -101,8 +108,9 @@ struct model_name *model_name(struct model *model, uint64_t parent, const char *
 void model_remove_name(struct model *model, struct model_name *name)
 {
     uint64_t inode = name->inode;
-    *name = model->names[--model->name_count];
-    if (!model_links(model, inode))
+    model->name_count--;
+    *name = model->names[model->name_count];
+    if (model_links(model, inode) == 0)
         drop_file(model, model_file(model, inode));
 }
 
@@ -110,7 +118,8 @@ unsigned model_links(const struct model *model, uint64_t inode)
 {
     unsigned count = 0;
     for (unsigned i = 0; i < model->name_count; i++)
-        count += model->names[i].inode == inode;
+        if (model->names[i].inode == inode)
+            count++;
     return count;
 }
 
@@ -118,7 +127,8 @@ unsigned model_children(const struct model *model, uint64_t directory)
 {
     unsigned count = 0;
     for (unsigned i = 0; i < model->name_count; i++)
-        count += model->names[i].parent == directory;
+        if (model->names[i].parent == directory)
+            count++;
     return count;
 }
 

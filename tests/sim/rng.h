@@ -1,4 +1,7 @@
-/* rng.h: the seeded randomness that every choice of a simulation comes from (SplitMix64). */
+/* rng.h: the seeded random number generator (SplitMix64) behind every choice of a simulation.
+ *
+ * A seed replays only if the numbers are drawn in the same order. C leaves the order of a call's
+ * arguments to the compiler, so never draw in two arguments of one call. */
 #pragma once
 #include <stdbool.h>
 #include <stddef.h>
@@ -11,38 +14,45 @@ struct rng {
 
 static inline uint64_t rng_next(struct rng *rng)
 {
-    uint64_t bits = rng->state += 0x9e3779b97f4a7c15;
+    rng->state += 0x9e3779b97f4a7c15;
+    uint64_t bits = rng->state;
     bits = (bits ^ (bits >> 30)) * 0xbf58476d1ce4e5b9;
     bits = (bits ^ (bits >> 27)) * 0x94d049bb133111eb;
     return bits ^ (bits >> 31);
 }
 
-/* Gives 0 when `bound` is 0. */
+/* If `bound` is 0, it returns 0 and draws nothing. */
 static inline unsigned rng_below(struct rng *rng, uint64_t bound)
 {
-    return bound ? (unsigned)(rng_next(rng) % bound) : 0;
+    if (bound == 0)
+        return 0;
+    return (unsigned)(rng_next(rng) % bound);
 }
 
+/* Both ends are included. */
 static inline unsigned rng_between(struct rng *rng, unsigned least, unsigned most)
 {
     return least + rng_below(rng, most - least + 1);
 }
 
-/* Never, when `odds` is 0. */
+/* If `odds` is 0, it returns false and draws nothing. */
 static inline bool rng_one_in(struct rng *rng, unsigned odds)
 {
-    return odds && rng_below(rng, odds) == 0;
+    if (odds == 0)
+        return false;
+    return rng_below(rng, odds) == 0;
 }
 
 static inline void rng_fill(struct rng *rng, void *bytes, size_t length)
 {
-    uint8_t *next = bytes;
-    for (; length >= sizeof(uint64_t); length -= sizeof(uint64_t), next += sizeof(uint64_t)) {
+    uint8_t *target = bytes;
+    size_t done = 0;
+    for (; done + sizeof(uint64_t) <= length; done += sizeof(uint64_t)) {
         uint64_t bits = rng_next(rng);
-        memcpy(next, &bits, sizeof bits);
+        memcpy(target + done, &bits, sizeof bits);
     }
-    while (length--)
-        *next++ = (uint8_t)rng_next(rng);
+    for (; done < length; done++)
+        target[done] = (uint8_t)rng_next(rng);
 }
 
 #define COUNT_OF(array) (sizeof(array) / sizeof *(array))

@@ -1,7 +1,8 @@
 /* threads.c: writers, readers, syncs, the cleaner and scrubs at once, on real threads and files.
  *
- * Each block of a file is made from its place and its version, so a reader can tell a stale or
- * misplaced one without a lock. The seed fixes each thread's choices, but not their order. */
+ * The bytes of each block of a file follow from its position and its version, so a reader can
+ * recognise a stale or misplaced block without a lock. The seed fixes each thread's choices, but
+ * not how the threads interleave. */
 #include <errno.h>
 #include <fcntl.h>
 #include <ftw.h>
@@ -21,17 +22,27 @@
 enum {
     DISKS = 4,
     WRITERS = 3,
-    KINDS_OF_JOB = 4,
+
     BLOCKS = 300,
     BLOCK_BYTES = 5000,
     MOST_BLOCKS_AT_ONCE = 100
 };
 
-struct shared_file {
-    uint64_t inode;
-    _Atomic uint64_t started[BLOCKS], finished[BLOCKS]; /* versions */
+enum job {
+    JOB_CHECK,
+    JOB_REPAIR,
+    JOB_COMPACT,
+    JOB_RESHAPE,
+    KINDS_OF_JOB
 };
 
+struct shared_file {
+    uint64_t inode;
+    /* For each block, the newest version whose write has begun, and the newest that has ended. */
+    _Atomic uint64_t started[BLOCKS], finished[BLOCKS];
+};
+
+/* A thread, which calls `act` again and again. */
 struct actor {
     void (*act)(struct actor *actor);
     struct shared_file *file; /* that it alone writes */
@@ -44,24 +55,31 @@ struct actor {
 static struct pool *pool;
 static struct upkeep *upkeep;
 static struct shared_file files[WRITERS];
-static atomic_bool stopping, rotting;
-static atomic_int rotten_directory = -1;
+static atomic_bool stopping, hiding_shards;
+static atomic_int first_disk_directory = -1;
 static bool disks_are_slow;
-static char top[] = "/dev/shm/sdfs-threads-XXXXXX";
+static char scratch_directory[] = "/dev/shm/sdfs-threads-XXXXXX";
+
+static void require_success(int error, const char *what)
+{
+    require(!error, "%s fails with %d", what, error);
+}
 
 static void make_block(const struct shared_file *file, unsigned block, uint64_t version,
                        uint8_t *bytes)
 {
-    rng_fill(&(struct rng){file->inode << 52 ^ (uint64_t)block << 40 ^ version}, bytes,
-             BLOCK_BYTES);
+    struct rng rng = {.state = (file->inode << 52) ^ ((uint64_t)block << 40) ^ version};
+    rng_fill(&rng, bytes, BLOCK_BYTES);
     memcpy(bytes, &version, sizeof version);
 }
 
 static void write_blocks(struct actor *actor, unsigned first, unsigned count)
 {
     struct shared_file *file = actor->file;
-    for (unsigned i = 0; i < count; i++)
-        make_block(file, first + i, ++file->started[first + i], actor->bytes + i * BLOCK_BYTES);
+    for (unsigned i = 0; i < count; i++) {
+        uint64_t version = ++file->started[first + i];
+        make_block(file, first + i, version, actor->bytes + i * BLOCK_BYTES);
+    }
     int error = tree_write(pool, file->inode, (uint64_t)first * BLOCK_BYTES, actor->bytes,
                            (size_t)count * BLOCK_BYTES);
     require(!error, "a write fails: %s", strerror(-error));
@@ -97,15 +115,17 @@ static void read_whole(struct actor *actor, struct shared_file *file)
 
 static unsigned pick_count(struct rng *rng)
 {
-    return rng_between(rng, 1, rng_one_in(rng, 4) ? MOST_BLOCKS_AT_ONCE : 3);
+    unsigned most = rng_one_in(rng, 4) ? MOST_BLOCKS_AT_ONCE : 3;
+    return rng_between(rng, 1, most);
 }
 
 static void writer(struct actor *actor)
 {
     unsigned count = pick_count(&actor->rng);
-    write_blocks(actor, rng_between(&actor->rng, 0, BLOCKS - count), count);
+    unsigned first = rng_between(&actor->rng, 0, BLOCKS - count);
+    write_blocks(actor, first, count);
     if (rng_one_in(&actor->rng, 10))
-        require(pool_sync(pool) == 0, "a sync fails");
+        require_success(pool_sync(pool), "a sync");
 }
 
 static void reader(struct actor *actor)
@@ -126,38 +146,52 @@ static uint64_t make_file(const char *name)
     return entry.stat.st_ino;
 }
 
+/* Takes a short-lived file through a write, a clone and a rename, and reads it while it is open,
+ * every other time after its name has gone. */
 static void churner(struct actor *actor)
 {
     uint64_t inode = make_file("draft");
     size_t size = pick_count(&actor->rng) * BLOCK_BYTES;
-    require(tree_write(pool, inode, 0, actor->bytes, size) == 0 &&
-                tree_clone(pool, files[0].inode, 0, inode, size, 4 * BLOCK_BYTES) > 0 &&
-                tree_rename(pool, TOP_DIRECTORY, "draft", TOP_DIRECTORY, "final", 0) == 0 &&
-                (actor->rounds % 2 || tree_unlink(pool, TOP_DIRECTORY, "final") == 0) &&
-                tree_read(pool, inode, 0, actor->bytes, size) == (ssize_t)size,
-            "a short-lived file misbehaves");
+    require_success(tree_write(pool, inode, 0, actor->bytes, size), "a write");
+    int64_t cloned = tree_clone(pool, files[0].inode, 0, inode, size, 4 * BLOCK_BYTES);
+    require(cloned > 0, "a clone gives %" PRId64, cloned);
+    require_success(tree_rename(pool, TOP_DIRECTORY, "draft", TOP_DIRECTORY, "final", 0),
+                    "a rename");
+    if (actor->rounds % 2 == 0)
+        require_success(tree_unlink(pool, TOP_DIRECTORY, "final"), "an unlink");
+    ssize_t got = tree_read(pool, inode, 0, actor->bytes, size);
+    require(got == (ssize_t)size, "a read of a short-lived file gives %zd", got);
     tree_release(pool, inode);
     tree_forget(pool, inode);
 }
 
-static void keeper(struct actor *actor)
+/* Runs each kind of job in turn. Its reshapes alternate between parity 2 and parity 1. */
+static void administrator(struct actor *actor)
 {
     struct problem problem;
     struct scrub_report report = {0};
-    struct pool_shape shape = {.parity = 1 + (actor->rounds / KINDS_OF_JOB + 1) % 2};
-    uint64_t reclaimed_bytes;
-    unsigned turn = actor->rounds % KINDS_OF_JOB;
-    int error = turn == 2   ? upkeep_compact(upkeep, &reclaimed_bytes, &problem)
-                : turn == 3 ? upkeep_reshape(upkeep, &shape, &problem)
-                            : upkeep_scrub(upkeep, &(struct scrub_options){.repair = turn == 1},
-                                           &report, &problem);
-    require(!error || error == -ECANCELED, "job %u fails: %s", turn, problem.text);
-    require(!report.lost_sectors && !report.metadata_faults && (rotting || !report.bad_sectors),
+    unsigned job = actor->rounds % KINDS_OF_JOB;
+    unsigned cycle = actor->rounds / KINDS_OF_JOB;
+    int error;
+    if (job == JOB_COMPACT) {
+        uint64_t reclaimed_bytes;
+        error = upkeep_compact(upkeep, &reclaimed_bytes, &problem);
+    } else if (job == JOB_RESHAPE) {
+        struct pool_shape shape = {.parity = cycle % 2 == 0 ? 2 : 1};
+        error = upkeep_reshape(upkeep, &shape, &problem);
+    } else {
+        struct scrub_options options = {.repair = job == JOB_REPAIR};
+        error = upkeep_scrub(upkeep, &options, &report, &problem);
+    }
+    require(!error || error == -ECANCELED, "job %u fails: %s", job, problem.text);
+    require(!report.lost_sectors && !report.metadata_faults &&
+                (hiding_shards || !report.bad_sectors),
             "a scrub beside writers finds damage that is not there");
-    /* Leave the background cleaner a turn. */
+    /* Give the background cleaner a chance to run between jobs. */
     usleep(100 * 1000);
 }
 
+/* Asks for the status, and sometimes pauses or cancels the job. */
 static void watcher(struct actor *actor)
 {
     static struct pool_status status;
@@ -165,13 +199,15 @@ static void watcher(struct actor *actor)
     struct statvfs space;
     pool_status(pool, &status);
     upkeep_progress(upkeep, &progress);
-    require(status.writable && tree_statfs(pool, &space) == 0, "the pool stops writing: %s",
-            status.read_only_reason);
-    bool pauses = rng_one_in(&actor->rng, 10) && upkeep_pause(upkeep, true) == 0;
+    require(status.writable, "the pool stops writing: %s", status.read_only_reason);
+    require_success(tree_statfs(pool, &space), "statfs");
+    bool paused = false;
+    if (rng_one_in(&actor->rng, 10))
+        paused = upkeep_pause(upkeep, true) == 0;
     usleep(10 * 1000);
-    if (pauses)
+    if (paused)
         upkeep_pause(upkeep, false);
-    /* A job that yields to this much work could last the whole run, and leave the others out. */
+    /* One job that yields to this much work could last the whole test, and keep the others out. */
     if (rng_one_in(&actor->rng, 12))
         upkeep_cancel(upkeep);
 }
@@ -191,19 +227,21 @@ static int open_directory(void *context, const char *path, struct directory_info
     int handle = host_posix.open_directory(context, path, info);
     info->in_memory = !disks_are_slow;
     if (path[strlen(path) - 1] == '0')
-        rotten_directory = handle;
+        first_disk_directory = handle;
     return handle;
 }
 
-/* While it rots, one disk's shards come and go, so reads must decode. */
+/* Late in the test the first disk's shards fail to open for reading, so that reads must decode. */
 static int open_file(void *context, int directory, const char *name, int flags)
 {
-    if (rotting && directory == rotten_directory && name[0] == 'd' && !(flags & O_ACCMODE))
+    bool reads_a_shard =
+        strncmp(name, "data", strlen("data")) == 0 && (flags & O_ACCMODE) == O_RDONLY;
+    if (hiding_shards && directory == first_disk_directory && reads_a_shard)
         return -ENOENT;
     return host_posix.open(context, directory, name, flags);
 }
 
-static void ignore_report(void *context, enum event event, const char *path, const char *message)
+static void trace_report(void *context, enum event event, const char *path, const char *message)
 {
     (void)context, (void)event, (void)path;
     trace(1, "%s", message);
@@ -215,21 +253,23 @@ static int remove_one(const char *path, const struct stat *found, int type, stru
     return remove(path);
 }
 
+/* Shards are hidden for the last 40% of the time, once every kind of job has had a round. */
 static void run_actors(struct actor *actors, size_t count, unsigned seconds)
 {
     for (size_t i = 0; i < count; i++)
-        require(!pthread_create(&actors[i].thread, NULL, perform, &actors[i]), "no thread");
+        require_success(pthread_create(&actors[i].thread, NULL, perform, &actors[i]),
+                        "starting a thread");
     usleep(seconds * 600 * 1000);
     for (size_t i = 0; i < count; i++)
         while (actors[i].rounds < KINDS_OF_JOB)
             usleep(10 * 1000);
-    rotting = true;
+    hiding_shards = true;
     usleep(seconds * 400 * 1000);
     stopping = true;
     int cancelled = upkeep_cancel(upkeep);
     require(cancelled == 0 || cancelled == -ESRCH, "cannot cancel");
     for (size_t i = 0; i < count; i++)
-        require(!pthread_join(actors[i].thread, NULL), "cannot join a thread");
+        require_success(pthread_join(actors[i].thread, NULL), "joining a thread");
 }
 
 static void play(uint64_t seed, unsigned seconds)
@@ -240,44 +280,50 @@ static void play(uint64_t seed, unsigned seconds)
                                     {.act = reader},
                                     {.act = reader},
                                     {.act = churner},
-                                    {.act = keeper},
+                                    {.act = administrator},
                                     {.act = watcher}};
     struct host host = host_posix;
     host.open_directory = open_directory;
     host.open = open_file;
-    host.report = ignore_report;
+    host.report = trace_report;
     disks_are_slow = seed % 2;
 
-    char directories[DISKS][sizeof top + 8];
+    char directories[DISKS][sizeof scratch_directory + 8];
     const char *paths[DISKS];
     for (unsigned i = 0; i < DISKS; i++) {
-        snprintf(directories[i], sizeof directories[i], "%s/%u", top, i);
-        require(mkdir(paths[i] = directories[i], 0700) == 0, "cannot make %s", paths[i]);
+        snprintf(directories[i], sizeof directories[i], "%s/%u", scratch_directory, i);
+        paths[i] = directories[i];
+        require_success(mkdir(paths[i], 0700), "making a directory");
     }
     struct problem problem;
     struct pool_summary summary;
     struct pool_options options = {.access = POOL_WRITE, .commit_ms = 50, .cache_bytes = 256 * KIB};
-    require(!pool_create(&host, paths, DISKS, &(struct pool_shape){.parity = 1}, false, &summary,
-                         &problem) &&
-                !pool_open(&host, paths, DISKS, &options, &pool, &problem),
-            "%s", problem.text);
-    require(upkeep_new(pool, true, &upkeep) == 0, "cannot start the cleaner");
+    struct pool_shape shape = {.parity = 1};
+    const bool dry_run = false;
+    int error = pool_create(&host, paths, DISKS, &shape, dry_run, &summary, &problem);
+    require(!error, "%s", problem.text);
+    error = pool_open(&host, paths, DISKS, &options, &pool, &problem);
+    require(!error, "%s", problem.text);
+    const bool clean_in_background = true;
+    require_success(upkeep_new(pool, clean_in_background, &upkeep), "starting the cleaner");
 
     for (size_t i = 0; i < COUNT_OF(actors); i++)
         actors[i].rng.state = seed << 8 | i;
     for (unsigned i = 0; i < WRITERS; i++) {
-        files[i].inode = make_file((char[]){(char)('a' + i), '\0'});
+        char name[] = {(char)('a' + i), '\0'};
+        files[i].inode = make_file(name);
         for (unsigned first = 0; first < BLOCKS; first += MOST_BLOCKS_AT_ONCE)
             write_blocks(&actors[i], first, MOST_BLOCKS_AT_ONCE);
     }
     run_actors(actors, COUNT_OF(actors), seconds);
     upkeep_free(upkeep);
-    require(pool_close(pool) == 0, "closing fails");
+    require_success(pool_close(pool), "closing");
 
-    require(!pool_open(&host, paths, DISKS, &options, &pool, &problem), "%s", problem.text);
+    error = pool_open(&host, paths, DISKS, &options, &pool, &problem);
+    require(!error, "%s", problem.text);
     for (unsigned i = 0; i < WRITERS; i++)
         read_whole(&actors[i], &files[i]);
-    require(pool_close(pool) == 0, "closing fails");
+    require_success(pool_close(pool), "closing");
     printf("seed %" PRIu64 ", rounds of each thread:", seed);
     for (size_t i = 0; i < COUNT_OF(actors); i++)
         printf(" %u", atomic_load(&actors[i].rounds));
@@ -290,7 +336,7 @@ int main(int argc, char **argv)
         fputs("usage: threads SEED SECONDS\n", stderr);
         return 2;
     }
-    require(mkdtemp(top), "cannot make %s", top);
+    require(mkdtemp(scratch_directory), "cannot make %s", scratch_directory);
     /* The work runs in a child, so that its files are removed even if it crashes. */
     pid_t child = fork();
     if (child == 0) {
@@ -300,7 +346,10 @@ int main(int argc, char **argv)
         return EXIT_SUCCESS;
     }
     int status = 1;
-    bool waited = child > 0 && waitpid(child, &status, 0) == child;
-    require(nftw(top, remove_one, 16, FTW_DEPTH | FTW_PHYS) == 0, "cannot remove %s", top);
+    bool waited = false;
+    if (child > 0)
+        waited = waitpid(child, &status, 0) == child;
+    int result = nftw(scratch_directory, remove_one, 16, FTW_DEPTH | FTW_PHYS);
+    require(result == 0, "cannot remove %s", scratch_directory);
     return waited && status == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -6,15 +6,21 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "fs/base/bytes.h"
+#include "fs/base/error.h"
 #include "tests/sim/crash_images.h"
 #include "tests/sim/harness.h"
 
 enum {
-    CROWD = 14,       /* names, past which the rng add none */
-    NOTHING_TO_DO = 1 /* the model has nothing that the operation applies to */
+    MOST_NAMES = 14,           /* Random operations add no name to a model that has this many. */
+    LARGE_FILE_BYTES = 500000, /* They stop appending and cloning to a file of about this size. */
+    MOST_GAP_BYTES = 9000,     /* A write or a resize reaches up to this far past a file's end. */
+    /* An operation returns this, in place of 0 or an error, if it has nothing to apply to. */
+    NOTHING_TO_DO = 1
 };
 
-/* An operation changes `next` as though it succeeded. */
+/* One operation in progress. It edits `next`, a copy of the newest model, as though it will
+ * succeed. If it does not, the copy is dropped. */
 struct change {
     struct world *world;
     struct pool *pool;
@@ -26,12 +32,18 @@ struct change {
 static struct change change_begin(struct world *world)
 {
     const struct host *host = &world->machine->host;
+    /* Time moves on, so that each operation leaves its own timestamps. */
     world->machine->now_ms += rng_between(&world->rng, 1, 2000);
-    return (struct change){world, world->pool, &world->rng, model_copy(world_model(world)),
-                           host->wall_clock(host->context)};
+    return (struct change){
+        .world = world,
+        .pool = world->pool,
+        .rng = &world->rng,
+        .next = model_copy(world_model(world)),
+        .now = host->wall_clock(host->context),
+    };
 }
 
-static int change_end(const struct change *change, int result)
+static void change_end(const struct change *change, int result)
 {
     if (result < 0)
         trace(1, "  fails: %s", strerror(-result));
@@ -40,14 +52,14 @@ static int change_end(const struct change *change, int result)
     else
         world_record(change->world, change->next);
     crash_images_check(change->world);
-    return result;
 }
 
-static void touch(const struct change *change, uint64_t inode)
+static void set_mtime(const struct change *change, uint64_t inode)
 {
     model_file(change->next, inode)->mtime = change->now;
 }
 
+/* Returns NULL if the model has no file of that type. */
 static struct model_file *pick_file(const struct change *change, mode_t type)
 {
     struct model *model = change->next;
@@ -60,18 +72,20 @@ static struct model_file *pick_file(const struct change *change, mode_t type)
     return NULL;
 }
 
-/* A name that may be taken or free. */
-static struct model_name pick_place(const struct change *change)
+/* Picks from so few names that the result is often one that exists. */
+static struct model_name pick_name(const struct change *change)
 {
-    struct model_name place = {.parent = pick_file(change, S_IFDIR)->inode};
-    place.text[0] = (char)('a' + rng_below(change->rng, 8));
-    return place;
+    struct model_name name = {.parent = pick_file(change, S_IFDIR)->inode};
+    name.text[0] = (char)('a' + rng_below(change->rng, 8));
+    return name;
 }
 
+/* Favours short lengths. */
 static size_t pick_length(struct rng *rng)
 {
     static const unsigned limits[] = {10, 300, 5000, 5000, 20000, 20000, 70000, 300000};
-    return rng_between(rng, 1, RNG_PICK(rng, limits));
+    unsigned limit = RNG_PICK(rng, limits);
+    return rng_between(rng, 1, limit);
 }
 
 static int make(const struct change *change, uint64_t parent, const char *name, mode_t type,
@@ -81,29 +95,31 @@ static int make(const struct change *change, uint64_t parent, const char *name, 
     struct tree_new what = {.mode = type | 0777, .target = type == S_IFLNK ? target : NULL};
     struct tree_entry entry;
     trace(1, "make %" PRIu64 "/%s of type %o", parent, name, type);
-    int error = tree_make(change->pool, parent, name, &what, &entry);
-    if (error)
-        return error;
+    TRY(tree_make(change->pool, parent, name, &what, &entry));
     *inode = entry.stat.st_ino;
     struct model_file *file = model_add_file(change->next, *inode, what.mode);
-    if (what.target)
-        memcpy(bytes_edit(&file->content, sizeof target - 1), target, sizeof target - 1);
+    if (type == S_IFLNK) {
+        uint8_t *content = bytes_edit(&file->content, sizeof target - 1);
+        memcpy(content, target, sizeof target - 1);
+    }
     model_add_name(change->next, parent, name, *inode);
-    touch(change, *inode);
-    touch(change, parent);
+    set_mtime(change, *inode);
+    set_mtime(change, parent);
     return 0;
 }
 
+/* Grows the model's file to hold the range, and returns the range for the caller to fill. */
 static uint8_t *edit_range(const struct change *change, struct model_file *file, uint64_t offset,
                            size_t length)
 {
-    size_t end = (size_t)offset + length, size = file->content->size;
+    size_t size = (size_t)max64(file->content->size, offset + length);
+    uint8_t *content = bytes_edit(&file->content, size);
     file->mtime = change->now;
-    return bytes_edit(&file->content, end > size ? end : size) + offset;
+    return content + offset;
 }
 
-static int write_noise(const struct change *change, struct model_file *file, uint64_t offset,
-                       size_t length)
+static int write_random_bytes(const struct change *change, struct model_file *file, uint64_t offset,
+                              size_t length)
 {
     uint8_t *bytes = edit_range(change, file, offset, length);
     rng_fill(change->rng, bytes, length);
@@ -115,8 +131,10 @@ static void drop_name(const struct change *change, struct model_name *name)
 {
     uint64_t inode = name->inode;
     model_remove_name(change->next, name);
-    /* One that is not forgotten is left for the next opening to reap. */
-    if (!model_links(change->next, inode) && !rng_one_in(change->rng, 5))
+    if (model_links(change->next, inode) > 0)
+        return;
+    /* Sometimes the file stays an orphan, which the next opening must delete. */
+    if (!rng_one_in(change->rng, 5))
         tree_forget(change->pool, inode);
 }
 
@@ -124,21 +142,30 @@ static int remove_name(const struct change *change, struct model_name *name)
 {
     bool is_directory = S_ISDIR(model_file(change->next, name->inode)->mode);
     trace(1, "remove %" PRIu64 "/%s", name->parent, name->text);
-    int error = (is_directory ? tree_rmdir : tree_unlink)(change->pool, name->parent, name->text);
-    if (!error) {
-        touch(change, name->parent);
-        drop_name(change, name);
-    }
-    return error;
+    if (is_directory)
+        TRY(tree_rmdir(change->pool, name->parent, name->text));
+    else
+        TRY(tree_unlink(change->pool, name->parent, name->text));
+    set_mtime(change, name->parent);
+    drop_name(change, name);
+    return 0;
+}
+
+/* ---- Random operations ---- */
+
+static bool can_add_name(struct model *model, const struct model_name *name)
+{
+    return model->name_count < MOST_NAMES && !model_name(model, name->parent, name->text);
 }
 
 static int random_make(const struct change *change)
 {
     static const mode_t types[] = {S_IFREG, S_IFREG, S_IFREG, S_IFREG, S_IFDIR, S_IFLNK};
-    struct model_name place = pick_place(change);
-    if (change->next->name_count >= CROWD || model_name(change->next, place.parent, place.text))
+    struct model_name name = pick_name(change);
+    if (!can_add_name(change->next, &name))
         return NOTHING_TO_DO;
-    return make(change, place.parent, place.text, RNG_PICK(change->rng, types), &place.inode);
+    mode_t type = RNG_PICK(change->rng, types);
+    return make(change, name.parent, name.text, type, &name.inode);
 }
 
 static int random_write(const struct change *change)
@@ -147,9 +174,12 @@ static int random_write(const struct change *change)
     if (!file)
         return NOTHING_TO_DO;
     size_t size = file->content->size;
-    bool appends = size < 500000 && rng_one_in(change->rng, 2);
-    return write_noise(change, file, appends ? size : rng_below(change->rng, size + 9000),
-                       pick_length(change->rng));
+    bool appends = size < LARGE_FILE_BYTES && rng_one_in(change->rng, 2);
+    size_t length = pick_length(change->rng);
+    uint64_t offset = size;
+    if (!appends)
+        offset = rng_below(change->rng, size + MOST_GAP_BYTES);
+    return write_random_bytes(change, file, offset, length);
 }
 
 static int random_resize(const struct change *change)
@@ -157,7 +187,7 @@ static int random_resize(const struct change *change)
     struct model_file *file = pick_file(change, S_IFREG);
     if (!file)
         return NOTHING_TO_DO;
-    struct stat wanted = {.st_size = rng_below(change->rng, file->content->size + 9000)};
+    struct stat wanted = {.st_size = rng_below(change->rng, file->content->size + MOST_GAP_BYTES)};
     struct tree_entry entry;
     bytes_edit(&file->content, (size_t)wanted.st_size);
     file->mtime = change->now;
@@ -172,7 +202,8 @@ static int random_punch(const struct change *change)
         return NOTHING_TO_DO;
     size_t offset = rng_below(change->rng, file->content->size);
     size_t length = 1 + rng_below(change->rng, file->content->size - offset);
-    memset(edit_range(change, file, offset, length), 0, length);
+    uint8_t *hole = edit_range(change, file, offset, length);
+    memset(hole, 0, length);
     trace(1, "punch %zu bytes of %" PRIu64 " at %zu", length, file->inode, offset);
     return tree_fallocate(change->pool, file->inode, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                           offset, length);
@@ -180,8 +211,9 @@ static int random_punch(const struct change *change)
 
 static int random_clone(const struct change *change)
 {
-    struct model_file *from = pick_file(change, S_IFREG), *to = pick_file(change, S_IFREG);
-    if (from == to || !from->content->size || to->content->size > 500000)
+    struct model_file *from = pick_file(change, S_IFREG);
+    struct model_file *to = pick_file(change, S_IFREG);
+    if (from == to || !from->content->size || to->content->size > LARGE_FILE_BYTES)
         return NOTHING_TO_DO;
     size_t source = rng_below(change->rng, from->content->size);
     size_t length = 1 + rng_below(change->rng, from->content->size - source);
@@ -192,23 +224,22 @@ static int random_clone(const struct change *change)
     if (count < 0)
         return (int)count;
     require(count > 0 && (size_t)count <= length, "a clone copies %" PRId64 " bytes", count);
-    memcpy(edit_range(change, to, offset, (size_t)count), from->content->at + source,
-           (size_t)count);
+    uint8_t *copy = edit_range(change, to, offset, (size_t)count);
+    memcpy(copy, from->content->at + source, (size_t)count);
     return 0;
 }
 
 static int random_link(const struct change *change)
 {
     struct model_file *file = pick_file(change, S_IFREG);
-    struct model_name place = pick_place(change);
+    struct model_name name = pick_name(change);
     struct tree_entry entry;
-    if (!file || change->next->name_count >= CROWD ||
-        model_name(change->next, place.parent, place.text))
+    if (!file || !can_add_name(change->next, &name))
         return NOTHING_TO_DO;
-    model_add_name(change->next, place.parent, place.text, file->inode);
-    touch(change, place.parent);
-    trace(1, "link %" PRIu64 " as %" PRIu64 "/%s", file->inode, place.parent, place.text);
-    return tree_link(change->pool, file->inode, place.parent, place.text, &entry);
+    model_add_name(change->next, name.parent, name.text, file->inode);
+    set_mtime(change, name.parent);
+    trace(1, "link %" PRIu64 " as %" PRIu64 "/%s", file->inode, name.parent, name.text);
+    return tree_link(change->pool, file->inode, name.parent, name.text, &entry);
 }
 
 static int random_remove(const struct change *change)
@@ -220,29 +251,38 @@ static int random_remove(const struct change *change)
     return remove_name(change, name);
 }
 
+/* Allows only renames that must succeed. A directory moves only to the top one, so that it never
+ * lands inside itself. */
+static bool can_rename(struct model *model, const struct model_name *from,
+                       const struct model_name *to)
+{
+    const struct model_name *replaced = model_name(model, to->parent, to->text);
+    if (S_ISDIR(model_file(model, from->inode)->mode))
+        return !replaced && to->parent == TOP_DIRECTORY;
+    if (!replaced)
+        return true;
+    return replaced->inode != from->inode && !S_ISDIR(model_file(model, replaced->inode)->mode);
+}
+
 static int random_rename(const struct change *change)
 {
     struct model *model = change->next;
     if (!model->name_count)
         return NOTHING_TO_DO;
     struct model_name from = model->names[rng_below(change->rng, model->name_count)];
-    struct model_name to = pick_place(change);
-    struct model_name *victim = model_name(model, to.parent, to.text);
-    if (S_ISDIR(model_file(model, from.inode)->mode)
-            ? victim || to.parent != TOP_DIRECTORY
-            : victim &&
-                  (victim->inode == from.inode || S_ISDIR(model_file(model, victim->inode)->mode)))
+    struct model_name to = pick_name(change);
+    if (!can_rename(model, &from, &to))
         return NOTHING_TO_DO;
     trace(1, "rename %" PRIu64 "/%s to %" PRIu64 "/%s", from.parent, from.text, to.parent, to.text);
-    int error = tree_rename(change->pool, from.parent, from.text, to.parent, to.text, 0);
-    if (error)
-        return error;
-    if (victim)
-        drop_name(change, victim);
+    TRY(tree_rename(change->pool, from.parent, from.text, to.parent, to.text, 0));
+
+    struct model_name *replaced = model_name(model, to.parent, to.text);
+    if (replaced)
+        drop_name(change, replaced);
     to.inode = from.inode;
     *model_name(model, from.parent, from.text) = to;
-    touch(change, from.parent);
-    touch(change, to.parent);
+    set_mtime(change, from.parent);
+    set_mtime(change, to.parent);
     return 0;
 }
 
@@ -252,28 +292,36 @@ static int random_xattr(const struct change *change)
     if (!file)
         return NOTHING_TO_DO;
     size_t size = 1 + pick_length(change->rng) % TREE_XATTR_VALUE_MAX;
-    rng_fill(change->rng, bytes_edit(&file->xattr, size), size);
+    uint8_t *value = bytes_edit(&file->xattr, size);
+    rng_fill(change->rng, value, size);
     trace(1, "set an attribute of %zu bytes on %" PRIu64, size, file->inode);
     return tree_setxattr(change->pool, file->inode, MODEL_XATTR, file->xattr->at, size, 0);
 }
 
+/* ---- Entry points ---- */
+
 int workload_create(struct world *world, const char *name, uint64_t *inode)
 {
     struct change change = change_begin(world);
-    return change_end(&change, make(&change, TOP_DIRECTORY, name, S_IFREG, inode));
+    int error = make(&change, TOP_DIRECTORY, name, S_IFREG, inode);
+    change_end(&change, error);
+    return error;
 }
 
 int workload_write(struct world *world, uint64_t inode, uint64_t offset, size_t length)
 {
     struct change change = change_begin(world);
-    return change_end(&change,
-                      write_noise(&change, model_file(change.next, inode), offset, length));
+    int error = write_random_bytes(&change, model_file(change.next, inode), offset, length);
+    change_end(&change, error);
+    return error;
 }
 
 int workload_unlink(struct world *world, uint64_t parent, const char *name)
 {
     struct change change = change_begin(world);
-    return change_end(&change, remove_name(&change, model_name(change.next, parent, name)));
+    int error = remove_name(&change, model_name(change.next, parent, name));
+    change_end(&change, error);
+    return error;
 }
 
 /* Reads and the cleaner leave the model as it is. */
@@ -284,7 +332,8 @@ static int read_or_clean(struct world *world)
     int result;
     if (S_ISREG(file->mode)) {
         uint64_t offset = rng_below(&world->rng, file->content->size + 1);
-        result = compare_range(world->pool, file, offset, pick_length(&world->rng));
+        size_t length = pick_length(&world->rng);
+        result = compare_range(world->pool, file, offset, length);
         trace(1, "read %" PRIu64 " at %" PRIu64 ": %d", file->inode, offset, result);
     } else {
         result = upkeep_clean_once(world->upkeep);
@@ -294,9 +343,12 @@ static int read_or_clean(struct world *world)
     return result < 0 ? result : 0;
 }
 
+typedef int operation(const struct change *change);
+
 int workload_step(struct world *world)
 {
-    static int (*const operations[])(const struct change *) = {
+    /* An operation that is listed more often is more likely. */
+    static operation *const operations[] = {
         random_make,   random_make,   random_make,   random_write, random_write,  random_write,
         random_write,  random_write,  random_write,  random_punch, random_clone,  random_link,
         random_resize, random_remove, random_remove, random_xattr, random_rename,
@@ -308,14 +360,16 @@ int workload_step(struct world *world)
     int result;
     do {
         struct change change = change_begin(world);
-        result = change_end(&change, RNG_PICK(&world->rng, operations)(&change));
+        operation *chosen = RNG_PICK(&world->rng, operations);
+        result = chosen(&change);
+        change_end(&change, result);
     } while (result == NOTHING_TO_DO);
     return result;
 }
 
 void workload_run(struct world *world, unsigned steps)
 {
-    while (steps--) {
+    for (unsigned step = 0; step < steps; step++) {
         int error = workload_step(world);
         require(!error, "an operation fails: %s; %s", strerror(-error),
                 world_status(world)->read_only_reason);
@@ -324,14 +378,15 @@ void workload_run(struct world *world, unsigned steps)
 
 uint64_t workload_store(struct world *world, size_t size)
 {
-    char name[8];
+    char name[16];
     uint64_t inode = 0;
-    do
-        snprintf(name, sizeof name, "s%u", rng_below(&world->rng, 1000) % 1000);
-    while (model_name(world_model(world), TOP_DIRECTORY, name));
+    do {
+        unsigned number = rng_below(&world->rng, 1000);
+        snprintf(name, sizeof name, "s%u", number);
+    } while (model_name(world_model(world), TOP_DIRECTORY, name));
     int error = workload_create(world, name, &inode);
     for (size_t at = 0; !error && at < size; at += TREE_IO_MAX)
-        error = workload_write(world, inode, at, size - at < TREE_IO_MAX ? size - at : TREE_IO_MAX);
+        error = workload_write(world, inode, at, (size_t)min64(size - at, TREE_IO_MAX));
     require(!error, "cannot store a file: %s", strerror(-error));
     return inode;
 }

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 
+#include "fs/base/bytes.h"
 #include "fs/tree/map.h"
 #include "tests/sim/crash_images.h"
 #include "tests/sim/harness.h"
@@ -13,70 +14,99 @@ struct problem last_problem;
 struct pool_shape random_shape(struct rng *rng, unsigned disks)
 {
     static const unsigned rows[] = {0, 0, 4, 5, 8, 16};
-    struct pool_shape shape = {.code = rng_one_in(rng, 3) ? CODE_RING : CODE_GF8};
-    shape.parity = rng_between(rng, 1, disks > MAX_PARITY ? MAX_PARITY : disks - 1);
+    struct pool_shape shape = {.code = CODE_GF8};
+    if (rng_one_in(rng, 3))
+        shape.code = CODE_RING;
+    unsigned most_parity = (unsigned)min64(disks - 1, MAX_PARITY);
+    shape.parity = rng_between(rng, 1, most_parity);
     if (rng_one_in(rng, 4))
         shape.width = rng_between(rng, shape.parity + 1, disks);
     shape.rows = RNG_PICK(rng, rows);
     return shape;
 }
 
-static void take_cut(void *context)
+/* ---- Making worlds ---- */
+
+static void maybe_take_image(void *context)
 {
     crash_images_maybe_take(context);
 }
 
-static void take_over(struct world *world, struct machine *machine)
+static void adopt_machine(struct world *world, struct machine *machine)
 {
     world->machine = machine;
-    machine->before_change = take_cut;
+    machine->before_change = maybe_take_image;
     machine->before_change_context = world;
 }
 
 static void create_pool(struct world *world)
 {
     const char *paths[BAYS];
+    size_t count = bay_paths(world->listed, paths);
     struct pool_summary summary;
-    int error = pool_create(&world->machine->host, paths, bay_paths(world->listed, paths),
-                            &world->shape, false, &summary, &last_problem);
+    const bool dry_run = false;
+    int error = pool_create(&world->machine->host, paths, count, &world->shape, dry_run, &summary,
+                            &last_problem);
     require(!error, "cannot create the pool: %s", last_problem.text);
-    /* A new pool must be durable as well. */
+    /* A pool must be durable as soon as it has been created. */
     world_crash(world);
 
     struct tree_entry top;
-    world_open(world, POOL_READ, false);
-    require(tree_getattr(world->pool, TOP_DIRECTORY, &top) == 0, "a new pool has no top directory");
+    world_open(world, POOL_READ);
+    error = tree_getattr(world->pool, TOP_DIRECTORY, &top);
+    require(!error, "a new pool has no top directory");
     world_record(world, model_new(&top.stat));
     world_stop(world);
 }
 
-struct world *world_new(uint64_t seed, unsigned disks, const struct pool_shape *shape)
+/* The world's generator goes on from `rng`. */
+static struct world *build_world(struct rng rng, unsigned disks, struct pool_shape shape)
 {
-    static const unsigned disk_counts[] = {2, 3, 3, 4, 4, 5, 6, 7};
     struct world *world = sim_zeroed(sizeof *world);
-    struct rng *rng = &world->rng;
-    rng->state = seed;
-    disks = disks ? disks : RNG_PICK(rng, disk_counts);
-    world->shape = shape ? *shape : random_shape(rng, disks);
-    world->parity = world->shape.parity;
+    world->rng = rng;
+    world->shape = shape;
+    world->parity = shape.parity;
     world->listed = BAY(disks) - 1;
     world->drive_bytes = 64 * MIB;
     /* A small cache makes SQLite write pages in mid-transaction, and read them back. */
-    world->cache_bytes = rng_one_in(rng, 2) ? 64 * KIB : 0;
-    take_over(world, machine_new(rng_next(rng)));
+    if (rng_one_in(&world->rng, 2))
+        world->cache_bytes = 64 * KIB;
+    uint64_t machine_seed = rng_next(&world->rng);
+    adopt_machine(world, machine_new(machine_seed));
     EACH_BAY (bay, world->listed)
         machine_insert(world->machine, bay, world->drive_bytes);
-    trace(1, "%u disks, parity %u, width %u, rows %u, code %d, cache %u", disks, world->parity,
-          world->shape.width, world->shape.rows, world->shape.code, (unsigned)world->cache_bytes);
+    trace(1, "%u disks, parity %u, width %u, rows %u, code %d, cache %u", disks, shape.parity,
+          shape.width, shape.rows, shape.code, (unsigned)world->cache_bytes);
     create_pool(world);
     return world;
+}
+
+struct world *world_new(uint64_t seed, unsigned disks, const struct pool_shape *shape)
+{
+    return build_world((struct rng){.state = seed}, disks, *shape);
+}
+
+struct world *world_new_any_shape(uint64_t seed, unsigned disks)
+{
+    struct rng rng = {.state = seed};
+    struct pool_shape shape = random_shape(&rng, disks);
+    return build_world(rng, disks, shape);
+}
+
+struct world *world_new_random(uint64_t seed)
+{
+    static const unsigned disk_counts[] = {2, 3, 3, 4, 4, 5, 6, 7};
+    struct rng rng = {.state = seed};
+    unsigned disks = RNG_PICK(&rng, disk_counts);
+    struct pool_shape shape = random_shape(&rng, disks);
+    return build_world(rng, disks, shape);
 }
 
 struct world *world_fork(struct world *world, struct machine *machine)
 {
     struct world *fork = sim_zeroed(sizeof *fork);
     *fork = (struct world){
-        .rng = {rng_next(&world->rng)},
+        .rng = {.state = rng_next(&world->rng)},
         .shape = world->shape,
         .drive_bytes = world->drive_bytes,
         .cache_bytes = world->cache_bytes,
@@ -86,7 +116,7 @@ struct world *world_fork(struct world *world, struct machine *machine)
         .has_bad_sectors = world->has_bad_sectors,
         .job = world->job,
     };
-    take_over(fork, machine);
+    adopt_machine(fork, machine);
     for (size_t i = 0; i < world->history_length; i++) {
         world->history[i]->references++;
         world_record(fork, world->history[i]);
@@ -96,52 +126,70 @@ struct world *world_fork(struct world *world, struct machine *machine)
 
 struct world *world_after(struct world *world, enum outage outage)
 {
-    return world_fork(world, machine_after(world->machine, outage, rng_next(&world->rng)));
+    uint64_t seed = rng_next(&world->rng);
+    struct machine *machine = machine_after(world->machine, outage, seed);
+    return world_fork(world, machine);
 }
 
-static int close_pool(struct world *world)
-{
-    if (world->upkeep)
-        upkeep_free(world->upkeep);
-    int error = world->pool ? pool_close(world->pool) : 0;
-    world->upkeep = NULL;
-    world->pool = NULL;
-    return error;
-}
-
-/* Frees the pool and the machine, letting nothing more reach a drive. */
-static void scrap_machine(struct world *world)
+/* Frees the pool and the machine. Every drive fails first, so that the pool cannot commit. */
+static void discard_machine(struct world *world)
 {
     world->machine->before_change = NULL;
     EACH_BAY (bay, world->listed)
-        world->machine->bays[bay].fault = (struct fault){CALLS_ALL, 0, UINT_MAX, EIO};
-    trace_mute(true);
-    close_pool(world);
-    trace_mute(false);
+        world->machine->bays[bay].fault = permanent_fault(CALLS_ALL, EIO);
+    trace_mute();
+    world_try_close(world);
+    trace_unmute();
     machine_free(world->machine);
 }
 
 static void forget_history(struct world *world)
 {
-    while (world->history_length)
-        model_release(world->history[--world->history_length]);
+    for (size_t i = 0; i < world->history_length; i++)
+        model_release(world->history[i]);
+    world->history_length = 0;
 }
 
 void world_free(struct world *world)
 {
     crash_images_check(world);
-    scrap_machine(world);
+    discard_machine(world);
     forget_history(world);
     sim_free(world->history);
-    sim_free(world->cuts);
+    sim_free(world->images);
     sim_free(world);
 }
+
+/* ---- Disks ---- */
 
 void world_insert(struct world *world, unsigned bay)
 {
     machine_insert(world->machine, bay, world->drive_bytes);
     world->listed |= BAY(bay);
 }
+
+void world_count_most_disks_lost(struct world *world)
+{
+    bay_set sound = world->listed & ~world->counted_lost;
+    unsigned more = world->parity - bay_count(world->counted_lost);
+    world->counted_lost |= bay_choose(&world->rng, sound, more);
+}
+
+bay_set world_choose_spare_disks(struct world *world)
+{
+    unsigned half = bay_count(world->listed) / 2;
+    unsigned most = (unsigned)min64(half, world->parity);
+    unsigned count = rng_between(&world->rng, 1, most);
+    return bay_choose(&world->rng, world->listed, count);
+}
+
+bay_set world_choose_any_disks(struct world *world)
+{
+    unsigned count = rng_between(&world->rng, 1, 7);
+    return bay_choose(&world->rng, world->listed, count);
+}
+
+/* ---- The history ---- */
 
 struct model *world_model(const struct world *world)
 {
@@ -156,11 +204,30 @@ void world_record(struct world *world, struct model *model)
 
 void world_keep_only(struct world *world, struct model *model)
 {
+    /* Images that were taken earlier may hold the models that are about to go. */
     crash_images_check(world);
     model->references++;
     forget_history(world);
     world_record(world, model);
 }
+
+struct model *world_verify(struct world *world)
+{
+    /* Each operation changes some metadata, so that alone tells the models apart. */
+    const char *difference = "the history is empty";
+    for (size_t left = world->history_length; left > 0; left--) {
+        struct model *model = world->history[left - 1];
+        difference = compare_metadata(world->pool, model, MUST_READ);
+        if (!difference) {
+            compare_contents(world->pool, model, MUST_READ);
+            return model;
+        }
+    }
+    fail("the pool is in none of the %zu states since the last sync; against the first: %s",
+         world->history_length, difference);
+}
+
+/* ---- Asking the open pool ---- */
 
 const struct pool_status *world_status(struct world *world)
 {
@@ -173,112 +240,145 @@ const struct disk_status *world_disk(struct world *world, unsigned bay)
 {
     const struct pool_status *status = world_status(world);
     for (unsigned i = 0; i < status->disk_count; i++)
-        if (!strcmp(status->disks[i].path, bay_path(bay)))
+        if (strcmp(status->disks[i].path, bay_path(bay)) == 0)
             return &status->disks[i];
     return NULL;
 }
 
-static int note_piece(void *context, const struct map_piece *piece)
+struct piece_search {
+    struct machine *machine;
+    struct location longest;
+};
+
+static int keep_longest_piece(void *context, const struct map_piece *piece)
 {
-    struct location *location = context;
-    const char *path = piece->shards[piece->column].path;
-    if (piece->rows <= location->rows)
+    struct piece_search *search = context;
+    if (piece->rows <= search->longest.rows)
         return 0;
-    EACH_BAY (bay, ~0U) {
+    const char *path = piece->shards[piece->column].path;
+    EACH_BAY (bay, ALL_BAYS) {
         size_t length = strlen(bay_path(bay));
-        if (!strncmp(path, bay_path(bay), length) && path[length] == '/') {
-            struct node *shard = drive_find(&location->machine->bays[bay].drive, path + length + 1);
-            *location =
-                (struct location){location->machine, shard, bay, piece->first_row, piece->rows};
-        }
+        if (!has_prefix(path, bay_path(bay)) || path[length] != '/')
+            continue;
+        search->longest = (struct location){
+            .shard = drive_find(&search->machine->bays[bay].drive, path + length + 1),
+            .bay = bay,
+            .first_row = piece->first_row,
+            .rows = piece->rows,
+        };
     }
     return 0;
 }
 
 struct location world_locate(struct world *world, uint64_t inode)
 {
-    struct location location = {.machine = world->machine};
-    require(map_file(world->pool, inode, note_piece, &location) == 0 && location.shard,
-            "the map does not lead to a shard");
-    return location;
+    struct piece_search search = {.machine = world->machine};
+    int error = map_file(world->pool, inode, keep_longest_piece, &search);
+    require(!error && search.longest.shard, "the map does not lead to a shard");
+    return search.longest;
 }
 
-int world_try_open(struct world *world, enum pool_access access, bool degraded)
+/* ---- Opening, syncing and closing ---- */
+
+static void shuffle(const char **paths, size_t count, struct rng *rng)
 {
-    const char *paths[BAYS];
-    size_t count = bay_paths(world->listed, paths);
     for (size_t left = count; left > 1; left--) {
-        size_t other = rng_below(&world->rng, left);
+        size_t other = rng_below(rng, left);
         const char *path = paths[other];
         paths[other] = paths[left - 1];
         paths[left - 1] = path;
     }
-    struct pool_options options = {
-        .access = access, .degraded = degraded, .cache_bytes = world->cache_bytes};
+}
+
+static int try_open_with(struct world *world, struct pool_options options)
+{
+    const char *paths[BAYS];
+    size_t count = bay_paths(world->listed, paths);
+    /* The order in which the disks are listed must not matter. */
+    shuffle(paths, count, &world->rng);
+
     struct pool *pool = NULL;
+    options.cache_bytes = world->cache_bytes;
     last_problem.text[0] = '\0';
     int error = pool_open(&world->machine->host, paths, count, &options, &pool, &last_problem);
-    trace(1, "open with access %d%s: %d %s", access, degraded ? ", degraded" : "", error,
-          last_problem.text);
+    trace(1, "open with access %d%s: %d %s", options.access, options.degraded ? ", degraded" : "",
+          error, last_problem.text);
     if (error) {
         require(last_problem.text[0], "a refusal to open gives no reason");
+        /* A late drive keeps its files until it has answered. */
         require(machine_open_files(world->machine) == 0 || world->machine->postponed_count,
                 "a refusal leaves files open");
         return error;
     }
+
     world->pool = pool;
-    error = upkeep_new(pool, false, &world->upkeep);
+    const bool clean_in_background = false;
+    error = upkeep_new(pool, clean_in_background, &world->upkeep);
     if (error) {
         world->upkeep = NULL;
-        close_pool(world);
+        world_try_close(world);
     }
     return error;
 }
 
-void world_open(struct world *world, enum pool_access access, bool degraded)
+int world_try_open(struct world *world, enum pool_access access)
 {
-    int error = world_try_open(world, access, degraded);
+    return try_open_with(world, (struct pool_options){.access = access});
+}
+
+int world_try_open_degraded(struct world *world)
+{
+    return try_open_with(world, (struct pool_options){.access = POOL_WRITE, .degraded = true});
+}
+
+void world_open(struct world *world, enum pool_access access)
+{
+    int error = world_try_open(world, access);
     require(!error, "the pool does not open: %s", last_problem.text);
 }
 
-struct model *world_verify(struct world *world)
+void world_open_degraded(struct world *world)
 {
-    for (size_t i = world->history_length; i--;) {
-        if (!compare_metadata(world->pool, world->history[i], MUST_READ)) {
-            compare_contents(world->pool, world->history[i], MUST_READ);
-            return world->history[i];
-        }
-    }
-    fail("the pool is in none of the %zu states since the last sync; against the first: %s",
-         world->history_length, compare_metadata(world->pool, world->history[0], MUST_READ));
+    int error = world_try_open_degraded(world);
+    require(!error, "the pool does not open: %s", last_problem.text);
 }
 
 void world_start(struct world *world)
 {
-    /* The new disk is listed before it has joined, and may have no vote yet. */
-    bool joining = world->job.kind == JOB_ADD || world->job.kind == JOB_REPLACE;
-    unsigned voters = bay_count(world->listed) - joining;
-    world_open(world, POOL_WRITE, 2 * bay_count(world->counted_lost) >= voters);
+    unsigned voters = bay_count(world->listed);
+    /* A new disk is listed before it has joined, and may have no vote yet. */
+    if (world->job.kind == JOB_ADD || world->job.kind == JOB_REPLACE)
+        voters--;
+    bool has_majority = 2 * bay_count(world->counted_lost) < voters;
+    if (has_majority)
+        world_open(world, POOL_WRITE);
+    else
+        world_open_degraded(world);
+
     const struct pool_status *status = world_status(world);
     require(status->writable, "the pool opens read-only: %s", status->read_only_reason);
-    world_keep_only(world, world_verify(world));
+    struct model *found = world_verify(world);
+    world_keep_only(world, found);
 }
 
-static int acknowledge(struct world *world, const char *what, int error)
+/* If a sync or a close has succeeded, the newest model is the only one that a crash may leave. */
+static void record_sync(struct world *world, const char *call, int error)
 {
-    trace(1, "%s: %d", what, error);
+    trace(1, "%s: %d", call, error);
     crash_images_check(world);
-    if (!error && world->history_length > 1) {
-        world_keep_only(world, world_model(world));
-        crash_images_maybe_take(world);
-        crash_images_check(world);
-    }
-    return error;
+    if (error || world->history_length <= 1)
+        return;
+    world_keep_only(world, world_model(world));
+    /* A crash just after the acknowledgement would show a missing flush. */
+    crash_images_maybe_take(world);
+    crash_images_check(world);
 }
 
 int world_try_sync(struct world *world)
 {
-    return acknowledge(world, "sync", pool_sync(world->pool));
+    int error = pool_sync(world->pool);
+    record_sync(world, "sync", error);
+    return error;
 }
 
 void world_sync(struct world *world)
@@ -287,12 +387,26 @@ void world_sync(struct world *world)
     require(!error, "sync fails: %s; %s", strerror(-error), world_status(world)->read_only_reason);
 }
 
+int world_try_close(struct world *world)
+{
+    int error = 0;
+    if (world->upkeep)
+        upkeep_free(world->upkeep);
+    if (world->pool)
+        error = pool_close(world->pool);
+    world->upkeep = NULL;
+    world->pool = NULL;
+    return error;
+}
+
 int world_try_stop(struct world *world)
 {
     bool writable = world_status(world)->writable;
-    int error = close_pool(world);
+    int error = world_try_close(world);
     require(machine_open_files(world->machine) == 0, "closing the pool leaves files open");
-    return writable ? acknowledge(world, "close", error) : error;
+    if (writable)
+        record_sync(world, "close", error);
+    return error;
 }
 
 void world_stop(struct world *world)
@@ -305,8 +419,9 @@ void world_crash(struct world *world)
 {
     crash_images_check(world);
     trace(1, "the power fails");
-    struct machine *after =
-        machine_after(world->machine, random_power_cut(&world->rng), rng_next(&world->rng));
-    scrap_machine(world);
-    take_over(world, after);
+    uint64_t seed = rng_next(&world->rng);
+    enum outage outage = random_power_cut(&world->rng);
+    struct machine *after = machine_after(world->machine, outage, seed);
+    discard_machine(world);
+    adopt_machine(world, after);
 }

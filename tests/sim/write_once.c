@@ -1,4 +1,6 @@
-/* write_once.c: a hash table from a shard's sector to a digest of its bytes. */
+/* write_once.c: a hash table from each sector of a shard to a digest of its bytes.
+ *
+ * It cannot be the table of fs/base, whose allocations the simulator counts and makes fail. */
 #include "tests/sim/write_once.h"
 
 #include <inttypes.h>
@@ -9,52 +11,60 @@
 #include "tests/sim/harness.h"
 #include "tests/sim/heap.h"
 
-struct line {
-    uint64_t place, digest; /* a place of 0 is a free line */
+struct bucket {
+    uint64_t key; /* a hash of the shard's path and the row; 0 if the bucket is free */
+    uint64_t digest;
 };
 
-static struct line *lines;
+static struct bucket *buckets;
 static size_t capacity, used;
 
-static struct line *line_for(uint64_t place)
+/* Returns the bucket that has the key, or the free one where it belongs. */
+static struct bucket *find_bucket(uint64_t key)
 {
-    size_t index = (size_t)(place % capacity);
-    while (lines[index].place && lines[index].place != place)
+    size_t index = (size_t)(key % capacity);
+    while (buckets[index].key != 0 && buckets[index].key != key)
         index = (index + 1) % capacity;
-    return &lines[index];
+    return &buckets[index];
 }
 
 static void grow(void)
 {
-    struct line *old = lines;
+    struct bucket *old = buckets;
     size_t old_capacity = capacity;
     capacity = 2 * capacity + 1023;
-    lines = sim_zeroed(capacity * sizeof *lines);
+    buckets = sim_zeroed(capacity * sizeof *buckets);
     for (size_t i = 0; i < old_capacity; i++)
-        if (old[i].place)
-            *line_for(old[i].place) = old[i];
+        if (old[i].key != 0)
+            *find_bucket(old[i].key) = old[i];
     sim_free(old);
+}
+
+static void check_sector(const char *shard, uint64_t row, const uint8_t bytes[SECTOR_BYTES])
+{
+    if (2 * used >= capacity)
+        grow();
+    uint64_t key = XXH3_64bits_withSeed(shard, strlen(shard), row) | 1; /* never 0 */
+    uint64_t digest = XXH3_64bits(bytes, SECTOR_BYTES);
+    struct bucket *bucket = find_bucket(key);
+    if (bucket->key == 0) {
+        *bucket = (struct bucket){.key = key, .digest = digest};
+        used++;
+    }
+    require(bucket->digest == digest, "row %" PRIu64 " of %s is written again with other bytes",
+            row, shard);
 }
 
 void write_once_check(const char *shard, const void *bytes, size_t length, uint64_t offset)
 {
-    for (size_t done = 0; done + SECTOR_BYTES <= length; done += SECTOR_BYTES) {
-        if (2 * used >= capacity)
-            grow();
-        uint64_t row = (offset + done) / SECTOR_BYTES;
-        struct line written = {XXH3_64bits_withSeed(shard, strlen(shard), row) | 1,
-                               XXH3_64bits((const uint8_t *)bytes + done, SECTOR_BYTES)};
-        struct line *line = line_for(written.place);
-        require(!line->place || line->digest == written.digest,
-                "row %" PRIu64 " of %s is written again with other bytes", row, shard);
-        used += !line->place;
-        *line = written;
-    }
+    for (size_t done = 0; done + SECTOR_BYTES <= length; done += SECTOR_BYTES)
+        check_sector(shard, (offset + done) / SECTOR_BYTES, (const uint8_t *)bytes + done);
 }
 
 void write_once_reset(void)
 {
-    sim_free(lines);
-    lines = NULL;
-    capacity = used = 0;
+    sim_free(buckets);
+    buckets = NULL;
+    capacity = 0;
+    used = 0;
 }

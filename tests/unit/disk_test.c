@@ -30,6 +30,7 @@ static ssize_t fail_slowly(void *context, int file, void *bytes, size_t length, 
     return -EIO;
 }
 
+/* A disk on a host whose calls each test replaces. */
 struct rig {
     struct host host;
     struct disk_context context;
@@ -78,7 +79,7 @@ static int64_t read_dying_drive(unsigned flags)
     return clock_ms;
 }
 
-/* One large read, two sectors in a row, and then one for each doubling of the burst. */
+/* It fails one large read, two sectors in a row, and then one for each doubling of the burst. */
 TEST(read_that_parity_can_serve_gives_up_soon)
 {
     assert_in_range(read_dying_drive(0), SECOND_MS, 5 * SECOND_MS);
@@ -170,15 +171,18 @@ static ssize_t write_to_cache(void *context, int file, const void *bytes, size_t
 {
     (void)context, (void)file, (void)bytes, (void)offset;
     unsent_bytes += length;
-    most_unsent_bytes = unsent_bytes > most_unsent_bytes ? unsent_bytes : most_unsent_bytes;
+    if (unsent_bytes > most_unsent_bytes)
+        most_unsent_bytes = unsent_bytes;
     return (ssize_t)length;
 }
 
 static int send_to_drive(void *context, int file, uint64_t offset, size_t length, bool wait)
 {
     (void)context, (void)file, (void)offset;
-    unsent_bytes -= wait ? length : 0;
-    return wait ? write_back_error : 0;
+    if (!wait)
+        return 0;
+    unsent_bytes -= length;
+    return write_back_error;
 }
 
 static int flush_nothing(void *context, int file)
@@ -213,7 +217,8 @@ TEST(flush_never_has_much_to_send)
     rig_close(&rig);
 }
 
-/* The kernel reports a lost write once, and ENOSPC from a plain write would be harmless. */
+/* The kernel reports a lost write only once, so the flush would not see it. Even ENOSPC means lost
+ * data here, though from a plain write it would be harmless. */
 TEST(error_in_sending_fails_the_disk_as_a_flush_would)
 {
     struct rig rig = {.host = host_posix};

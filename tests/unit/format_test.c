@@ -19,13 +19,14 @@ enum {
 
 static uint8_t sector[SECTOR_BYTES];
 
+/* Fills the sector with a known pattern, gives it its checksum, and returns its address. */
 static struct sector_address sign_ramp(bool is_data)
 {
-    struct sector_address place = {0x1122334455667788, 3, 70000, is_data};
+    struct sector_address address = {0x1122334455667788, 3, 70000, is_data};
     for (unsigned i = 0; i < SECTOR_BYTES; i++)
         sector[i] = (uint8_t)(i % 251);
-    sector_sign(sector, place);
-    return place;
+    sector_sign(sector, address);
+    return address;
 }
 
 static void flip(unsigned bit_number)
@@ -46,17 +47,17 @@ TEST(sectors_have_known_checksums)
 TEST(any_flipped_bit_spoils_a_sector)
 {
     for (unsigned is_data = 0; is_data < 2; is_data++) {
-        struct sector_address place = sign_ramp(is_data);
+        struct sector_address address = sign_ramp(is_data);
         for (unsigned i = 0; i < 8 * SECTOR_BYTES; i++) {
             flip(i);
-            assert_false(sector_is_good(sector, place));
+            assert_false(sector_is_good(sector, address));
             flip(i);
         }
-        assert_true(sector_is_good(sector, place));
+        assert_true(sector_is_good(sector, address));
     }
 }
 
-TEST(sector_is_good_only_in_its_own_place)
+TEST(sector_is_good_only_at_its_own_address)
 {
     struct sector_address own = sign_ramp(true);
     const struct sector_address others[] = {
@@ -126,7 +127,7 @@ TEST(root_that_makes_no_sense_is_refused)
     }
 }
 
-/* The next root of a line, sent to the members in `recipients`. */
+/* Returns the next root of a lineage, as sent to the slots whose bits are set in `recipients`. */
 static struct root descend(struct root root, uint64_t epoch, uint64_t recipients)
 {
     root.version = (struct version){epoch << 32, root.version.generation + 1};
@@ -135,18 +136,18 @@ static struct root descend(struct root root, uint64_t epoch, uint64_t recipients
     return root;
 }
 
-TEST(later_epoch_outranks_a_longer_line)
+TEST(later_epoch_outranks_a_longer_lineage)
 {
-    struct root longer = descend(descend(sample_root(), 6, 7), 6, 7);
-    struct root later = descend(sample_root(), 7, 6);
+    struct root longer = descend(descend(sample_root(), 6, 0x7), 6, 0x7);
+    struct root later = descend(sample_root(), 7, 0x6);
     assert_true(root_compare(&later, &longer) > 0);
     assert_true(root_supersedes(&later, &longer));
 }
 
-TEST(lines_with_no_disk_in_common_are_a_split)
+TEST(lineages_with_no_disk_in_common_are_a_split)
 {
     struct root origin = sample_root();
-    struct root one = descend(origin, 6, 1), other = descend(origin, 7, 6);
+    struct root one = descend(origin, 6, 0x1), other = descend(origin, 7, 0x6);
     assert_true(root_supersedes(&other, &origin));
     assert_false(root_supersedes(&other, &one));
 }
@@ -170,12 +171,12 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(sectors_have_known_checksums),
         cmocka_unit_test(any_flipped_bit_spoils_a_sector),
-        cmocka_unit_test(sector_is_good_only_in_its_own_place),
+        cmocka_unit_test(sector_is_good_only_at_its_own_address),
         cmocka_unit_test(label_has_known_bytes),
         cmocka_unit_test(root_has_known_bytes),
         cmocka_unit_test(root_that_makes_no_sense_is_refused),
-        cmocka_unit_test(later_epoch_outranks_a_longer_line),
-        cmocka_unit_test(lines_with_no_disk_in_common_are_a_split),
+        cmocka_unit_test(later_epoch_outranks_a_longer_lineage),
+        cmocka_unit_test(lineages_with_no_disk_in_common_are_a_split),
         cmocka_unit_test(three_copies_outlive_any_lost_disks),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -6,35 +6,39 @@
 #include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
-static const unsigned mixed[] = {1, 1, 2, 2, 4, 4, 0};
+/* The relative sizes of six disks. A 0 ends such a list. */
+static const unsigned mixed_sizes[] = {1, 1, 2, 2, 4, 4, 0};
 
-/* In hundredths of a unit, for disks of so many units each. */
-static uint64_t usable(const unsigned *units, struct pool_shape shape)
+/* Returns the usable space, in hundredths of a TiB, of a pool on disks of the given sizes. */
+static uint64_t usable_space(const unsigned *sizes_tib, struct pool_shape shape)
 {
-    const uint64_t unit = 1024 * GIB;
+    const uint64_t tib = 1024 * GIB;
     struct machine *machine = machine_new(1);
     struct pool_summary summary;
     const char *paths[BAYS];
     unsigned count = 0;
-    for (; units[count]; count++) {
-        machine_insert(machine, count, units[count] * unit);
+    for (; sizes_tib[count]; count++) {
+        machine_insert(machine, count, sizes_tib[count] * tib);
         paths[count] = bay_path(count);
     }
-    assert_int_equal(
-        pool_create(&machine->host, paths, count, &shape, true, &summary, &last_problem), 0);
+    const bool dry_run = true;
+    int error = pool_create(&machine->host, paths, count, &shape, dry_run, &summary, &last_problem);
+    assert_int_equal(error, 0);
     assert_int_equal(machine->changes, 0);
     machine_free(machine);
-    return summary.usable_bytes * 100 / unit;
+    return summary.usable_bytes * 100 / tib;
 }
 
 TEST(capacity_is_near_the_best_that_any_placement_allows)
 {
-    assert_in_range(usable((unsigned[]){1, 1, 1, 1, 1, 1, 0}, (struct pool_shape){.parity = 1}),
-                    475, 494);
-    assert_in_range(usable(mixed, (struct pool_shape){.parity = 1}), 950, 990);
-    assert_in_range(usable(mixed, (struct pool_shape){.parity = 2}), 570, 595);
-    assert_in_range(usable(mixed, (struct pool_shape){.parity = 1, .width = 2}), 660, 690);
-    assert_in_range(usable((unsigned[]){1, 9, 0}, (struct pool_shape){.parity = 1}), 94, 99);
+    assert_in_range(
+        usable_space((unsigned[]){1, 1, 1, 1, 1, 1, 0}, (struct pool_shape){.parity = 1}), 475,
+        494);
+    assert_in_range(usable_space(mixed_sizes, (struct pool_shape){.parity = 1}), 950, 990);
+    assert_in_range(usable_space(mixed_sizes, (struct pool_shape){.parity = 2}), 570, 595);
+    assert_in_range(usable_space(mixed_sizes, (struct pool_shape){.parity = 1, .width = 2}), 660,
+                    690);
+    assert_in_range(usable_space((unsigned[]){1, 9, 0}, (struct pool_shape){.parity = 1}), 94, 99);
 }
 
 /* Fills the pool with writes of one size, and requires it to take what it said it would. */
@@ -44,14 +48,18 @@ static void assert_free_space_fits(struct world *world, size_t write_bytes)
     struct statvfs space;
     struct tree_entry file;
     world_start(world);
-    assert_int_equal(
-        tree_make(world->pool, TOP_DIRECTORY, "fill", &(struct tree_new){.mode = S_IFREG}, &file),
-        0);
+    struct tree_new what = {.mode = S_IFREG};
+    assert_int_equal(tree_make(world->pool, TOP_DIRECTORY, "fill", &what, &file), 0);
     assert_int_equal(tree_statfs(world->pool, &space), 0);
-    uint64_t promised = (uint64_t)space.f_bavail * space.f_frsize, written = 0;
-    int error;
-    while (!(error = tree_write(world->pool, file.stat.st_ino, written, bytes, write_bytes)))
-        written += write_bytes;
+    uint64_t promised = (uint64_t)space.f_bavail * space.f_frsize;
+
+    uint64_t written = 0;
+    int error = 0;
+    while (!error) {
+        error = tree_write(world->pool, file.stat.st_ino, written, bytes, write_bytes);
+        if (!error)
+            written += write_bytes;
+    }
     assert_int_equal(error, -ENOSPC);
     assert_int_equal(pool_sync(world->pool), 0);
     assert_in_range(written, promised / 100 * 95, promised / 100 * 105);
@@ -63,11 +71,12 @@ TEST(free_space_is_what_really_fits)
 {
     struct world *world = world_new(1, 6, &(struct pool_shape){.parity = 1});
     EACH_BAY (bay, world->listed)
-        world->machine->bays[bay].drive.size_bytes = mixed[bay] * 16 * MIB;
+        world->machine->bays[bay].drive.size_bytes = mixed_sizes[bay] * 16 * MIB;
     assert_free_space_fits(world, 64 * KIB);
 }
 
-/* The sizes differ by less than a write, so that the small disk fills at every point of one. */
+/* The small disk's size goes up in steps of less than a write, so that it fills at a different
+ * point of a write each time. */
 TEST(a_small_disk_that_fills_in_the_middle_of_a_write_does_not_fill_the_pool)
 {
     for (uint64_t extra = 0; extra < 512 * KIB; extra += 64 * KIB) {

@@ -1,4 +1,5 @@
-/* cleaner_space_test.c: the cleaner finds the room that there is on disks that are nearly full. */
+/* cleaner_space_test.c: on disks that are nearly full, the cleaner still finds room to move a
+ * segment at its full width. */
 #include "fs/pool/operation.h"
 #include "fs/pool/relocate.h"
 #include "fs/store/space.h"
@@ -12,20 +13,21 @@ enum {
     DISKS = 3,
     FILE_BYTES = 10000,
     RUN_BYTES = 1000 * KIB,
-    /* None of it is for users. The cleaner may have half, which is less than a shard of the run. */
+    /* This is all within the reserve, so users get none of it. The cleaner may use half, which is
+     * less than one shard of the run. */
     FREE_BYTES = 1000 * KIB
 };
 
 static struct world *world;
 
-static int begin(void **state)
+static int set_up(void **state)
 {
     (void)state;
     world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
     return 0;
 }
 
-static int end(void **state)
+static int tear_down(void **state)
 {
     (void)state;
     world_free(world);
@@ -33,6 +35,7 @@ static int end(void **state)
     return 0;
 }
 
+/* Each opening of the pool starts a new segment. */
 static uint64_t store_in_own_segment(void)
 {
     world_start(world);
@@ -54,7 +57,7 @@ static struct map_piece last_piece(uint64_t inode)
     return piece;
 }
 
-/* Needs the pool's lock. */
+/* Shrinks the drives until FREE_BYTES are left. The caller holds the pool lock. */
 static void nearly_fill(bay_set bays)
 {
     EACH_BAY (bay, bays) {
@@ -64,7 +67,8 @@ static void nearly_fill(bay_set bays)
     space_measure(world->pool->store);
 }
 
-/* Moves a file just when a commit has written a run, and not yet collected it. */
+/* Moves a file just when a commit has started the writes of a run, but has not yet seen them end.
+ * That run's space must not be counted twice. */
 static void assert_moves_at_full_width(bay_set nearly_full)
 {
     uint64_t inode = store_in_own_segment();
@@ -122,12 +126,9 @@ TEST(round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(run_in_flight_does_not_make_the_cleaner_give_up, begin,
-                                        end),
-        cmocka_unit_test_setup_teardown(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk,
-                                        begin, end),
-        cmocka_unit_test_setup_teardown(
-            round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide, begin, end),
+        WITH_FIXTURE(run_in_flight_does_not_make_the_cleaner_give_up),
+        WITH_FIXTURE(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk),
+        WITH_FIXTURE(round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,6 +1,7 @@
-/* dead_segment_test.c: a segment dies while a job is at work on it.
+/* dead_segment_test.c: the last file in a segment is deleted while a job is at work on it.
  *
- * A job sleeps with no lock held, so the host's sleep stands in for the other threads. */
+ * A job holds no lock while it sleeps. So these tests step in at the host's sleep, and do there
+ * what another thread could. */
 #include <fcntl.h>
 
 #include "fs/pool/operation.h"
@@ -32,8 +33,8 @@ static void sleep_or_interrupt(void *context, int64_t ms)
     original_host.sleep_ms(context, ms);
 }
 
-/* One file, in one segment that takes more than one reading. */
-static int begin(void **state)
+/* Stores one file, in a segment that takes more than one read request. */
+static int set_up(void **state)
 {
     uint64_t inode = 0;
     (void)state;
@@ -43,14 +44,15 @@ static int begin(void **state)
     assert_int_equal(workload_write(world, inode, 0, READ_REQUEST_MAX_BYTES), 0);
     assert_int_equal(workload_write(world, inode, READ_REQUEST_MAX_BYTES, 200 * KIB), 0);
     world_stop(world);
-    world_open(world, POOL_WRITE, false); /* world_start would leave the file read ahead */
+    /* world_start would read the file, and leave it in the read-ahead cache. */
+    world_open(world, POOL_WRITE);
     host = &world->machine->host;
     original_host = *host;
     host->sleep_ms = sleep_or_interrupt;
     return 0;
 }
 
-static int end(void **state)
+static int tear_down(void **state)
 {
     (void)state;
     world_free(world);
@@ -58,10 +60,12 @@ static int end(void **state)
     return 0;
 }
 
-static void count_shard(void *count, const char *path, struct node *file)
+static void count_shard(void *context, const char *path, struct node *file)
 {
     (void)file;
-    *(unsigned *)count += is_shard(path);
+    unsigned *count = context;
+    if (is_shard(path))
+        (*count)++;
 }
 
 static unsigned count_shards(void)
@@ -72,13 +76,14 @@ static unsigned count_shards(void)
     return count;
 }
 
-/* The pin keeps the record, as it is between the deletion of the shards and its own. */
+/* A segment's shards are deleted before its record. Pinning the segment as the first shard goes
+ * keeps it in the state between those two steps. */
 static int hold_while_removing(void *context, int directory, const char *name)
 {
     if (!held) {
         pool_enter(world->pool);
-        assert_int_equal(pool_leave(world->pool, segment_get(world->pool->store, SEGMENT, &held)),
-                         0);
+        int result = segment_get(world->pool->store, SEGMENT, &held);
+        assert_int_equal(pool_leave(world->pool, result), 0);
     }
     return original_host.remove(context, directory, name);
 }
@@ -96,18 +101,20 @@ TEST(relocation_passes_over_a_segment_that_is_being_deleted)
 {
     struct pool *pool = world->pool;
     in_next_sleep = delete_all_but_the_record;
-    pool->activity.waiting_callers++; /* so that it sleeps after its first reading */
+    pool->activity.waiting_callers++; /* so that it yields after its first read request */
     pool_enter(pool);
-    int result = pool_leave(
-        pool, relocate(pool, &(uint64_t){SEGMENT}, 1, (struct stream_rules){0}, pool_yield));
+    uint64_t victim = SEGMENT;
+    int result = relocate(pool, &victim, 1, (struct stream_rules){0}, pool_yield);
+    result = pool_leave(pool, result);
     assert_non_null(held);
     segment_put(held);
 
     assert_int_equal(result, 0);
-    assert_false(world->machine->events & 1U << EVENT_DAMAGE_FOUND);
+    assert_false(machine_saw_event(world->machine, EVENT_DAMAGE_FOUND));
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
 }
 
+/* Notes whether commits still change the drives once the pool has had time to settle. */
 static void delete_and_idle(void)
 {
     assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "file"), 0);
@@ -121,7 +128,7 @@ static void delete_and_idle(void)
 
 static int idle_once_in_a_segment(void *context, int directory, const char *name, int flags)
 {
-    if (flags & O_DIRECT && is_shard(name)) {
+    if ((flags & O_DIRECT) && is_shard(name)) {
         in_next_sleep = delete_and_idle;
         host->open = original_host.open;
     }
@@ -130,7 +137,7 @@ static int idle_once_in_a_segment(void *context, int directory, const char *name
 
 TEST(pool_comes_to_rest_while_a_waiting_scrub_holds_a_dead_segment)
 {
-    /* It waits for its rate at the same place as for the end of a pause. */
+    /* A rate limit makes the scrub sleep at the same point as a pause does. */
     struct scrub_options slowly = {.limit_bytes_per_s = MIB};
     struct scrub_report report;
     host->open = idle_once_in_a_segment;
@@ -143,10 +150,8 @@ TEST(pool_comes_to_rest_while_a_waiting_scrub_holds_a_dead_segment)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(relocation_passes_over_a_segment_that_is_being_deleted,
-                                        begin, end),
-        cmocka_unit_test_setup_teardown(
-            pool_comes_to_rest_while_a_waiting_scrub_holds_a_dead_segment, begin, end),
+        WITH_FIXTURE(relocation_passes_over_a_segment_that_is_being_deleted),
+        WITH_FIXTURE(pool_comes_to_rest_while_a_waiting_scrub_holds_a_dead_segment),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

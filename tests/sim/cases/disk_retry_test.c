@@ -1,4 +1,5 @@
-/* disk_retry_test.c: a disk that fails just as a command tries the failed ones again. */
+/* disk_retry_test.c: a disk fails a flush just before a command retries the failed disks. The
+ * command must not forget what that flush lost. */
 #include <errno.h>
 
 #include "fs/pool/operation.h"
@@ -16,18 +17,20 @@ enum {
 static struct world *world;
 static struct host original_host;
 
-/* No lock is held while a root goes out, so this stands in for a user on another thread. */
+/* The pool lock is free while a root is written, so this can do what a user on another thread
+ * could: write a run, whose flush will then fail on one disk. */
 static ssize_t write_a_run_beside_the_root(void *context, int file, const void *bytes,
                                            size_t length, uint64_t offset)
 {
-    if (strncmp(world->machine->files[file].path, "roots", strlen("roots")) == 0) {
+    if (has_prefix(world->machine->files[file].path, "roots")) {
         world->machine->host.write = original_host.write;
         workload_store(world, 20000);
         pool_enter(world->pool);
         store_close_streams(world->pool->store);
         assert_true(store_land_runs(world->pool->store));
         pool_leave(world->pool, 0);
-        world->machine->bays[FAILING].fault = (struct fault){CALL_FLUSH, 0, 1, EIO};
+        world->machine->bays[FAILING].fault =
+            (struct fault){.calls = CALL_FLUSH, .failures = 1, .error = EIO};
     }
     return original_host.write(context, file, bytes, length, offset);
 }
@@ -45,8 +48,8 @@ TEST(run_that_a_failed_flush_dropped_is_not_called_complete)
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
 
     world_crash(world);
-    world_open(world, POOL_READ, false);
-    assert_int_equal(scrub(world, false).bad_sectors, 0);
+    world_open(world, POOL_READ);
+    assert_int_equal(check_pool(world).bad_sectors, 0);
     world_verify(world);
     world_free(world);
     write_once_reset();

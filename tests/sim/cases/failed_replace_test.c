@@ -1,4 +1,6 @@
-/* failed_replace_test.c: a replace fails after it has moved a column that it could not read. */
+/* failed_replace_test.c: a replace stops after it has moved a column that it could not read. The
+ * old disk has the only good copy of that column, so it must stay until a later replace has read
+ * it. */
 #include <errno.h>
 #include <fcntl.h>
 
@@ -7,11 +9,15 @@
 #include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
+/* The bays of the disk that is replaced, of another member, and of the new disk. */
 enum {
-    OLD,
-    OTHER,
+    OLD = 0,
+    OTHER = 1,
+    NEW = 3
+};
+
+enum {
     DISKS = 3,
-    NEW = DISKS,
     FILE_BYTES = 20000
 };
 
@@ -19,9 +25,12 @@ static struct world *world;
 static struct host original_host;
 static bay_set refusing;
 
+/* Fails to open segment 1 on the `refusing` bays, and cancels the job when it reaches segment 2. A
+ * shard's name begins with the number of its segment. */
 static int refuse_then_cancel(void *context, int directory, const char *name, int flags)
 {
-    if (strstr(name, "/1-") && refusing & BAY(world->machine->files[directory].bay))
+    unsigned bay = world->machine->files[directory].bay;
+    if (strstr(name, "/1-") && (refusing & BAY(bay)))
         return -EIO;
     if (strstr(name, "/2-"))
         (void)upkeep_cancel(world->upkeep);
@@ -34,7 +43,7 @@ static int replace(struct scrub_report *report)
 }
 
 /* Makes segments 1 and 2, and leaves the pool closed. */
-static int begin(void **state)
+static int set_up(void **state)
 {
     (void)state;
     world = world_new(1, DISKS, &(struct pool_shape){.parity = 1});
@@ -48,7 +57,7 @@ static int begin(void **state)
     return 0;
 }
 
-static int end(void **state)
+static int tear_down(void **state)
 {
     (void)state;
     world_free(world);
@@ -56,18 +65,21 @@ static int end(void **state)
     return 0;
 }
 
-static void spoil_first_segment(void *context, const char *path, struct node *file)
+static void damage_first_segment(void *context, const char *path, struct node *file)
 {
     (void)context;
-    for (size_t i = 0; is_shard(path) && strstr(path, "/1-") && i < file->sector_count; i++)
-        node_spoil(file, i, NULL, true);
+    if (!is_shard(path) || !strstr(path, "/1-"))
+        return;
+    for (size_t i = 0; i < file->sector_count; i++)
+        node_make_unreadable(file, i);
 }
 
-/* Segment 1 moves while `unreadable` cannot open it. Leaves the pool open, and the disks sound. */
+/* Runs a replace that moves segment 1 while the `unreadable` bays cannot open it, and is then
+ * cancelled. Afterwards the pool is open, and those bays work again. */
 static void fail_a_replace(bay_set unreadable)
 {
     struct scrub_report report;
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     world_insert(world, NEW);
     refusing = unreadable;
     original_host = world->machine->host;
@@ -79,7 +91,7 @@ static void fail_a_replace(bay_set unreadable)
 
 static void fail_a_replace_of_the_last_copy(void)
 {
-    drive_visit_files(&world->machine->bays[OTHER].drive, spoil_first_segment, NULL);
+    drive_visit_files(&world->machine->bays[OTHER].drive, damage_first_segment, NULL);
     fail_a_replace(BAY(OLD));
 }
 
@@ -90,8 +102,8 @@ static void assert_replace_finishes_whole(void)
     assert_int_equal(report.lost_sectors, 0);
     world_stop(world);
     world->listed &= ~BAY(OLD);
-    world_open(world, POOL_READ, false);
-    report = scrub(world, false);
+    world_open(world, POOL_READ);
+    report = check_pool(world);
     assert_int_equal(report.lost_sectors, 0);
     assert_int_equal(report.bad_sectors, 0);
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
@@ -101,7 +113,7 @@ static void assert_replace_finishes_whole(void)
 TEST(replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk)
 {
     fail_a_replace_of_the_last_copy();
-    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_int_equal(check_pool(world).lost_sectors, 0);
     assert_replace_finishes_whole();
 }
 
@@ -110,11 +122,11 @@ TEST(scrub_without_the_new_disk_does_not_forget_what_it_lacks)
     fail_a_replace(BAY(OLD) | BAY(OTHER));
     world_stop(world);
     world->machine->bays[NEW].presence = BAY_GONE;
-    world_open(world, POOL_WRITE, false);
-    scrub(world, false);
+    world_open(world, POOL_WRITE);
+    check_pool(world);
     world_stop(world);
     world->machine->bays[NEW].presence = BAY_MOUNTED;
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     assert_replace_finishes_whole();
 }
 
@@ -131,7 +143,7 @@ TEST(add_does_not_retire_the_old_disk)
 
 TEST(remove_does_not_retire_the_old_disk)
 {
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     world_insert(world, NEW + 1);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(NEW + 1), &last_problem), 0);
     world_stop(world);
@@ -157,7 +169,7 @@ TEST(old_disk_stays_if_what_only_it_holds_could_not_be_written)
     fail_a_replace_of_the_last_copy();
     world->machine->host.write = no_room_for_first_segment;
     assert_int_equal(replace(&report), -EIO);
-    assert_int_equal(scrub(world, true).rebuilt_disks, 0);
+    assert_int_equal(repair_pool(world).rebuilt_disks, 0);
     world->machine->host.write = original_host.write;
     assert_replace_finishes_whole();
 }
@@ -165,14 +177,11 @@ TEST(old_disk_stays_if_what_only_it_holds_could_not_be_written)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(
-            replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk, begin, end),
-        cmocka_unit_test_setup_teardown(scrub_without_the_new_disk_does_not_forget_what_it_lacks,
-                                        begin, end),
-        cmocka_unit_test_setup_teardown(add_does_not_retire_the_old_disk, begin, end),
-        cmocka_unit_test_setup_teardown(remove_does_not_retire_the_old_disk, begin, end),
-        cmocka_unit_test_setup_teardown(old_disk_stays_if_what_only_it_holds_could_not_be_written,
-                                        begin, end),
+        WITH_FIXTURE(replace_goes_back_to_a_column_that_a_check_found_on_the_old_disk),
+        WITH_FIXTURE(scrub_without_the_new_disk_does_not_forget_what_it_lacks),
+        WITH_FIXTURE(add_does_not_retire_the_old_disk),
+        WITH_FIXTURE(remove_does_not_retire_the_old_disk),
+        WITH_FIXTURE(old_disk_stays_if_what_only_it_holds_could_not_be_written),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

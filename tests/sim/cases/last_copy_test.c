@@ -1,4 +1,5 @@
-/* last_copy_test.c: a command deletes no copy of a page that it could not read elsewhere. */
+/* last_copy_test.c: a command never deletes a copy of a metadata page unless it has been able to
+ * read that page elsewhere. */
 #include <errno.h>
 #include <fcntl.h>
 
@@ -7,52 +8,56 @@
 #include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
+/* The page under test is found by this name, which it holds. */
 static const char file_name[] = "needle";
 
 static struct world *world;
 static struct host original_host;
-static const char *refused_name;
-static bay_set refusing, refused;
+static const char *refused_name; /* the file of pages that fails to open */
+static bay_set refusing;         /* the bays on which it does */
+static bay_set refused;          /* those on which the pool has tried */
 
-/* Only a resync or a scrub opens the pages past the cache. */
+/* Only a resync or a scrub opens the pages with O_DIRECT. */
 static int refuse_pages(void *context, int directory, const char *name, int flags)
 {
     bay_set bay = BAY(world->machine->files[directory].bay);
-    if (flags & O_DIRECT && refusing & bay && strcmp(name, refused_name) == 0) {
+    if ((flags & O_DIRECT) && (refusing & bay) && strcmp(name, refused_name) == 0) {
         refused |= bay;
         return -EIO;
     }
     return original_host.open(context, directory, name, flags);
 }
 
-static void spoil_the_name(unsigned bay)
+static void damage_page_with_the_name(unsigned bay)
 {
     static const uint8_t zeros[SECTOR_BYTES];
     struct node *file = drive_find(&world->machine->bays[bay].drive, "pages.0");
     uint8_t bytes[SECTOR_BYTES];
-    for (size_t i = 0; i < file->size / SECTOR_BYTES; i++)
-        if (node_read(file, bytes, sizeof bytes, i * SECTOR_BYTES, false) > 0 &&
-            memmem(bytes, sizeof bytes, file_name, strlen(file_name)))
-            node_spoil(file, i, zeros, true);
+    for (size_t i = 0; i < file->size / SECTOR_BYTES; i++) {
+        ssize_t got = node_read(file, bytes, sizeof bytes, i * SECTOR_BYTES, FROM_CACHE);
+        if (got > 0 && memmem(bytes, sizeof bytes, file_name, strlen(file_name)))
+            node_corrupt(file, i, zeros);
+    }
 }
 
-/* Spends the first promise: the first `parity` disks are stale, and the next two have a bad page.
- * The good copies, in `name` on the `holders`, then fail to open until stop_refusing. */
-static void begin(unsigned disks, unsigned parity, const char *name, bay_set holders)
+/* Does all the damage that the pool promises to survive: the first `parity` disks are stale, and
+ * the next two have a bad copy of the page. The good copies are in the file `name` on the
+ * `holders`, and that file fails to open until stop_refusing is called. */
+static void set_up(unsigned disks, unsigned parity, const char *name, bay_set holders)
 {
     uint64_t inode;
     world = world_new(1, disks, &(struct pool_shape){.parity = parity});
     world->cache_bytes = 0;
     for (unsigned bay = 0; bay < parity; bay++)
         world->machine->bays[bay].presence = BAY_GONE;
-    world_open(world, POOL_WRITE, true);
+    world_open_degraded(world);
     assert_int_equal(workload_create(world, file_name, &inode), 0);
     world_stop(world);
     for (unsigned bay = 0; bay < parity; bay++)
         world->machine->bays[bay].presence = BAY_MOUNTED;
     world_start(world);
-    spoil_the_name(parity);
-    spoil_the_name(parity + 1);
+    damage_page_with_the_name(parity);
+    damage_page_with_the_name(parity + 1);
 
     refused_name = name;
     refusing = holders;
@@ -72,8 +77,8 @@ static void assert_repair_finds_the_page(void)
     stop_refusing();
     assert_int_equal(world_status(world)->state, POOL_DAMAGED);
     world_stop(world);
-    world_open(world, POOL_WRITE, false);
-    assert_false(scrub(world, true).damage_remains);
+    world_open(world, POOL_WRITE);
+    assert_false(repair_pool(world).damage_remains);
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
     world_verify(world);
     world_free(world);
@@ -82,14 +87,14 @@ static void assert_repair_finds_the_page(void)
 
 TEST(remove_does_not_empty_a_disk_that_may_have_the_last_copy)
 {
-    begin(4, 1, "pages.0", BAY(3));
+    set_up(4, 1, "pages.0", BAY(3));
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
     assert_repair_finds_the_page();
 }
 
 TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
 {
-    begin(4, 2, "pages.1", BAY(2) | BAY(3));
+    set_up(4, 2, "pages.1", BAY(2) | BAY(3));
     assert_int_equal(
         upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
     assert_repair_finds_the_page();
@@ -97,7 +102,7 @@ TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
 
 TEST(new_disk_deletes_no_file_that_may_have_the_last_copy)
 {
-    begin(3, 1, "pages.1", BAY(1) | BAY(2));
+    set_up(3, 1, "pages.1", BAY(1) | BAY(2));
     world_insert(world, 3);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
     assert_repair_finds_the_page();
@@ -106,7 +111,7 @@ TEST(new_disk_deletes_no_file_that_may_have_the_last_copy)
 static void assert_nothing_is_lost(void)
 {
     world_stop(world);
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     require_full_repair(world);
     world_verify(world);
     world_free(world);
@@ -115,16 +120,17 @@ static void assert_nothing_is_lost(void)
 
 TEST(check_deletes_no_file_that_has_the_last_copy)
 {
-    begin(3, 1, "pages.1", BAY(1) | BAY(2));
+    set_up(3, 1, "pages.1", BAY(1) | BAY(2));
     world_insert(world, 3);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
     stop_refusing();
-    assert_true(scrub(world, false).damage_remains);
+    assert_true(check_pool(world).damage_remains);
     assert_nothing_is_lost();
 }
 
-/* Two disks and two sectors, though no disk is known to be behind. */
-static void begin_with_bad_first_copies(void)
+/* Damages the first copy of the page on all four disks. That is within the promise of two disks and
+ * two sectors, but the pool knows of no disk that is behind. */
+static void set_up_bad_first_copies(void)
 {
     uint64_t inode;
     world = world_new(1, 4, &(struct pool_shape){.parity = 2});
@@ -132,14 +138,14 @@ static void begin_with_bad_first_copies(void)
     world_start(world);
     assert_int_equal(workload_create(world, file_name, &inode), 0);
     world_stop(world);
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     EACH_BAY (bay, world->listed)
-        spoil_the_name(bay);
+        damage_page_with_the_name(bay);
 }
 
 TEST(less_parity_reads_the_copies_that_it_keeps)
 {
-    begin_with_bad_first_copies();
+    set_up_bad_first_copies();
     assert_int_equal(
         upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
     world->parity = 1;
@@ -148,18 +154,18 @@ TEST(less_parity_reads_the_copies_that_it_keeps)
 
 TEST(remove_copies_a_page_that_a_check_found_only_on_that_disk)
 {
-    begin(4, 1, "pages.0", BAY(3));
+    set_up(4, 1, "pages.0", BAY(3));
     world_insert(world, 4);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(4), &last_problem), 0);
     stop_refusing();
-    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_int_equal(check_pool(world).lost_sectors, 0);
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
     assert_nothing_is_lost();
 }
 
 static int refuse_then_cancel(void *context, int directory, const char *name, int flags)
 {
-    if (flags & O_DIRECT && is_shard(name))
+    if ((flags & O_DIRECT) && is_shard(name))
         (void)upkeep_cancel(world->upkeep);
     return refuse_pages(context, directory, name, flags);
 }
@@ -167,7 +173,7 @@ static int refuse_then_cancel(void *context, int directory, const char *name, in
 TEST(replace_goes_back_to_a_page_that_it_could_not_read)
 {
     struct scrub_report report;
-    begin(4, 1, "pages.0", BAY(3));
+    set_up(4, 1, "pages.0", BAY(3));
     assert_int_equal(workload_write(world, TOP_DIRECTORY + 1, 0, 20000), 0);
     world_insert(world, 4);
     world->machine->host.open = refuse_then_cancel;
@@ -185,7 +191,7 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
 
 TEST(disk_that_may_have_the_last_copy_is_not_erased_to_join_again)
 {
-    begin(4, 1, "pages.0", BAY(3));
+    set_up(4, 1, "pages.0", BAY(3));
     assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
     int result = upkeep_add(world->upkeep, bay_path(3), &last_problem);
     assert_repair_finds_the_page();
@@ -203,12 +209,12 @@ static ssize_t no_room_for_the_name(void *context, int handle, const void *bytes
 TEST(less_parity_is_refused_while_a_page_cannot_be_repaired)
 {
     struct pool_shape shape = {.parity = 1};
-    begin_with_bad_first_copies();
+    set_up_bad_first_copies();
     original_host = world->machine->host;
     world->machine->host.write = no_room_for_the_name;
     int result = upkeep_reshape(world->upkeep, &shape, &last_problem);
     world->machine->host.write = original_host.write;
-    assert_int_equal(scrub(world, false).lost_sectors, 0);
+    assert_int_equal(check_pool(world).lost_sectors, 0);
     assert_int_equal(result, -EIO);
     assert_int_equal(upkeep_reshape(world->upkeep, &shape, &last_problem), 0);
     world->parity = 1;

@@ -1,4 +1,5 @@
-/* page_store_test.c: the page store, on simulated drives. */
+/* page_store_test.c: the page store keeps exactly the last commit, on simulated drives. The tests
+ * take it through the steps of a commit themselves, with no pool above it. */
 #include "fs/meta/pages.h"
 
 #include <errno.h>
@@ -14,7 +15,7 @@
 #include "tests/sim/write_once.h"
 #include "tests/unit/unit.h"
 
-/* Past the database's own pages, and on both sides of a lower node's edge. */
+/* These lie past the database's own pages, and under more than one lower node of the page tree. */
 static const uint64_t some_pages[] = {100, 511, 512, 1500};
 
 static struct world *world;
@@ -46,13 +47,13 @@ static void close_pages(void)
     mutex_unlock(&locks.pool);
 }
 
-static void begin(void)
+static void set_up(void)
 {
     world = world_new(1, 3, &(struct pool_shape){.parity = 1});
     open_pages();
 }
 
-static void end(void)
+static void tear_down(void)
 {
     close_pages();
     world_free(world);
@@ -88,12 +89,13 @@ static void expect_all(uint8_t fill)
         expect_page(some_pages[i], fill + (int)i);
 }
 
-static void cut_and_flush(void)
+static void checkpoint_and_flush(void)
 {
     uint64_t failed = 0;
     assert_int_equal(pages_checkpoint(pages), 0);
     assert_int_equal(pages_send(pages, &failed), 0);
-    assert_int_equal(failed | members_flush(members), 0);
+    assert_int_equal(failed, 0);
+    assert_int_equal(members_flush(members), 0);
 }
 
 static void publish(void)
@@ -104,45 +106,45 @@ static void publish(void)
 
 TEST(committed_pages_come_back_and_holes_read_as_zeros)
 {
-    begin();
+    set_up();
     write_all(10);
-    cut_and_flush();
+    checkpoint_and_flush();
     publish();
     crash();
     assert_int_equal(pages_count(pages), 1501);
     expect_all(10);
     expect_page(101, 0);
     expect_page(1024, 0);
-    end();
+    tear_down();
 }
 
 TEST(commit_with_no_root_leaves_the_last_one_whole)
 {
-    begin();
+    set_up();
     write_all(10);
-    cut_and_flush();
+    checkpoint_and_flush();
     publish();
     write_all(20);
-    cut_and_flush();
+    checkpoint_and_flush();
     pages_retract(pages);
     expect_all(20);
-    cut_and_flush();
+    checkpoint_and_flush();
     crash();
     expect_all(10);
-    end();
+    tear_down();
 }
 
 TEST(writes_during_a_commit_belong_to_the_next)
 {
-    begin();
+    set_up();
     write_all(10);
-    cut_and_flush();
+    checkpoint_and_flush();
     write_all(20);
     publish();
     expect_all(20);
     crash();
     expect_all(10);
-    end();
+    tear_down();
 }
 
 TEST(page_with_no_good_copy_gives_eio)
@@ -150,27 +152,29 @@ TEST(page_with_no_good_copy_gives_eio)
     static const uint8_t wrong[SECTOR_BYTES] = {1};
     uint8_t found[SECTOR_BYTES];
     uint64_t sector;
-    begin();
+    set_up();
     write_all(10);
-    cut_and_flush();
+    checkpoint_and_flush();
     publish();
     assert_int_equal(pages_locate(pages, 511, &sector), 0);
     EACH_BAY (bay, world->listed) {
         const struct drive *drive = &world->machine->bays[bay].drive;
-        node_spoil(drive_find(drive, "pages.0"), (size_t)sector, wrong, true);
-        node_spoil(drive_find(drive, "pages.1"), (size_t)sector, NULL, true);
+        node_corrupt(drive_find(drive, "pages.0"), (size_t)sector, wrong);
+        node_make_unreadable(drive_find(drive, "pages.1"), (size_t)sector);
     }
     assert_int_equal(pages_read(pages, 511, found), -EIO);
     assert_int_equal(pages_write(pages, MAX_PAGES, found), -ENOSPC);
     expect_page(512, 12);
-    end();
+    tear_down();
 }
 
+/* It tries every one of the first 600,000 pages, and a sample of the rest. */
 TEST(every_page_has_a_path_to_the_root_and_places_of_its_own)
 {
     for (uint64_t page = 1; page < MAX_PAGES; page += page < 600000 ? 1 : 511) {
         uint64_t block = block_of_page(page);
-        struct block_position own = block_position(block), lower = block_position(own.parent);
+        struct block_position own = block_position(block);
+        struct block_position lower = block_position(own.parent);
         struct block_position upper = block_position(lower.parent);
         assert_true(own.level == LEVEL_PAGE && lower.level == LEVEL_LOWER &&
                     upper.level == LEVEL_UPPER && upper.index < ROOT_TOP_ENTRIES);
@@ -182,7 +186,8 @@ TEST(every_page_has_a_path_to_the_root_and_places_of_its_own)
     }
 }
 
-/* SQLite never writes the page at 1 GiB. Moved down, that hole falls within a small database. */
+/* SQLite never writes the page at 1 GiB, which it keeps for locks. The test moves that hole down,
+ * so that it falls within a small database. */
 TEST(database_grows_past_the_page_that_sqlite_keeps_for_locks)
 {
     enum {
@@ -201,7 +206,7 @@ TEST(database_grows_past_the_page_that_sqlite_keeps_for_locks)
     assert_true(pages_count(pages) > HOLE + 1);
     assert_int_equal(pages_entry(pages, block_of_page(HOLE), 0, &entry), 0);
     assert_int_equal(entry, 0);
-    end();
+    tear_down();
     write_once_reset();
     sqlite3_test_control(SQLITE_TESTCTRL_PENDING_BYTE, usual);
 }

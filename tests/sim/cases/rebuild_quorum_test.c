@@ -1,4 +1,5 @@
-/* rebuild_quorum_test.c: a rebuild's leave to do without a majority ends with it. */
+/* rebuild_quorum_test.c: a rebuild may write without a majority of the disks. Once it has ended or
+ * been refused, the pool needs a majority again. */
 #include <errno.h>
 
 #include "tests/sim/jobs.h"
@@ -17,20 +18,20 @@ TEST(minority_is_not_written_after_a_rebuild_that_never_began)
     EACH_BAY (bay, world->listed & ~BAY(0))
         machine->bays[bay].presence = BAY_GONE;
     machine_insert(machine, SPARE, world->drive_bytes);
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     uint64_t changes = machine->changes;
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(3), bay_path(SPARE), &report, &last_problem),
         -EROFS);
 
-    /* Half of the disks are enough for the parity, but no majority. */
+    /* Half of the disks are enough for the parity, but they are not a majority. */
     machine->bays[1].presence = BAY_MOUNTED;
-    assert_int_equal(scrub(world, true).missing_disks, 2);
+    assert_int_equal(repair_pool(world).missing_disks, 2);
     assert_false(world_status(world)->writable);
     assert_int_equal(machine->changes, changes);
 
     machine->bays[2].presence = BAY_MOUNTED;
-    scrub(world, true);
+    repair_pool(world);
     assert_true(world_status(world)->writable);
     world_free(world);
 }

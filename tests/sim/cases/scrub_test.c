@@ -1,9 +1,10 @@
-/* scrub_test.c: what a scrub reads, in which order and at what pace, and its audit of records. */
+/* scrub_test.c: what a scrub reads, in which order and at what pace, and which mistakes it finds in
+ * the metadata. */
 #include <fcntl.h>
 #include <stdlib.h>
 
 #include "fs/pool/operation.h"
-#include "tests/sim/world.h"
+#include "tests/sim/jobs.h"
 #include "tests/unit/unit.h"
 
 enum {
@@ -17,14 +18,15 @@ static uint64_t inodes[FILES], first_segment_read;
 static unsigned rests;
 static bool user_is_busy;
 
-/* Shards are named after their segment, and only a scrub opens them past the cache. */
+/* Shards are named after their segment, and only a scrub opens them with O_DIRECT. */
 static int watch_open(void *context, int directory, const char *name, int flags)
 {
-    if (flags & O_DIRECT && strchr(name, '/')) {
+    if ((flags & O_DIRECT) && strchr(name, '/')) {
         if (!first_segment_read)
             first_segment_read = strtoull(strrchr(name, '/') + 1, NULL, 16);
         original_host.sleep_ms(context, 5);
-        world->pool->activity.operations += user_is_busy;
+        if (user_is_busy)
+            world->pool->activity.operations++;
     }
     return original_host.open(context, directory, name, flags);
 }
@@ -36,32 +38,33 @@ static void count_rest(void *context, int64_t ms)
 }
 
 /* Each file gets a segment of its own: 1, 2 and 3. */
-static int begin(void **state)
+static int set_up(void **state)
 {
     static const uint8_t bytes[FILE_BYTES] = {1};
     (void)state;
     world = world_new(1, 4, &(struct pool_shape){.parity = 2});
     for (unsigned i = 0; i < FILES; i++) {
         struct tree_entry entry;
-        world_open(world, POOL_WRITE, false);
-        assert_int_equal(tree_make(world->pool, TOP_DIRECTORY, (char[]){(char)('a' + i), 0},
-                                   &(struct tree_new){.mode = S_IFREG | 0600}, &entry),
-                         0);
+        world_open(world, POOL_WRITE);
+        char name[] = {(char)('a' + i), '\0'};
+        struct tree_new what = {.mode = S_IFREG | 0600};
+        assert_int_equal(tree_make(world->pool, TOP_DIRECTORY, name, &what, &entry), 0);
         inodes[i] = entry.stat.st_ino;
         assert_int_equal(tree_write(world->pool, inodes[i], 0, bytes, sizeof bytes), 0);
         world_stop(world);
     }
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     host = &world->machine->host;
     original_host = *host;
     host->open = watch_open;
     host->sleep_ms = count_rest;
-    first_segment_read = rests = 0;
+    first_segment_read = 0;
+    rests = 0;
     user_is_busy = false;
     return 0;
 }
 
-static int end(void **state)
+static int tear_down(void **state)
 {
     (void)state;
     world_stop(world);
@@ -69,15 +72,7 @@ static int end(void **state)
     return 0;
 }
 
-static struct scrub_report scrub(bool repair)
-{
-    struct scrub_report report;
-    assert_int_equal(upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = repair}, &report,
-                                  &last_problem),
-                     0);
-    return report;
-}
-
+/* `columns` has a bit for each column that the segment is to lack. */
 static void mark_incomplete(uint64_t id, uint32_t columns)
 {
     struct segment *segment = NULL;
@@ -91,38 +86,38 @@ static void mark_incomplete(uint64_t id, uint32_t columns)
 
 TEST(repair_takes_the_least_protected_segment_first)
 {
-    mark_incomplete(2, 1);
-    mark_incomplete(3, 3);
-    assert_false(scrub(true).damage_remains);
+    mark_incomplete(2, 0x1);
+    mark_incomplete(3, 0x3);
+    assert_false(repair_pool(world).damage_remains);
     assert_int_equal(first_segment_read, 3);
 }
 
 TEST(scrub_rests_only_while_the_pool_is_in_use)
 {
-    scrub(false);
+    check_pool(world);
     assert_int_equal(rests, 0);
     user_is_busy = true;
-    scrub(false);
+    check_pool(world);
     assert_true(rests >= FILES);
 }
 
 static void rot_under_the_cache(void *prefix, const char *path, struct node *file)
 {
     static const uint8_t noise[SECTOR_BYTES] = {0xee};
-    if (strncmp(path, prefix, strlen(prefix)) == 0)
+    if (has_prefix(path, prefix))
         for (size_t sector = 0; sector < file->size / SECTOR_BYTES; sector++)
-            node_spoil(file, sector, noise, false);
+            node_corrupt_under_cache(file, sector, noise);
 }
 
 TEST(scrub_finds_rot_that_the_page_cache_hides)
 {
     char kinds[][8] = {"data/", "pages.0", "roots.0", "label.1"};
-    for (size_t i = 0; i < sizeof kinds / sizeof *kinds; i++) {
+    for (size_t i = 0; i < COUNT_OF(kinds); i++) {
         drive_visit_files(&world->machine->bays[0].drive, rot_under_the_cache, kinds[i]);
-        if (scrub(false).bad_sectors == 0)
+        if (check_pool(world).bad_sectors == 0)
             fail_msg("a check missed the rot in %s", kinds[i]);
-        assert_false(scrub(true).damage_remains);
-        assert_int_equal(scrub(false).bad_sectors, 0);
+        assert_false(repair_pool(world).damage_remains);
+        assert_int_equal(check_pool(world).bad_sectors, 0);
     }
 }
 
@@ -130,21 +125,22 @@ TEST(check_finds_a_wrong_link_count_and_an_extent_past_its_segment)
 {
     struct pool *pool = world->pool;
     struct inode *inode = NULL;
-    assert_int_equal(scrub(false).metadata_faults, 0);
+    assert_int_equal(check_pool(world).metadata_faults, 0);
 
     pool_enter(pool);
     assert_int_equal(inode_get(pool->inodes, inodes[0], &inode), 0);
     inode->record.links++;
     inode_changed(pool->inodes, inode);
     pool_leave(pool, 0);
-    assert_int_equal(scrub(false).metadata_faults, 1);
+    assert_int_equal(check_pool(world).metadata_faults, 1);
 
-    struct extent extent = {inodes[1], 0, FILE_BYTES, 2, MIB};
+    struct extent extent = {
+        .inode = inodes[1], .start = 0, .length = FILE_BYTES, .segment = 2, .position = MIB};
     pool_enter(pool);
     assert_int_equal(extents_delete(pool->meta, &extent), 0);
     assert_int_equal(extents_add(pool->meta, &extent), 0);
     pool_leave(pool, 0);
-    struct scrub_report report = scrub(false);
+    struct scrub_report report = check_pool(world);
     assert_int_equal(report.metadata_faults, 2);
     assert_true(report.damage_remains);
 }
@@ -152,11 +148,10 @@ TEST(check_finds_a_wrong_link_count_and_an_extent_past_its_segment)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test_setup_teardown(repair_takes_the_least_protected_segment_first, begin, end),
-        cmocka_unit_test_setup_teardown(scrub_rests_only_while_the_pool_is_in_use, begin, end),
-        cmocka_unit_test_setup_teardown(scrub_finds_rot_that_the_page_cache_hides, begin, end),
-        cmocka_unit_test_setup_teardown(
-            check_finds_a_wrong_link_count_and_an_extent_past_its_segment, begin, end),
+        WITH_FIXTURE(repair_takes_the_least_protected_segment_first),
+        WITH_FIXTURE(scrub_rests_only_while_the_pool_is_in_use),
+        WITH_FIXTURE(scrub_finds_rot_that_the_page_cache_hides),
+        WITH_FIXTURE(check_finds_a_wrong_link_count_and_an_extent_past_its_segment),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -1,4 +1,5 @@
-/* bit_rot.c: sectors and files that go bad at rest, within the first promise and past it. */
+/* bit_rot.c: sectors and files that go bad on the drives, both within what the parity covers and
+ * beyond it. */
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -17,16 +18,17 @@ enum {
 static void require_scrub_reads_the_medium(struct world *world)
 {
     static const uint8_t wrong[SECTOR_BYTES] = {1};
-    struct location location = world_locate(world, workload_store(world, 30000));
+    uint64_t inode = workload_store(world, 30000);
+    struct location location = world_locate(world, inode);
     world_sync(world);
-    node_spoil(location.shard, location.first_row, wrong, false);
+    node_corrupt_under_cache(location.shard, location.first_row, wrong);
 
     uint64_t written = world->machine->shard_sectors_written;
-    struct scrub_report report = scrub(world, false);
+    struct scrub_report report = check_pool(world);
     require(report.bad_sectors == 1, "a check finds %" PRIu64 " bad sectors under the cache, not 1",
             report.bad_sectors);
     require(world->machine->shard_sectors_written == written, "a check writes to a shard");
-    report = scrub(world, true);
+    report = repair_pool(world);
     require(report.repaired && world->machine->shard_sectors_written == written + 1,
             "the repair of one sector writes %" PRIu64,
             world->machine->shard_sectors_written - written);
@@ -34,21 +36,22 @@ static void require_scrub_reads_the_medium(struct world *world)
 
 void repair_restores_rotten_sectors(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     struct rng *rng = &world->rng;
     world_start(world);
     workload_run(world, 40);
     require_scrub_reads_the_medium(world);
     world_stop(world);
 
-    world->counted_lost = bay_choose(rng, world->listed, rng_between(rng, 0, world->parity));
+    unsigned lost_disks = rng_between(rng, 0, world->parity);
+    world->counted_lost = bay_choose(rng, world->listed, lost_disks);
     world->has_bad_sectors = true;
-    /* A disk with no label left is a stranger, which no repair may take. */
+    /* Labels are spared, as a disk with none looks foreign and a repair must leave it alone. */
     damage_at_random(world->machine, world->counted_lost, FILES_ALL & ~FILES_LABELS, 12, rng);
-    damage_pairs(world->machine, world->listed, false, rng);
+    damage_every_pair(world->machine, world->listed, rng);
 
-    world_open(world, POOL_READ, false);
-    struct scrub_report report = scrub(world, false);
+    world_open(world, POOL_READ);
+    struct scrub_report report = check_pool(world);
     require(report.bad_sectors && !report.lost_sectors && !report.damaged_files,
             "a check misjudges damage that is within the promise");
     world_stop(world);
@@ -63,12 +66,13 @@ void repair_restores_rotten_sectors(uint64_t seed)
 
 void burst_in_a_full_run_is_survived(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
-    /* Small disks get short segments, and so short runs. */
+    struct world *world = world_new_random(seed);
+    /* The drives must be large, because small ones get short segments and so short runs. */
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].drive.size_bytes = 64 * GIB;
     world_start(world);
-    struct location location = world_locate(world, workload_store(world, 10 * MIB));
+    uint64_t inode = workload_store(world, 10 * MIB);
+    struct location location = world_locate(world, inode);
     world_stop(world);
     require(location.rows >= BURST_SECTORS, "the longest piece has only %u rows", location.rows);
 
@@ -83,6 +87,9 @@ void burst_in_a_full_run_is_survived(uint64_t seed)
     world_free(world);
 }
 
+/* ---- Damage beyond what the parity covers ---- */
+
+/* The files that a check has called damaged, each once for every name that it was listed under. */
 struct named_losses {
     struct world *world;
     uint64_t inodes[MODEL_NAMES];
@@ -92,15 +99,35 @@ struct named_losses {
 static const struct model_file *file_at(struct model *model, const char *path)
 {
     uint64_t inode = TOP_DIRECTORY;
-    for (size_t length; *(path += *path == '/'); path += length) {
+    while (*path) {
+        if (*path == '/') {
+            path++;
+            continue;
+        }
         char text[16];
-        length = strcspn(path, "/");
+        size_t length = strcspn(path, "/");
         snprintf(text, sizeof text, "%.*s", (int)length, path);
         const struct model_name *name = model_name(model, inode, text);
         require(name, "a scrub names %s, which does not exist", path);
         inode = name->inode;
+        path += length;
     }
     return model_file(model, inode);
+}
+
+static void require_range_reads(struct pool *pool, const struct model_file *file, const char *path,
+                                uint64_t from, uint64_t to)
+{
+    require(from <= to, "the ranges of %s overlap or pass its end, at %" PRIu64, path, from);
+    int error = compare_range(pool, file, from, to - from);
+    require(!error, "%s is lost outside the listed ranges, after %" PRIu64, path, from);
+}
+
+static void require_byte_is_lost(struct pool *pool, const struct model_file *file, const char *path,
+                                 uint64_t offset)
+{
+    int error = compare_range(pool, file, offset, 1);
+    require(error == -EIO, "%s is listed as lost at %" PRIu64 ", but reads", path, offset);
 }
 
 /* The ranges that a scrub lists must be exactly what does not read. */
@@ -111,21 +138,19 @@ static void check_named_loss(void *context, const char *path, const struct damag
     struct pool *pool = named->world->pool;
     const struct model_file *file = file_at(world_model(named->world), path);
     named->inodes[named->count++] = file->inode;
+
     uint64_t sound_from = 0;
-    for (size_t i = 0; i <= range_count; i++) {
-        uint64_t sound_to = i < range_count ? ranges[i].offset : file->content->size;
-        require(sound_to >= sound_from &&
-                    !compare_range(pool, file, sound_from, sound_to - sound_from),
-                "%s is lost outside the listed ranges, after %" PRIu64, path, sound_from);
-        if (i == range_count)
-            break;
-        sound_from = ranges[i].offset + ranges[i].length;
-        require(compare_range(pool, file, ranges[i].offset, 1) == -EIO &&
-                    compare_range(pool, file, sound_from - 1, 1) == -EIO,
-                "%s is listed as lost at %" PRIu64 ", but reads", path, ranges[i].offset);
+    for (size_t i = 0; i < range_count; i++) {
+        uint64_t end = ranges[i].offset + ranges[i].length;
+        require_range_reads(pool, file, path, sound_from, ranges[i].offset);
+        require_byte_is_lost(pool, file, path, ranges[i].offset);
+        require_byte_is_lost(pool, file, path, end - 1);
+        sound_from = end;
     }
+    require_range_reads(pool, file, path, sound_from, file->content->size);
 }
 
+/* A check must list every name of each file that does not read, and no other. */
 static void require_losses_are_named(struct world *world)
 {
     struct named_losses named = {.world = world};
@@ -138,8 +163,11 @@ static void require_losses_are_named(struct world *world)
         const struct model_file *file = &model->files[i];
         unsigned names = 0;
         for (size_t j = 0; j < named.count; j++)
-            names += named.inodes[j] == file->inode;
-        bool lost = S_ISREG(file->mode) && compare_range(world->pool, file, 0, file->content->size);
+            if (named.inodes[j] == file->inode)
+                names++;
+        bool lost = false;
+        if (S_ISREG(file->mode))
+            lost = compare_range(world->pool, file, 0, file->content->size) != 0;
         require(names == (lost ? model_links(model, file->inode) : 0),
                 "inode %" PRIu64 " is named %u times", file->inode, names);
         require(!lost || report.damage_remains, "a check passes a pool that has lost data");
@@ -150,16 +178,18 @@ enum {
     MOST_BLOCKS = 1 << 16
 };
 
-/* Requires each sector's worth of file data that is marked `readable` to read, and marks those that
- * do. A repair may gain some: a repaired neighbour lets a row decode through a sector whose only
- * damage is in its checksum. */
+/* `readable` has a flag for each 4 KiB block of the files. This requires the flagged blocks to
+ * read, and then flags all that do. A repair can add to them: once a neighbour is repaired, a row
+ * may decode through a sector whose only damage is in its checksum. */
 static void require_no_new_loss(struct world *world, bool readable[MOST_BLOCKS], const char *cause)
 {
     const struct model *model = world_model(world);
     size_t block = 0;
-    for (const struct model_file *file = model->files; file < model->files + model->file_count;
-         file++) {
-        for (size_t at = 0; S_ISREG(file->mode) && at < file->content->size; at += SECTOR_BYTES) {
+    for (unsigned i = 0; i < model->file_count; i++) {
+        const struct model_file *file = &model->files[i];
+        if (!S_ISREG(file->mode))
+            continue;
+        for (size_t at = 0; at < file->content->size; at += SECTOR_BYTES) {
             bool reads = compare_range(world->pool, file, at, SECTOR_BYTES) == 0;
             require(block < MOST_BLOCKS, "the files are too large to track");
             require(reads || !readable[block], "%s lost inode %" PRIu64 " at %zu", cause,
@@ -169,18 +199,20 @@ static void require_no_new_loss(struct world *world, bool readable[MOST_BLOCKS],
     }
 }
 
-static void ruin_data(struct world *world)
+/* The metadata stays sound, so the pool must say exactly what it has lost, and lose no more. */
+static void damage_data_heavily(struct world *world)
 {
-    damage_at_random(world->machine, world->listed, FILES_SHARDS | FILES_OF_OTHER_SEGMENTS,
-                     rng_between(&world->rng, 3, 8 * bay_count(world->listed)), &world->rng);
-    world_open(world, POOL_WRITE, false);
+    unsigned count = rng_between(&world->rng, 3, 8 * bay_count(world->listed));
+    damage_at_random(world->machine, world->listed, FILES_SHARDS | SWAP_ONLY_ACROSS_SEGMENTS, count,
+                     &world->rng);
+    world_open(world, POOL_WRITE);
     const char *difference = compare_metadata(world->pool, world_model(world), MUST_READ);
     require(!difference, "damage to data changes metadata: %s", difference);
     bool readable[MOST_BLOCKS] = {0};
     require_no_new_loss(world, readable, "nothing");
     require_losses_are_named(world);
 
-    scrub(world, true);
+    repair_pool(world);
     require_no_new_loss(world, readable, "a repair");
     world->job.kind = JOB_COMPACT;
     job_try(world);
@@ -188,48 +220,61 @@ static void ruin_data(struct world *world)
     world->job.shape.code = world->shape.code == CODE_GF8 ? CODE_RING : CODE_GF8;
     job_try(world);
     world_crash(world);
-    world_open(world, POOL_READ, false);
+    world_open(world, POOL_READ);
     require_no_new_loss(world, readable, "the cleaner");
     require_losses_are_named(world);
 }
 
-static void ruin_everything(struct world *world)
+/* Scrubs a pool that may be too damaged to open. Returns whether it opened. */
+static bool require_right_bytes_or_refusal(struct world *world, enum pool_access access)
+{
+    uint64_t changes = world->machine->changes;
+    int error = world_try_open(world, access);
+    if (error) {
+        require(world->machine->changes == changes, "a refusal to open changes a disk");
+        return false;
+    }
+    const char *difference = compare_metadata(world->pool, world_model(world), MAY_GIVE_EIO);
+    require(!difference, "damage shows as wrong metadata: %s", difference);
+    compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
+    struct scrub_options options = {.repair = access != POOL_READ};
+    struct scrub_report report;
+    upkeep_scrub(world->upkeep, &options, &report, &last_problem);
+    world_try_stop(world);
+    return true;
+}
+
+static void damage_everything_heavily(struct world *world)
 {
     struct rng *rng = &world->rng;
     unsigned disks = bay_count(world->listed);
-    bay_set gone = bay_choose(rng, world->listed, rng_below(rng, disks));
+    unsigned gone_count = rng_below(rng, disks);
+    bay_set gone = bay_choose(rng, world->listed, gone_count);
     EACH_BAY (bay, gone)
         world->machine->bays[bay].presence = BAY_GONE;
-    damage_at_random(world->machine, world->listed, rng_between(rng, 1, FILES_ALL),
-                     rng_between(rng, 1, 12 * disks), rng);
-    for (unsigned round = 0; round < 2; round++) {
-        uint64_t changes = world->machine->changes;
-        if (world_try_open(world, round ? POOL_READ : POOL_WRITE_LATER, false)) {
-            require(world->machine->changes == changes, "a refusal to open changes a disk");
-            return;
-        }
-        const char *difference = compare_metadata(world->pool, world_model(world), MAY_GIVE_EIO);
-        require(!difference, "damage shows as wrong metadata: %s", difference);
-        compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
-        struct scrub_options options = {.repair = !round};
-        struct scrub_report report;
-        upkeep_scrub(world->upkeep, &options, &report, &last_problem);
-        world_try_stop(world);
-    }
+    unsigned count = rng_between(rng, 1, 12 * disks);
+    unsigned kinds = rng_between(rng, 1, FILES_ALL);
+    damage_at_random(world->machine, world->listed, kinds, count, rng);
+
+    /* The second opening shows that the repair in the first has made nothing wrong. */
+    bool opened = require_right_bytes_or_refusal(world, POOL_WRITE_LATER);
+    if (opened)
+        require_right_bytes_or_refusal(world, POOL_READ);
 }
 
 void heavy_damage_gives_right_bytes_or_eio(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     world_start(world);
     workload_run(world, 60);
     world_stop(world);
-    /* Now both roots of the ring hold the same files, so losing the newer loses no commit. */
+    /* One more opening puts the same files under the roots in both places. Damage to the newer root
+     * then cannot take the pool back to other files. */
     world_start(world);
     world_stop(world);
     if (seed % 2)
-        ruin_data(world);
+        damage_data_heavily(world);
     else
-        ruin_everything(world);
+        damage_everything_heavily(world);
     world_free(world);
 }

@@ -1,5 +1,6 @@
-/* failed_commands.c: a damaged pool goes from one troubled command to the next, with no repair
- * between them to put things right. */
+/* failed_commands.c: a damaged pool goes through a series of commands that fail or are interrupted,
+ * with no repair in between. It must lose nothing, and must not call itself healthy while it knows
+ * of damage. */
 #include <inttypes.h>
 
 #include "tests/sim/crash_images.h"
@@ -20,32 +21,49 @@ enum interruption {
     POWER_CUT
 };
 
-struct mishap {
+/* How and when the command of one round is interrupted. */
+struct plan {
     struct world *world;
     enum interruption interruption;
-    unsigned changes_left;
-    struct machine *left_behind;
+    unsigned changes_left;    /* to a drive, until the interruption; 0 once it has happened */
+    struct machine *survivor; /* what a kill or a power cut has left, if there was one */
 };
+
+/* The old machine runs on until the command returns, but nothing that it does matters any more. */
+static void crash(struct plan *plan, enum outage outage)
+{
+    uint64_t seed = rng_next(&plan->world->rng);
+    plan->survivor = machine_after(plan->world->machine, outage, seed);
+    trace_mute();
+}
 
 static void interrupt_when_due(void *context)
 {
-    struct mishap *mishap = context;
-    struct world *world = mishap->world;
-    if (mishap->changes_left == 0 || --mishap->changes_left)
+    struct plan *plan = context;
+    if (plan->changes_left == 0)
         return;
-    trace(1, "interruption %d", mishap->interruption);
-    if (mishap->interruption == CANCELLED) {
-        (void)upkeep_cancel(world->upkeep);
-    } else if (mishap->interruption != UNINTERRUPTED) {
-        enum outage outage =
-            mishap->interruption == KILLED ? OUTAGE_PROCESS : random_power_cut(&world->rng);
-        mishap->left_behind = machine_after(world->machine, outage, rng_next(&world->rng));
-        totals.kills += mishap->interruption == KILLED;
-        totals.power_cuts += mishap->interruption == POWER_CUT;
-        trace_mute(true);
+    plan->changes_left--;
+    if (plan->changes_left > 0)
+        return;
+    trace(1, "interruption %d", plan->interruption);
+    switch (plan->interruption) {
+    case UNINTERRUPTED:
+        break;
+    case CANCELLED:
+        (void)upkeep_cancel(plan->world->upkeep);
+        break;
+    case KILLED:
+        totals.kills++;
+        crash(plan, OUTAGE_PROCESS);
+        break;
+    case POWER_CUT:
+        totals.power_cuts++;
+        crash(plan, random_power_cut(&plan->world->rng));
+        break;
     }
 }
 
+/* All the other drives come back, and all faults end. */
 static void take_away(struct world *world, bay_set away)
 {
     EACH_BAY (bay, world->listed) {
@@ -58,19 +76,22 @@ static bay_set members_of(struct world *world)
 {
     bay_set members = 0;
     EACH_BAY (bay, world->listed)
-        members |= world_disk(world, bay) ? BAY(bay) : 0;
+        if (world_disk(world, bay))
+            members |= BAY(bay);
     return members;
 }
 
-/* The pool may well refuse it. */
+/* Unlike job_choose, this may choose a job that the pool refuses. */
 static void choose_any_job(struct world *world)
 {
     struct rng *rng = &world->rng;
-    bay_set members = members_of(world), free_bays = (BAY(BAYS) - 1) & ~world->listed;
+    bay_set members = members_of(world);
+    bay_set free_bays = ALL_BAYS & ~world->listed;
     struct job *job = &world->job;
-    *job = (struct job){.kind = (enum job_kind)rng_between(rng, JOB_ADD, JOB_COMPACT),
-                        .old_bay = bay_choose_one(rng, members),
-                        .shape = random_shape(rng, bay_count(members))};
+    *job = (struct job){0};
+    job->kind = (enum job_kind)rng_between(rng, JOB_ADD, JOB_COMPACT);
+    job->old_bay = bay_choose_one(rng, members);
+    job->shape = random_shape(rng, bay_count(members));
     job->old_disk_id = world_disk(world, job->old_bay)->id;
     if (job->kind != JOB_ADD && job->kind != JOB_REPLACE)
         return;
@@ -91,74 +112,111 @@ static void run_any_command(struct world *world)
         trace(1, options.repair ? "repair" : "check");
         int error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
         trace(1, "  gives %d %s", error, last_problem.text);
-    } else if (job_run(world, &report) == 0) {
-        world->job.kind = JOB_NONE;
+    } else {
+        int error = job_run(world, &report);
+        if (!error)
+            world->job.kind = JOB_NONE;
     }
 }
 
-/* Returns the world that goes on, closed. */
+/* Usually returns none, and at most a minority of the `disks` members. */
+static bay_set choose_absent_disks(struct world *world, unsigned disks)
+{
+    struct rng *rng = &world->rng;
+    if (!rng_one_in(rng, 3))
+        return 0;
+    unsigned minority = (disks - 1) / 2;
+    unsigned count = rng_between(rng, 0, minority);
+    return bay_choose(rng, world->listed, count);
+}
+
+/* Leaves a majority working, because a rebuild goes on without one and could split the pool. */
+static void make_some_drives_fail(struct world *world, bay_set away)
+{
+    struct rng *rng = &world->rng;
+    bay_set members = members_of(world);
+    unsigned count = rng_below(rng, 4);
+    bay_set failing = bay_choose(rng, world->listed, count);
+    bay_set working = 0;
+    EACH_BAY (bay, members & ~away)
+        if (world_disk(world, bay)->state != DISK_MISSING)
+            working |= BAY(bay);
+    if (2 * bay_count(working & ~failing) <= bay_count(members))
+        return;
+    EACH_BAY (bay, failing)
+        world->machine->bays[bay].fault = random_error(rng);
+}
+
+/* Early interruptions are the most likely, since many commands are short. */
+static struct plan plan_interruption(struct world *world, unsigned disks)
+{
+    struct rng *rng = &world->rng;
+    struct plan plan = {.world = world};
+    plan.interruption = (enum interruption)rng_between(rng, UNINTERRUPTED, POWER_CUT);
+    unsigned latest = rng_between(rng, 1, 80 * disks);
+    plan.changes_left = rng_between(rng, 1, latest);
+    return plan;
+}
+
+/* Runs one command, and leaves the pool closed. Returns the world to go on with, which is a new
+ * one after a crash. */
 static struct world *play_round(struct world *world, unsigned disks)
 {
     struct rng *rng = &world->rng;
-    bay_set away = rng_one_in(rng, 3)
-                       ? bay_choose(rng, world->listed, rng_below(rng, 1 + (disks - 1) / 2))
-                       : 0;
+    bay_set away = choose_absent_disks(world, disks);
     trace(1, "round with bays %#x away", away);
     take_away(world, away);
-    if (world_try_open(world, rng_one_in(rng, 2) ? POOL_WRITE : POOL_WRITE_LATER, false))
+    enum pool_access access = rng_one_in(rng, 2) ? POOL_WRITE : POOL_WRITE_LATER;
+    int error = world_try_open(world, access);
+    if (error)
         return world;
+    /* An unfinished job is usually tried again, and sometimes abandoned for another. */
     if (world->job.kind == JOB_NONE || rng_one_in(rng, 3))
         choose_any_job(world);
-    /* A rebuild goes on without a majority, and may split a pool that has lost one. */
-    bay_set members = members_of(world), struck = bay_choose(rng, world->listed, rng_below(rng, 4));
-    bay_set working = members & ~away;
-    EACH_BAY (bay, working)
-        working &= world_disk(world, bay)->state == DISK_MISSING ? ~BAY(bay) : ~0U;
-    if (2 * bay_count(working & ~struck) <= bay_count(members))
-        struck = 0;
-    EACH_BAY (bay, struck)
-        world->machine->bays[bay].fault = random_error(rng);
+    make_some_drives_fail(world, away);
 
-    struct mishap mishap = {world, (enum interruption)rng_below(rng, POWER_CUT + 1),
-                            .changes_left = 1 + rng_below(rng, 1 + rng_below(rng, 80 * disks))};
+    struct plan plan = plan_interruption(world, disks);
     world->machine->before_change = interrupt_when_due;
-    world->machine->before_change_context = &mishap;
-    /* A read repairs what it can. */
+    world->machine->before_change_context = &plan;
+    /* Reads repair the damage that they meet, and so can be interrupted too. */
     if (rng_one_in(rng, 4))
         compare_contents(world->pool, world_model(world), MAY_GIVE_EIO);
     run_any_command(world);
     world->machine->before_change = NULL;
-    if (!mishap.left_behind) {
+    if (!plan.survivor) {
         world_try_stop(world);
         return world;
     }
-    trace_mute(false);
-    struct world *next = world_fork(world, mishap.left_behind);
+    trace_unmute();
+    struct world *next = world_fork(world, plan.survivor);
     world_free(world);
     return next;
 }
 
-/* What a world was last seen to be. */
-struct sighting {
+/* What the pool looked like after the last round. */
+struct observation {
     bay_set members;
     unsigned parity;
     bool healthy;
 };
 
-/* Plays on a copy that has lost power, and has every disk back. Damage that no check has found may
- * lie in a pool that is called healthy. */
-static struct sighting require_nothing_lost_or_hidden(struct world *world, bool damage_is_known)
+/* Examines a copy that has lost power and has every disk back. A pool may call itself healthy in
+ * spite of damage only if no check has yet found that damage. */
+static struct observation require_nothing_lost_or_hidden(struct world *world, bool damage_is_known)
 {
     take_away(world, 0);
-    struct world *copy = world_after(world, random_power_cut(&world->rng));
+    enum outage outage = random_power_cut(&world->rng);
+    struct world *copy = world_after(world, outage);
     totals.power_cuts++;
-    world_open(copy, POOL_READ, false);
+    world_open(copy, POOL_READ);
     world_verify(copy);
-    struct sighting seen = {members_of(copy), world_status(copy)->shape.parity, false};
+    struct observation seen = {.members = members_of(copy),
+                               .parity = world_status(copy)->shape.parity};
     copy->listed = seen.members;
     world_stop(copy);
-    if (world_try_open(copy, POOL_WRITE, false) == 0 && world_status(copy)->state == POOL_HEALTHY) {
-        struct scrub_report report = scrub(copy, false);
+    int error = world_try_open(copy, POOL_WRITE);
+    if (!error && world_status(copy)->state == POOL_HEALTHY) {
+        struct scrub_report report = check_pool(copy);
         seen.healthy = !report.bad_sectors && !report.damage_remains;
         require(seen.healthy || !damage_is_known,
                 "a pool that is called healthy has %" PRIu64 " bad sectors", report.bad_sectors);
@@ -167,51 +225,56 @@ static struct sighting require_nothing_lost_or_hidden(struct world *world, bool 
     return seen;
 }
 
-/* Spends all that the first promise allows a sound pool. Returns whether a check has found it. */
-static bool do_damage(struct world *world, struct sighting seen)
+/* Does as much damage to a sound pool as it promises to survive. Returns whether a check has then
+ * found the damage and recorded it. */
+static bool damage_to_the_limit(struct world *world, struct observation seen)
 {
     struct rng *rng = &world->rng;
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     workload_store(world, 40000);
     workload_run(world, 5);
-    require(!scrub(world, true).damage_remains, "a repair leaves damage in a sound pool");
+    struct scrub_report report = repair_pool(world);
+    require(!report.damage_remains, "a repair leaves damage in a sound pool");
     world_stop(world);
 
-    bay_set ruined = bay_choose(rng, seen.members, seen.parity);
-    damage_at_random(world->machine, ruined, FILES_PAGES | FILES_SHARDS, 12, rng);
+    bay_set damaged = bay_choose(rng, seen.members, seen.parity);
+    damage_at_random(world->machine, damaged, FILES_PAGES | FILES_SHARDS, 12, rng);
     if (rng_one_in(rng, 4))
-        machine_insert(world->machine, bay_choose_one(rng, ruined), world->drive_bytes);
+        machine_insert(world->machine, bay_choose_one(rng, damaged), world->drive_bytes);
     if (rng_one_in(rng, 2))
-        damage_pairs(world->machine, seen.members, false, rng);
+        damage_every_pair(world->machine, seen.members, rng);
     if (rng_one_in(rng, 3))
         return false;
-    world_open(world, POOL_WRITE, false);
+    world_open(world, POOL_WRITE);
     bool recorded = world_status(world)->writable;
-    scrub(world, false);
+    check_pool(world);
     world_stop(world);
     return recorded;
 }
 
-static void require_way_back(struct world *world)
+static void require_return_to_health(struct world *world)
 {
-    world_open(world, POOL_WRITE_LATER, false);
-    scrub(world, true);
+    world_open(world, POOL_WRITE_LATER);
+    repair_pool(world);
     /* A repair does not rebuild a disk that is being removed. */
     EACH_BAY (bay, world->listed) {
         const struct disk_status *disk = world_disk(world, bay);
         if (!disk || !disk->leaving)
             continue;
-        world->job = (struct job){JOB_REMOVE, .old_bay = bay, .old_disk_id = disk->id};
-        require(job_try(world) == 0, "a removal does not finish: %s", last_problem.text);
+        world->job = (struct job){.kind = JOB_REMOVE, .old_bay = bay, .old_disk_id = disk->id};
+        int error = job_try(world);
+        require(!error, "a removal does not finish: %s", last_problem.text);
     }
     /* Nor does it finish a reshape. */
-    world->job = (struct job){JOB_RESHAPE, .shape = world_status(world)->shape};
-    if (world_status(world)->can_lose_disks < world->job.shape.parity)
-        require(job_try(world) == 0, "a reshape does not finish: %s", last_problem.text);
+    world->job = (struct job){.kind = JOB_RESHAPE, .shape = world_status(world)->shape};
+    if (world_status(world)->can_lose_disks < world->job.shape.parity) {
+        int error = job_try(world);
+        require(!error, "a reshape does not finish: %s", last_problem.text);
+    }
     world->listed = members_of(world);
     world_crash(world);
     world_start(world);
-    struct scrub_report report = scrub(world, false);
+    struct scrub_report report = check_pool(world);
     require(!report.bad_sectors && !report.damage_remains &&
                 world_status(world)->state == POOL_HEALTHY,
             "a repair with every disk at hand leaves damage");
@@ -219,19 +282,19 @@ static void require_way_back(struct world *world)
 
 void failed_commands_lose_and_hide_nothing(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     world_start(world);
     workload_run(world, 20);
     world_stop(world);
-    struct sighting seen = {world->listed, world->parity, true};
+    struct observation seen = {.members = world->listed, .parity = world->parity, .healthy = true};
     bool damage_is_known = true;
     for (unsigned round = 0; round < ROUNDS; round++) {
         if (seen.healthy)
-            damage_is_known = do_damage(world, seen);
+            damage_is_known = damage_to_the_limit(world, seen);
         world = play_round(world, bay_count(seen.members));
         seen = require_nothing_lost_or_hidden(world, damage_is_known);
     }
 
-    require_way_back(world);
+    require_return_to_health(world);
     world_free(world);
 }

@@ -1,7 +1,9 @@
-/* late_disks.c: drives that answer late, and sectors that are slow to fail. Slow is not lost. */
+/* late_disks.c: drives that answer late, and sectors that are slow to fail. The pool must never
+ * take slowness for loss. */
 #include <errno.h>
 #include <inttypes.h>
 
+#include "fs/base/bytes.h"
 #include "tests/sim/crash_images.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/harness.h"
@@ -11,9 +13,12 @@
 
 /* The pool's deadlines, with its default options. */
 enum {
-    LATE_MS = 2000,
-    TIMEOUT_MS = 30000,
-    LIMIT_MS = 600000,
+    LATE_MS = 2000,     /* A read turns to the parity. */
+    TIMEOUT_MS = 30000, /* A commit leaves out a disk that it can do without. */
+    LIMIT_MS = 600000,  /* A call that needs the disk fails. */
+};
+
+enum {
     BURST_SECTORS = 16
 };
 
@@ -22,9 +27,11 @@ static struct stall random_stall(struct rng *rng, int64_t longest_ms)
     static const int64_t lengths_ms[] = {LATE_MS / 2,    2 * LATE_MS,    TIMEOUT_MS + 500,
                                          2 * TIMEOUT_MS, 7 * TIMEOUT_MS, 2 * LIMIT_MS};
     int64_t ms = RNG_PICK(rng, lengths_ms);
-    return (struct stall){.skip = rng_below(rng, rng_one_in(rng, 3) ? 200 : 30),
-                          .ms = ms < longest_ms ? ms : longest_ms,
-                          .holds_only_one = rng_one_in(rng, 3)};
+    struct stall stall = {.ms = min_signed(ms, longest_ms)};
+    unsigned skip_bound = rng_one_in(rng, 3) ? 200 : 30;
+    stall.skip = rng_below(rng, skip_bound);
+    stall.holds_only_one = rng_one_in(rng, 3);
+    return stall;
 }
 
 static void stall_drives(struct world *world, bay_set bays, int64_t longest_ms)
@@ -33,30 +40,18 @@ static void stall_drives(struct world *world, bay_set bays, int64_t longest_ms)
         world->machine->bays[bay].stall = random_stall(&world->rng, longest_ms);
 }
 
-static bay_set some_drives(struct world *world)
-{
-    return bay_choose(&world->rng, world->listed, rng_between(&world->rng, 1, 7));
-}
-
-/* As many as the pool can commit without. */
-static bay_set spare_drives(struct world *world)
-{
-    unsigned half = bay_count(world->listed) / 2;
-    unsigned most = half < world->parity ? half : world->parity;
-    return bay_choose(&world->rng, world->listed, rng_between(&world->rng, 1, most));
-}
-
 static uint64_t errors_counted(struct world *world)
 {
     const struct pool_status *status = world_status(world);
     uint64_t errors = 0;
-    for (const struct disk_status *disk = status->disks; disk < status->disks + status->disk_count;
-         disk++)
+    for (unsigned i = 0; i < status->disk_count; i++) {
+        const struct disk_status *disk = &status->disks[i];
         errors += disk->read_errors + disk->write_errors + disk->checksum_errors;
+    }
     return errors;
 }
 
-/* `earlier_errors` are those that a power cut has left. */
+/* `earlier_errors` were counted before the stalls, for sectors that a power cut had torn. */
 static void require_no_loss_recorded(struct world *world, uint64_t earlier_errors)
 {
     const struct pool_status *status = world_status(world);
@@ -72,7 +67,7 @@ static void require_writable(struct world *world)
 }
 
 /* Time passes between operations, so that answers come while the pool is doing something else. */
-static int step_in_time(struct world *world)
+static int step_and_maybe_sleep(struct world *world)
 {
     int error = workload_step(world);
     if (rng_one_in(&world->rng, 3))
@@ -81,10 +76,9 @@ static int step_in_time(struct world *world)
     return error;
 }
 
-/* It may well give up, but it must not take lateness for damage. */
-static void scrub_among_late_drives(struct world *world, bool repair)
+/* The scrub may time out, but it must not take lateness for damage. */
+static void scrub_among_late_drives(struct world *world, struct scrub_options options)
 {
-    struct scrub_options options = {.repair = repair};
     struct scrub_report report;
     int error = upkeep_scrub(world->upkeep, &options, &report, &last_problem);
     trace(1, "scrub, repair %d: %d %s", options.repair, error, last_problem.text);
@@ -92,6 +86,12 @@ static void scrub_among_late_drives(struct world *world, bool repair)
     require(!report.lost_sectors && !report.damaged_files && !report.metadata_faults,
             "a scrub calls something lost that is only late");
     crash_images_check(world);
+}
+
+static void check_or_repair_among_late_drives(struct world *world)
+{
+    struct scrub_options options = {.repair = rng_one_in(&world->rng, 2)};
+    scrub_among_late_drives(world, options);
 }
 
 static void catch_up_and_repair(struct world *world)
@@ -108,27 +108,30 @@ static void catch_up_and_repair(struct world *world)
 static void reopen_at_once(struct world *world)
 {
     world_sync(world);
-    upkeep_free(world->upkeep);
-    require(pool_close(world->pool) == 0, "closing fails, though the other disks have a quorum");
-    world->upkeep = NULL;
-    world->pool = NULL;
+    int error = world_try_close(world);
+    require(!error, "closing fails, though the other disks have a quorum");
     crash_images_check(world);
-    while (world_try_open(world, POOL_WRITE, true) != 0) {
+    for (;;) {
+        error = world_try_open_degraded(world);
+        if (!error)
+            break;
+        /* The only excuse is a late disk that the last opening still has locked. */
         require(machine_open_files(world->machine) > 0, "the pool does not open: %s",
                 last_problem.text);
         machine_sleep(world->machine, TIMEOUT_MS);
     }
-    world_keep_only(world, world_verify(world));
+    struct model *found = world_verify(world);
+    world_keep_only(world, found);
 }
 
-/* If the pool calls itself whole, a write that lands now must leave it so. */
+/* If the pool calls itself healthy, a late write that arrives now must leave it so. */
 static void let_late_writes_land(struct world *world)
 {
     world_sync(world);
-    bool is_whole = world_status(world)->state == POOL_HEALTHY;
+    bool is_healthy = world_status(world)->state == POOL_HEALTHY;
     machine_await_drives(world->machine);
-    struct scrub_report report = scrub(world, false);
-    require(!is_whole || !report.bad_sectors, "a late write spoils a pool that was whole");
+    struct scrub_report report = check_pool(world);
+    require(!is_healthy || !report.bad_sectors, "a late write damages a pool that was healthy");
     require_no_loss_recorded(world, 0);
     catch_up_and_repair(world);
 }
@@ -145,7 +148,7 @@ static void repair_under_a_held_write(struct world *world)
     if (rng_one_in(&world->rng, 2))
         reopen_at_once(world);
     workload_store(world, 20000);
-    scrub_among_late_drives(world, true);
+    scrub_among_late_drives(world, (struct scrub_options){.repair = true});
     for (unsigned commits = rng_below(&world->rng, 3); commits > 0; commits--) {
         workload_store(world, 20000);
         world_sync(world);
@@ -154,21 +157,21 @@ static void repair_under_a_held_write(struct world *world)
 
 void late_writes_do_no_harm(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     world_start(world);
     workload_run(world, 15);
-    world->counted_lost = spare_drives(world);
+    world->counted_lost = world_choose_spare_disks(world);
     stall_drives(world, world->counted_lost, 2 * LIMIT_MS);
 
     world->crash_odds = 60;
     for (unsigned step = 0; step < 40; step++) {
-        int error = step_in_time(world);
+        int error = step_and_maybe_sleep(world);
         require(!error, "a late disk costs an error that the others could spare: %s",
                 strerror(-error));
         if (rng_one_in(&world->rng, 15))
             reopen_at_once(world);
         if (rng_one_in(&world->rng, 15))
-            scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
+            check_or_repair_among_late_drives(world);
     }
     require_writable(world);
     let_late_writes_land(world);
@@ -178,11 +181,12 @@ void late_writes_do_no_harm(uint64_t seed)
     world_free(world);
 }
 
-/* A stall from before the scrub would stop it in the metadata, so these begin while it runs. */
+/* Stalls more drives than the parity covers. A stall that began before the scrub would always stop
+ * it in the metadata, so a first scrub is measured, to begin them at any point of the second. */
 static void scrub_into_a_long_stall(struct world *world)
 {
     uint64_t calls = world->machine->calls;
-    scrub(world, false);
+    check_pool(world);
     unsigned calls_of_a_drive =
         (unsigned)(world->machine->calls - calls) / bay_count(world->listed);
     unsigned skip = rng_below(&world->rng, 2 * calls_of_a_drive + 1);
@@ -190,14 +194,14 @@ static void scrub_into_a_long_stall(struct world *world)
     bay_set too_many = bay_choose(&world->rng, world->listed, world->parity + 1);
     EACH_BAY (bay, too_many)
         world->machine->bays[bay].stall = (struct stall){.skip = skip, .ms = 4 * LIMIT_MS};
-    scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
+    check_or_repair_among_late_drives(world);
     require_no_loss_recorded(world, errors);
     machine_await_drives(world->machine);
 }
 
 void lateness_is_never_loss(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     struct rng *rng = &world->rng;
     world->machine->has_page_cache = rng_one_in(rng, 8);
     world_start(world);
@@ -212,24 +216,26 @@ void lateness_is_never_loss(uint64_t seed)
         if (while_opening)
             world_stop(world);
         world->machine->events = 0;
-        stall_drives(world, some_drives(world), outlasts_limit ? 2 * LIMIT_MS : 7 * TIMEOUT_MS);
+        bay_set late = world_choose_any_disks(world);
+        stall_drives(world, late, outlasts_limit ? 2 * LIMIT_MS : 7 * TIMEOUT_MS);
         if (while_opening)
             world_start(world);
         for (unsigned step = 0; step < 25; step++) {
-            int error = step_in_time(world);
+            int error = step_and_maybe_sleep(world);
             require(!error || (error == -ETIMEDOUT && outlasts_limit),
                     "lateness costs an error: %s", strerror(-error));
         }
-        require(!(world->machine->events & 1U << EVENT_DAMAGE_FOUND),
+        require(!machine_saw_event(world->machine, EVENT_DAMAGE_FOUND),
                 "lateness is reported as damage");
         if (rng_one_in(rng, 2))
-            scrub_among_late_drives(world, rng_one_in(&world->rng, 2));
+            check_or_repair_among_late_drives(world);
         require_writable(world);
         require_no_loss_recorded(world, errors);
         if (rng_one_in(rng, 3)) {
             world_crash(world);
-            world_open(world, POOL_WRITE, true);
-            world_keep_only(world, world_verify(world));
+            world_open_degraded(world);
+            struct model *found = world_verify(world);
+            world_keep_only(world, found);
         }
         catch_up_and_repair(world);
     }
@@ -238,18 +244,19 @@ void lateness_is_never_loss(uint64_t seed)
 
 void commands_outlive_late_disks(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     world_start(world);
     for (unsigned round = 0; round < 2; round++) {
         workload_run(world, 20);
         job_choose(world);
-        stall_drives(world, some_drives(world), 2 * LIMIT_MS);
+        bay_set late = world_choose_any_disks(world);
+        stall_drives(world, late, 2 * LIMIT_MS);
         job_try(world);
         require_writable(world);
         require_no_loss_recorded(world, 0);
         machine_await_drives(world->machine);
         world_verify(world);
-        scrub(world, true);
+        repair_pool(world);
         job_finish(world);
         catch_up_and_repair(world);
     }
@@ -258,7 +265,7 @@ void commands_outlive_late_disks(uint64_t seed)
 
 void pause_of_all_drives_costs_no_disk(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     struct machine *machine = world->machine;
     world_start(world);
     for (unsigned round = 0; round < 3; round++) {
@@ -280,13 +287,13 @@ void pause_of_all_drives_costs_no_disk(uint64_t seed)
 
 void reader_waits_only_when_it_must(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     struct machine *machine = world->machine;
     world_start(world);
     workload_run(world, 20);
     workload_store(world, 2 * MIB);
     world_stop(world);
-    world_open(world, POOL_READ, false);
+    world_open(world, POOL_READ);
 
     /* Each late disk costs one short wait, however many reads there are. */
     bay_set late = bay_choose(&world->rng, world->listed, world->parity);
@@ -297,9 +304,11 @@ void reader_waits_only_when_it_must(uint64_t seed)
     require(machine->now_ms - began_ms <= (int64_t)world->parity * (LATE_MS + 500),
             "readers wait %" PRId64 " ms for what parity can give", machine->now_ms - began_ms);
 
-    /* With one more, a read needs some drive that is late, and uses its answer when it comes. */
+    /* With one more late drive than the parity covers, a read must wait, but only for the first of
+     * them to answer. */
     int64_t until_ms = machine->now_ms + LIMIT_MS / 2;
-    machine->bays[bay_choose_one(&world->rng, world->listed & ~late)].stall.until_ms = until_ms;
+    unsigned one_more = bay_choose_one(&world->rng, world->listed & ~late);
+    machine->bays[one_more].stall.until_ms = until_ms;
     world_verify(world);
     require(machine->now_ms <= until_ms + 2 * LATE_MS,
             "readers wait for more disks than they need");
@@ -320,47 +329,57 @@ static void meet_bad_sectors(struct world *world, enum finder finder)
 {
     if (finder == FOUND_BY_READER) {
         world_verify(world);
+        /* A second reader must not make the drive fail again. */
         world_verify(world);
         pool_repair_unreadable(world->pool);
         crash_images_check(world);
         return;
     }
-    if (finder == FOUND_BY_CHECK_AND_REPAIR)
-        require(scrub(world, false).bad_sectors, "a check misses an unreadable sector");
-    require(!scrub(world, true).lost_sectors, "a repair loses data within the promise");
+    if (finder == FOUND_BY_CHECK_AND_REPAIR) {
+        struct scrub_report checked = check_pool(world);
+        require(checked.bad_sectors, "a check misses an unreadable sector");
+    }
+    struct scrub_report repaired = repair_pool(world);
+    require(!repaired.lost_sectors, "a repair loses data within the promise");
 }
 
-static void spoil_and_meet(uint64_t seed, unsigned sectors, unsigned most_failures)
+/* Makes so many sectors in a row unreadable, and requires the pool to rewrite them all without
+ * making the drive fail more than `most_failures` reads. */
+static void require_cheap_rewrite(uint64_t seed, unsigned sectors, unsigned most_failures)
 {
     static const int64_t failure_ms[] = {0, 7000, 35000, 180000};
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     struct rng *rng = &world->rng;
     world_start(world);
-    struct location location = world_locate(world, workload_store(world, 5 * MIB));
+    uint64_t inode = workload_store(world, 5 * MIB);
+    struct location location = world_locate(world, inode);
     world_stop(world);
 
     /* The burst may run on past the piece, into parity or the next run. */
-    size_t first = location.first_row + rng_below(rng, location.rows), end = first + sectors;
-    end = end < location.shard->size / SECTOR_BYTES ? end : location.shard->size / SECTOR_BYTES;
+    size_t first = location.first_row + rng_below(rng, location.rows);
+    size_t end = (size_t)min64(first + sectors, location.shard->size / SECTOR_BYTES);
     for (size_t row = first; row < end; row++)
-        node_spoil(location.shard, row, NULL, true);
+        node_make_unreadable(location.shard, row);
     struct bay *victim = &world->machine->bays[location.bay];
     victim->failure_ms = RNG_PICK(rng, failure_ms);
     if (sectors == 1 && rng_one_in(rng, 2))
         world->counted_lost = bay_choose(rng, world->listed & ~BAY(location.bay), world->parity);
     EACH_BAY (bay, world->counted_lost)
         world->machine->bays[bay].presence = BAY_GONE;
-    world_open(world, POOL_WRITE, true);
+    world_open_degraded(world);
 
-    /* A power cut in the rewriting of a range must leave the promise standing. */
+    /* A power cut during the rewrite must not break the promise. */
     world->has_bad_sectors = true;
     world->crash_odds = sectors == 1 ? 40 : 0;
-    meet_bad_sectors(world, (enum finder)rng_below(rng, FINDERS));
+    enum finder finder = (enum finder)rng_below(rng, FINDERS);
+    meet_bad_sectors(world, finder);
     world->crash_odds = 0;
     uint8_t bytes[SECTOR_BYTES];
-    for (size_t row = first; row < end; row++)
-        require(node_read(location.shard, bytes, sizeof bytes, row * SECTOR_BYTES, true) > 0,
-                "row %zu is never rewritten", row);
+    for (size_t row = first; row < end; row++) {
+        ssize_t got =
+            node_read(location.shard, bytes, sizeof bytes, row * SECTOR_BYTES, FROM_MEDIUM);
+        require(got > 0, "row %zu is never rewritten", row);
+    }
     require(victim->failed_reads <= most_failures, "%u bad sectors make the drive fail %u reads",
             sectors, victim->failed_reads);
     require_writable(world);
@@ -370,10 +389,10 @@ static void spoil_and_meet(uint64_t seed, unsigned sectors, unsigned most_failur
 
 void bad_sector_costs_three_failures(uint64_t seed)
 {
-    spoil_and_meet(seed, 1, 3);
+    require_cheap_rewrite(seed, 1, 3);
 }
 
 void burst_costs_six_failures(uint64_t seed)
 {
-    spoil_and_meet(seed, BURST_SECTORS, 6);
+    require_cheap_rewrite(seed, BURST_SECTORS, 6);
 }

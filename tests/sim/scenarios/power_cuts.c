@@ -16,7 +16,7 @@ enum {
 
 void synced_data_survives_every_power_cut(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     world_start(world);
     workload_run(world, rng_below(&world->rng, 30));
     world->crash_odds = 1;
@@ -34,19 +34,20 @@ void synced_data_survives_every_power_cut(uint64_t seed)
 
 void commands_finish_after_any_power_cut(uint64_t seed)
 {
-    struct world *world = world_new(seed, 0, NULL);
+    struct world *world = world_new_random(seed);
     for (unsigned round = 0; round < 2; round++) {
         world_start(world);
         workload_run(world, 20);
         world_stop(world);
-        world_open(world, POOL_WRITE_LATER, false);
+        world_open(world, POOL_WRITE_LATER);
         job_choose(world);
+        /* The disk that is to leave may already be dead. */
         bool retires = world->job.kind == JOB_REMOVE || world->job.kind == JOB_REPLACE;
         if (retires && rng_one_in(&world->rng, 2)) {
             world_stop(world);
             world->machine->bays[world->job.old_bay].presence = BAY_GONE;
             world->counted_lost = BAY(world->job.old_bay);
-            world_open(world, POOL_WRITE_LATER, false);
+            world_open(world, POOL_WRITE_LATER);
         }
         world->crash_odds = 5;
         world->recovery_odds = 25;
@@ -79,6 +80,7 @@ static uint64_t fill(struct world *world)
     return model_bytes(world_model(world)) - before;
 }
 
+/* Returns how many bytes the deleted files held. */
 static uint64_t delete_every_other_file(struct world *world)
 {
     uint64_t before = model_bytes(world_model(world));
@@ -89,7 +91,8 @@ static uint64_t delete_every_other_file(struct world *world)
         if (!found)
             continue;
         uint64_t inode = found->inode;
-        require(workload_unlink(world, TOP_DIRECTORY, name) == 0, "a full pool cannot delete");
+        int error = workload_unlink(world, TOP_DIRECTORY, name);
+        require(!error, "a full pool cannot delete");
         tree_forget(world->pool, inode);
     }
     world_sync(world);
@@ -103,9 +106,8 @@ static void overwrite_at_random(struct world *world, uint64_t bytes)
         const struct model_file *file = &model->files[rng_below(&world->rng, model->file_count)];
         if (file->content->size < FILL_FILE_BYTES)
             continue;
-        int error = workload_write(world, file->inode,
-                                   rng_below(&world->rng, FILL_FILE_BYTES - FILL_PIECE_BYTES),
-                                   FILL_PIECE_BYTES);
+        uint64_t offset = rng_below(&world->rng, FILL_FILE_BYTES - FILL_PIECE_BYTES);
+        int error = workload_write(world, file->inode, offset, FILL_PIECE_BYTES);
         require(!error, "an overwrite in a half-full pool fails: %s", strerror(-error));
         if (rng_one_in(&world->rng, 8))
             world_sync(world);
@@ -114,7 +116,7 @@ static void overwrite_at_random(struct world *world, uint64_t bytes)
 
 void full_pool_cleans_and_loses_nothing(uint64_t seed)
 {
-    struct world *world = world_new(seed, 3 + (unsigned)(seed % 2), NULL);
+    struct world *world = world_new_any_shape(seed, 3 + (unsigned)(seed % 2));
     world->drive_bytes = 24 * MIB;
     EACH_BAY (bay, world->listed)
         world->machine->bays[bay].drive.size_bytes = world->drive_bytes;
@@ -127,6 +129,7 @@ void full_pool_cleans_and_loses_nothing(uint64_t seed)
     require_full_repair(world);
 
     uint64_t deleted = delete_every_other_file(world);
+    /* This is more than the pool holds, so it succeeds only if the cleaner frees the dead space. */
     overwrite_at_random(world, 2 * capacity);
     world->job.kind = JOB_COMPACT;
     job_finish(world);

@@ -1,4 +1,7 @@
-/* scenarios.h: the runs that the simulator knows. Each plays one seed, or fails the process. */
+/* scenarios.h: the seeded tests. Each plays one seed, and aborts the process if the pool fails it.
+ *
+ * "The promise" in these files is the first of docs/safety.md: every file still reads after the
+ * loss of `parity` disks and two more sectors. To add a scenario, list it here and in main.c. */
 #pragma once
 #include <stdint.h>
 
