@@ -114,9 +114,8 @@ static void mark_left_out(struct disk *disk)
         return;
     disk->health.write_error = -ETIMEDOUT;
     host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
-                "%s is late, so the pool goes on without it, and is degraded until `sdfs-scrub "
-                "repair` takes it back",
-                disk->info.path);
+                "%s is late, so the pool goes on without it, and is degraded%s", disk->info.path,
+                host_advice(disk->context.host, TROUBLE_DISK_LEFT_OUT));
 }
 
 void disk_leave_out(struct disk *disk)
@@ -260,7 +259,6 @@ void health_note_release(struct disk *disk)
         disk->health.errors.write++;
     disk->health.write_error = -EIO;
     host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
-                "the filesystem of %s is dead, so the pool is degraded and has let go of it. "
-                "Unmount that drive, mount it again, and run `sdfs-scrub repair`",
-                disk->info.path);
+                "the filesystem of %s is dead, so the pool is degraded and has let go of it%s",
+                disk->info.path, host_advice(disk->context.host, TROUBLE_DISK_DEAD));
 }

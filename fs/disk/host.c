@@ -1,4 +1,4 @@
-/* host.c: formats the events that go to a host. */
+/* host.c: formats the events that go to a host, and asks it for advice. */
 #include "fs/disk/host.h"
 
 #include <stdarg.h>
@@ -15,4 +15,9 @@ void host_report(const struct host *host, enum event event, const char *disk_pat
     vsnprintf(message.text, sizeof message.text, format, arguments);
     va_end(arguments);
     host->report(host->context, event, disk_path, message.text);
+}
+
+const char *host_advice(const struct host *host, enum trouble trouble)
+{
+    return host->advice_for ? host->advice_for(trouble) : "";
 }

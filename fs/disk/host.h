@@ -23,6 +23,23 @@ enum event {
     EVENT_READ_ONLY,
 };
 
+/* Troubles for which the host may have advice. The layers from here to the pool say what is wrong,
+ * and only the tools know the command or option that puts it right. */
+enum trouble {
+    TROUBLE_NO_POOL,
+    TROUBLE_POOL_UNFINISHED,
+    TROUBLE_POOL_SPLIT,
+    TROUBLE_NO_MAJORITY,
+    TROUBLE_OPENED_READ_ONLY,
+    TROUBLE_NEARLY_FULL,
+    TROUBLE_DATA_LOST,
+    TROUBLE_DISK_MISSING,
+    TROUBLE_DISK_STALE,
+    TROUBLE_DISK_LATE_AT_OPENING,
+    TROUBLE_DISK_LEFT_OUT,
+    TROUBLE_DISK_DEAD,
+};
+
 /* What opening a backing directory finds out about it. */
 struct directory_info {
     char path[PATH_MAX];        /* absolute, with no symlink */
@@ -39,9 +56,9 @@ struct space_info {
     uint64_t size_bytes, free_bytes;
 };
 
-enum advice {
-    ADVICE_READ_AHEAD,
-    ADVICE_DROP_CACHE
+enum cache_hint {
+    HINT_READ_AHEAD,
+    HINT_DROP_CACHE
 };
 
 /* Returns 0 to go on; anything else ends the listing and becomes its result. */
@@ -65,6 +82,8 @@ struct host {
     /* Called from any thread, with locks held: it must not block or call back. `disk_path` may be
      * NULL. Both strings may hold any bytes. */
     void (*report)(void *context, enum event event, const char *disk_path, const char *message);
+    /* Returns static text that continues the sentence about a trouble. It may be NULL. */
+    const char *(*advice_for)(enum trouble trouble);
 
     /* These two return a handle. Names are relative to a directory's handle and may hold slashes;
      * "." is the directory itself. `flags` are O_RDONLY or O_RDWR, with O_CREAT and O_DIRECT. The
@@ -79,7 +98,7 @@ struct host {
                     bool cached_only);
     ssize_t (*write)(void *context, int file, const void *bytes, size_t length, uint64_t offset);
     /* It is only a hint, so it cannot fail. */
-    void (*advise)(void *context, int file, uint64_t offset, size_t length, enum advice advice);
+    void (*advise)(void *context, int file, uint64_t offset, size_t length, enum cache_hint hint);
     /* Starts sending written bytes to the drive, or with `wait` waits until they arrive. It makes
      * nothing durable, and an error that it reports is not reported again by `flush`. */
     int (*write_back)(void *context, int file, uint64_t offset, size_t length, bool wait);
@@ -115,6 +134,9 @@ extern const struct host host_posix;
 /* Formats a message and passes it to the host's `report`. */
 void host_report(const struct host *host, enum event event, const char *disk_path,
                  const char *format, ...) __attribute__((format(printf, 4, 5)));
+
+/* Returns what to append to the message about a trouble, which may be nothing. */
+const char *host_advice(const struct host *host, enum trouble trouble);
 
 /* Seconds since 1970, never negative. */
 static inline int64_t host_seconds(const struct host *host)

@@ -252,10 +252,10 @@ static ssize_t posix_write(void *context UNUSED, int file, const void *bytes, si
 }
 
 static void posix_advise(void *context UNUSED, int file, uint64_t offset, size_t length,
-                         enum advice advice)
+                         enum cache_hint hint)
 {
-    int hint = advice == ADVICE_READ_AHEAD ? POSIX_FADV_WILLNEED : POSIX_FADV_DONTNEED;
-    (void)posix_fadvise(file, (off_t)offset, (off_t)length, hint);
+    int advice = hint == HINT_READ_AHEAD ? POSIX_FADV_WILLNEED : POSIX_FADV_DONTNEED;
+    (void)posix_fadvise(file, (off_t)offset, (off_t)length, advice);
 }
 
 static int posix_write_back(void *context UNUSED, int file, uint64_t offset, size_t length,

@@ -218,7 +218,7 @@ static int read_through_cache(struct scan *scan, uint64_t end)
             continue;
         }
         lateness_note_progress(scan->request);
-        HOST_CALL(disk, advise, scan->handle, offset, length, ADVICE_READ_AHEAD);
+        HOST_CALL(disk, advise, scan->handle, offset, length, HINT_READ_AHEAD);
         TRY(probe_until(scan, scan->next + 1));
     }
     return 0;
@@ -279,7 +279,7 @@ static void prepare_direct_read(const struct scan *scan)
     /* It also uses the cache for compressed files, and some filesystems do for every file. */
     if (call->flags & DISK_FRESH)
         HOST_CALL(scan->request->disk, advise, scan->handle, call->offset, call->length,
-                  ADVICE_DROP_CACHE);
+                  HINT_DROP_CACHE);
 }
 
 static enum read_mode mode_for(const struct disk_request *request)

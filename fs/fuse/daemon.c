@@ -379,6 +379,7 @@ static int run_daemon(const struct daemon_options *options)
     self.options = options;
     self.host = held_host();
     self.host.report = events_report;
+    self.host.advice_for = options->advice_for;
     self.owes_terminal_events = true;
     signal(SIGPIPE, SIG_IGN);
 

@@ -26,6 +26,7 @@ struct daemon_options {
     const char *on_event;     /* the absolute path of a program, or NULL */
     const char *log_path;     /* without one: syslog, or standard error in the foreground */
     bool foreground;
+    const char *(*advice_for)(enum trouble trouble); /* for the pool's host */
 
     /* Opens the pool. It is called in the daemon's process, since a pool has threads, and threads
      * do not survive a fork. */

@@ -99,9 +99,9 @@ static int try_listxattr(const struct fuse_query *query)
 {
     char names[TREE_XATTR_LIST_MAX];
     size_t size = (size_t)min64(query->size, sizeof names);
-    bool show_trusted = fuse_req_ctx(query->request)->uid == 0;
-    ssize_t length =
-        tree_listxattr(pool_of(query->request), query->inode, show_trusted, names, size);
+    bool is_root = fuse_req_ctx(query->request)->uid == 0;
+    enum xattr_view view = is_root ? XATTRS_ALL : XATTRS_WITHOUT_TRUSTED;
+    ssize_t length = tree_listxattr(pool_of(query->request), query->inode, view, names, size);
     return reply_xattr(query, length, names);
 }
 

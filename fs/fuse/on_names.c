@@ -163,11 +163,6 @@ static void on_opendir(fuse_req_t request, fuse_ino_t inode, struct fuse_file_in
     fuse_reply_err(request, ENOSYS);
 }
 
-enum listing_kind {
-    LIST_NAMES,
-    LIST_NAMES_AND_ATTRIBUTES
-};
-
 /* The reply to a READDIR or a READDIRPLUS, as it is being filled. */
 struct listing {
     fuse_req_t request;
@@ -202,9 +197,8 @@ static int try_listing(const struct fuse_query *query, enum listing_kind kind)
     listing.bytes = malloc(listing.size);
     if (!listing.bytes)
         return -ENOMEM;
-    bool with_attributes = kind == LIST_NAMES_AND_ATTRIBUTES;
-    int error = tree_list(pool_of(query->request), query->inode, (uint64_t)query->offset,
-                          with_attributes, add_entry, &listing);
+    int error = tree_list(pool_of(query->request), query->inode, (uint64_t)query->offset, kind,
+                          add_entry, &listing);
     if (!error)
         fuse_reply_buf(query->request, listing.bytes, listing.used);
     free(listing.bytes);

@@ -61,7 +61,7 @@ static int check_one_history(const struct survey *survey, const struct root *new
             problem_list_item(written_apart, sizeof written_apart, path);
     }
     if (written_apart[0] != '\0')
-        return refuse_split_pool(superseded, written_apart, problem);
+        return refuse_split_pool(survey->members, superseded, written_apart, problem);
     return 0;
 }
 

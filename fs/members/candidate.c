@@ -182,14 +182,13 @@ bool candidate_suspects_itself(const struct candidate *candidate, const struct r
     return slot != NO_SLOT && own_root->members[slot].suspect;
 }
 
-int refuse_split_pool(const char *one_half, const char *other_half, struct problem *problem)
+int refuse_split_pool(const struct members *members, const char *one_half, const char *other_half,
+                      struct problem *problem)
 {
-    return problem_set(
-        problem, -ENOTUNIQ,
-        "the pool was split, and both halves were written apart: (%s) and (%s). "
-        "Mount each half alone with -o ro and copy out what you need; then empty the "
-        "directories of the half to give up, and run `sdfs-scrub repair`",
-        one_half, other_half);
+    return problem_set(problem, -ENOTUNIQ,
+                       "the pool was split, and both halves were written apart: (%s) and (%s)%s",
+                       one_half, other_half,
+                       host_advice(members->context.host, TROUBLE_POOL_SPLIT));
 }
 
 int candidate_check_returning(const struct members *members, struct candidate *candidate,
@@ -214,6 +213,6 @@ int candidate_check_returning(const struct members *members, struct candidate *c
                            "mount it again with all of its disks",
                            candidate_path(candidate));
     if (!root_supersedes(&members->root, &own))
-        return refuse_split_pool("the disks in use", candidate_path(candidate), problem);
+        return refuse_split_pool(members, "the disks in use", candidate_path(candidate), problem);
     return 0;
 }

@@ -28,4 +28,5 @@ int candidate_lock(const struct candidate *candidate, enum directory_lock lock,
 bool candidate_suspects_itself(const struct candidate *candidate, const struct root *own_root);
 
 /* Describes two halves of a pool that were written apart, and returns -ENOTUNIQ. */
-int refuse_split_pool(const char *one_half, const char *other_half, struct problem *problem);
+int refuse_split_pool(const struct members *members, const char *one_half, const char *other_half,
+                      struct problem *problem);

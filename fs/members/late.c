@@ -160,13 +160,13 @@ uint64_t members_unanswered(const struct members *members)
     return unanswered;
 }
 
-void members_note_answer(struct members *members, const char *path, bool answered)
+void members_note_answer(struct members *members, const char *path, enum answer answer)
 {
     ASSERT(members_both_locks_are_held(members));
     for (size_t i = 0; i < members->listed_count; i++)
         if (strcmp(members->listed_paths[i], path) == 0)
-            members->listed_was_late[i] = !answered;
+            members->listed_was_late[i] = answer == ANSWER_LATE;
     /* A disk that joined after the pool was opened is in no list. */
     for_each_bit (slot, missing_from(members, path))
-        members->slots[slot].was_late = !answered;
+        members->slots[slot].was_late = answer == ANSWER_LATE;
 }

@@ -11,8 +11,12 @@ int members_finish(struct members *members, struct disk *disk, struct disk_reque
 /* Returns the members that may be missing only because a directory did not answer. What they hold
  * is not known to be lost. Needs either lock. */
 uint64_t members_unanswered(const struct members *members);
-/* Records whether a directory answered when it was last looked at. Needs both locks. */
-void members_note_answer(struct members *members, const char *path, bool answered);
+enum answer {
+    ANSWER_IN_TIME,
+    ANSWER_LATE
+};
+/* Records how a directory answered when it was last looked at. Needs both locks. */
+void members_note_answer(struct members *members, const char *path, enum answer answer);
 
 /* Tells whether a commit has been waiting for some disk until the limit. Needs the pool lock. */
 bool members_commit_is_overdue(const struct members *members);

@@ -107,9 +107,9 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
     const char *with_roots = votes < working_count ? " and still have their roots" : "";
     return problem_set(problem, -EROFS,
                        "only %u of %u disks are working%s, which is no majority, so the others may "
-                       "hold newer data; bring back %s, or if they are gone for good mount with "
-                       "-o degraded",
-                       votes, member_count, with_roots, names);
+                       "hold newer data; bring back %s%s",
+                       votes, member_count, with_roots, names,
+                       host_advice(members->context.host, TROUBLE_NO_MAJORITY));
 }
 
 uint64_t members_without_failed(const struct members *members, uint64_t set)
@@ -130,8 +130,8 @@ static void report_dropped(const struct members *members, unsigned slot)
     const char *cause =
         member->out_of_room ? "is full, and has no room for metadata" : "could not take a commit";
     host_report(members->context.host, EVENT_DISK_FAILING, member->path,
-                "%s %s; the pool is degraded until `sdfs-scrub repair` brings it up to date",
-                member->path, cause);
+                "%s %s; the pool is degraded%s", member->path, cause,
+                host_advice(members->context.host, TROUBLE_DISK_STALE));
 }
 
 int members_drop(struct members *members, uint64_t failed, struct problem *problem)

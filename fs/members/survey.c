@@ -151,10 +151,8 @@ static int refuse_unlabelled(const struct survey *survey, struct problem *proble
         size_t used = strlen(paths);
         snprintf(paths + used, sizeof paths - used, " (%s)", candidate_why_unusable(candidate));
     }
-    return problem_set(problem, -ENOENT,
-                       "no sdfs pool is in %s; check that the drives are mounted, or make a "
-                       "pool with `sdfs create`",
-                       paths);
+    return problem_set(problem, -ENOENT, "no sdfs pool is in %s%s", paths,
+                       host_advice(survey->members->context.host, TROUBLE_NO_POOL));
 }
 
 int survey_identify_pool(struct survey *survey, struct problem *problem)

@@ -185,8 +185,8 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
                            "the pool has turned read-only (%.500s); mount it again",
                            pool_read_only_reason(pool));
     if (pool->options.access == POOL_READ)
-        return problem_set(problem, -EROFS,
-                           "the pool is mounted read-only; mount it without -o ro");
+        return problem_set(problem, -EROFS, "the pool is mounted read-only%s",
+                           host_advice(pool->host, TROUBLE_OPENED_READ_ONLY));
 
     /* The missing members will miss this epoch's pages. */
     for_each_bit (slot, members_missing(members))
@@ -223,19 +223,17 @@ static void report_disk(struct pool *pool, unsigned slot)
         host_report(pool->host, EVENT_DISK_MISSING, path, "disk %s is missing", name);
     else if (has_bit(members_unanswered(members), slot))
         host_report(pool->host, EVENT_DISK_MISSING, path,
-                    "disk %s is late, so the pool is degraded; once it answers, run "
-                    "`sdfs-scrub repair`",
-                    name);
+                    "disk %s is late, so the pool is degraded%s", name,
+                    host_advice(pool->host, TROUBLE_DISK_LATE_AT_OPENING));
     else if (is_present)
         host_report(pool->host, EVENT_DISK_RETURNED, path,
                     "disk %s is stale: it is behind the others, or its metadata is damaged. The "
-                    "pool is degraded until `sdfs-scrub repair` brings it up to date",
-                    name);
+                    "pool is degraded%s",
+                    name, host_advice(pool->host, TROUBLE_DISK_STALE));
     else
         host_report(pool->host, EVENT_DISK_MISSING, path,
-                    "disk %s is missing, so the pool is degraded; bring it back, or put an empty "
-                    "drive there and run `sdfs-scrub repair`",
-                    name);
+                    "disk %s is missing, so the pool is degraded%s", name,
+                    host_advice(pool->host, TROUBLE_DISK_MISSING));
 }
 
 /* A pool that cannot be written is still opened, read-only, unless memory ran out. */
@@ -285,9 +283,8 @@ static int open_on_disks(struct pool *pool, const char *const *paths, size_t pat
     TRY(assemble_pool(members, paths, path_count, may_write, problem));
     if (members->root.tree.page_count == 0)
         return problem_set(problem, -EIO,
-                           "the pool in %.1000s was never finished, and holds nothing; empty its "
-                           "directories and run `sdfs create` again",
-                           paths[0]);
+                           "the pool in %.1000s was never finished, and holds nothing%s", paths[0],
+                           host_advice(pool->host, TROUBLE_POOL_UNFINISHED));
     TRY(pool_load(pool, problem));
     TRY(check_top_directory(pool, problem));
 

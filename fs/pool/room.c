@@ -34,8 +34,8 @@ static void warn_if_nearly_full(struct pool *pool)
     uint64_t low_bytes = room->reported_nearly_full ? limit_bytes / 10 : limit_bytes / 20;
     bool nearly_full = pool_is_writable(pool) && free_bytes < low_bytes;
     if (nearly_full && !room->reported_nearly_full)
-        host_report(pool->host, EVENT_NEARLY_FULL, NULL,
-                    "the pool is more than 95%% full; delete files, or add a disk with `sdfs add`");
+        host_report(pool->host, EVENT_NEARLY_FULL, NULL, "the pool is more than 95%% full%s",
+                    host_advice(pool->host, TROUBLE_NEARLY_FULL));
     room->reported_nearly_full = nearly_full;
 }
 

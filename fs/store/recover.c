@@ -429,8 +429,8 @@ static void note_loss(struct store *store, struct segment *segment)
 {
     mutex_lock(store->pool_lock);
     if (segment->record.health != SEGMENT_HAS_LOSS && store->members->writing != 0) {
-        host_report(store->host, EVENT_DAMAGE_FOUND, NULL,
-                    "some data is beyond recovery; `sdfs-scrub check` names the files");
+        host_report(store->host, EVENT_DAMAGE_FOUND, NULL, "some data is beyond recovery%s",
+                    host_advice(store->host, TROUBLE_DATA_LOST));
         segment_mark_loss(store, segment);
     }
     mutex_unlock(store->pool_lock);

@@ -150,7 +150,7 @@ int tree_lookup(struct pool *pool, uint64_t parent, const char *name, struct tre
 struct listing {
     struct pool *pool;
     uint64_t cookie; /* of the last name that was visited, after which a new attempt resumes */
-    bool attributes;
+    enum listing_kind kind;
     tree_visitor *visit;
     void *context;
 };
@@ -161,7 +161,7 @@ static int list_entry(void *context, const struct entry *entry)
     struct listing *listing = context;
     struct tree_entry found = {
         .stat = {.st_ino = entry->inode, .st_mode = entry->type << TYPE_SHIFT}};
-    if (listing->attributes && entry->cookie >= FIRST_COOKIE) {
+    if (listing->kind == LIST_NAMES_AND_ATTRIBUTES && entry->cookie >= FIRST_COOKIE) {
         struct inode *inode;
         inode_trim_cache(listing->pool->inodes);
         TRY(follow(listing->pool, entry->inode, &inode));
@@ -206,13 +206,13 @@ static int list_rest(struct listing *listing, uint64_t id)
     return result < 0 ? result : 0;
 }
 
-int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, tree_visitor *visit,
-              void *context)
+int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, enum listing_kind kind,
+              tree_visitor *visit, void *context)
 {
     struct listing listing = {
         .pool = pool,
         .cookie = cookie,
-        .attributes = attributes,
+        .kind = kind,
         .visit = visit,
         .context = context,
     };

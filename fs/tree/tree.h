@@ -75,11 +75,14 @@ int tree_readlink(struct pool *pool, uint64_t id, char target[TREE_TARGET_MAX + 
 /* Returns false to stop. It runs with the pool lock held, so it must not call into the pool. */
 typedef bool tree_visitor(void *context, const char *name, const struct tree_entry *entry,
                           uint64_t cookie);
+enum listing_kind {
+    LIST_NAMES, /* only st_ino and the type in st_mode are filled in */
+    LIST_NAMES_AND_ATTRIBUTES
+};
 /* A cookie marks a position in a directory. Visits the names after `cookie` (0 for all), "." and
- * ".." first and then in order of creation. Without `attributes`, only st_ino and the type in
- * st_mode are filled in. */
-int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, bool attributes, tree_visitor *visit,
-              void *context);
+ * ".." first and then in order of creation. */
+int tree_list(struct pool *pool, uint64_t id, uint64_t cookie, enum listing_kind kind,
+              tree_visitor *visit, void *context);
 
 /* An inode with no names lives until it is both forgotten and not open, or the pool closes. The
  * caller need not count lookups, and passes on every forget. Reading and writing need no tree_open.
@@ -112,7 +115,12 @@ int64_t tree_clone(struct pool *pool, uint64_t from_id, uint64_t from_offset, ui
 /* These behave as the system calls do: a `size` of 0 asks for the length. The two POSIX ACL
  * attributes are kept in step with the mode. */
 ssize_t tree_getxattr(struct pool *pool, uint64_t id, const char *name, void *value, size_t size);
-ssize_t tree_listxattr(struct pool *pool, uint64_t id, bool show_trusted, char *names, size_t size);
+enum xattr_view {
+    XATTRS_ALL,
+    XATTRS_WITHOUT_TRUSTED /* as a user other than root sees them */
+};
+ssize_t tree_listxattr(struct pool *pool, uint64_t id, enum xattr_view view, char *names,
+                       size_t size);
 /* A flag for tree_setxattr, beside XATTR_CREATE and XATTR_REPLACE. It says that an access ACL is
  * being set by a user outside the file's group, so the file loses its setgid bit. */
 enum {

@@ -94,9 +94,11 @@ static int fill_listing(struct pool *pool, const struct inode *inode, struct lis
     return xattrs_list(pool->meta, inode->record.id, add_to_listing, listing);
 }
 
-ssize_t tree_listxattr(struct pool *pool, uint64_t id, bool show_trusted, char *names, size_t size)
+ssize_t tree_listxattr(struct pool *pool, uint64_t id, enum xattr_view view, char *names,
+                       size_t size)
 {
-    struct listing listing = {.skip_trusted = !show_trusted, .names = names, .size = size};
+    struct listing listing = {
+        .skip_trusted = view == XATTRS_WITHOUT_TRUSTED, .names = names, .size = size};
     struct inode *inode;
     struct query_attempts attempts = {0};
     int result;

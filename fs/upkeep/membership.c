@@ -157,7 +157,7 @@ static int attach(struct pool *pool, unsigned slot, const struct candidate *cand
     const uint64_t *stored = meta_disk_counters(pool->meta, slot);
     member->disk = disk_hold(candidate->member.disk);
     member->was_late = false;
-    members_note_answer(pool->members, disk_info(member->disk)->path, true);
+    members_note_answer(pool->members, disk_info(member->disk)->path, ANSWER_IN_TIME);
     member->bad_labels = candidate->member.bad_labels;
     memcpy(member->copies, candidate->member.copies, sizeof member->copies);
     pool->members->root.members[slot].complete_copies = 0;
@@ -195,9 +195,9 @@ static int take_back(struct pool *pool, const char *path, struct problem *proble
         members->root.members[slot].suspect |= candidate.suspect;
         result = 1;
     }
+    bool was_late = result == -ETIMEDOUT || candidate.label_result == -ETIMEDOUT;
     if (result != -ENOMEM)
-        members_note_answer(members, path,
-                            result != -ETIMEDOUT && candidate.label_result != -ETIMEDOUT);
+        members_note_answer(members, path, was_late ? ANSWER_LATE : ANSWER_IN_TIME);
     release_disk(pool, candidate.member.disk);
     return result == -ENOMEM || result == -ESTALE ? result : result > 0;
 }
@@ -393,7 +393,8 @@ static int retire(struct pool *pool, unsigned slot)
 
     int result = meta_save_retired(pool->meta, record.id, member->path ? member->path : "");
     if (member->path)
-        members_note_answer(members, member->path, true); /* nothing is awaited from there now */
+        members_note_answer(members, member->path,
+                            ANSWER_IN_TIME); /* nothing is awaited from there now */
     free(member->path);
     free(member->mount_point);
     *member = (struct member){0};

@@ -169,11 +169,11 @@ static void read_file(struct pool *pool, uint64_t inode)
     struct tree_entry entry;
     tree_getattr(pool, inode, &entry);
     tree_lookup(pool, inode, "..", &entry);
-    tree_list(pool, inode, 0, true, visit_name, NULL);
+    tree_list(pool, inode, 0, LIST_NAMES_AND_ATTRIBUTES, visit_name, NULL);
     tree_read(pool, inode, 0, bytes, sizeof bytes);
     tree_seek(pool, inode, 0, SEEK_HOLE);
     tree_readlink(pool, inode, bytes);
-    tree_listxattr(pool, inode, true, bytes, TREE_XATTR_LIST_MAX);
+    tree_listxattr(pool, inode, XATTRS_ALL, bytes, TREE_XATTR_LIST_MAX);
     tree_getxattr(pool, inode, MODEL_XATTR, bytes, TREE_XATTR_VALUE_MAX);
     map_file(pool, inode, visit_piece, NULL);
 }

@@ -66,7 +66,7 @@ static int check_names(struct pool *pool, struct model *model, const struct mode
     }
     *matches = false;
     struct listing listing = {.model = model, .directory = file->inode};
-    int error = tree_list(pool, file->inode, 0, false, count_name, &listing);
+    int error = tree_list(pool, file->inode, 0, LIST_NAMES, count_name, &listing);
     /* A wrong name is a difference even if the listing then fails. */
     if (listing.unexpected)
         return 0;

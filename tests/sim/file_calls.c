@@ -229,9 +229,9 @@ static ssize_t sim_write(void *context, int handle, const void *bytes, size_t le
 
 /* Advice changes nothing, so this only checks the handle. */
 static void sim_advise(void *context, int handle, uint64_t offset, size_t length,
-                       enum advice advice)
+                       enum cache_hint hint)
 {
-    (void)offset, (void)length, (void)advice;
+    (void)offset, (void)length, (void)hint;
     file_of(context, handle);
 }
 

@@ -18,6 +18,7 @@
 #include "fs/control/events.h"
 #include "fs/control/held.h"
 #include "fs/control/text.h"
+#include "tools/cli/advice.h"
 #include "tools/cli/cli.h"
 
 enum {
@@ -58,6 +59,7 @@ const struct host *connect_host(enum printed_events printed)
     struct host *host = &hosts[printed];
     if (!host->report) {
         *host = held_host();
+        host->advice_for = advice_for;
         host->report = printed == PRINT_ALL_EVENTS ? print_event : print_plain_warning;
     }
     return host;
@@ -204,8 +206,8 @@ static int greet(const struct target *target, struct server *server, struct prob
     return error;
 }
 
-static int pick_by_device(const struct target *target, const struct channel_name *names,
-                                int count, struct server *server, struct problem *problem)
+static int pick_by_device(const struct target *target, const struct channel_name *names, int count,
+                          struct server *server, struct problem *problem)
 {
     int best = -ENOENT;
     for (int i = 0; i < count && best != 0; i++) {
@@ -221,8 +223,8 @@ static int pick_by_device(const struct target *target, const struct channel_name
 }
 
 /* Leaves the target's directories noted until held_clear. */
-static int pick_by_pool_id(const struct target *target, const struct channel_name *names,
-                                 int count, struct server *server, struct problem *problem)
+static int pick_by_pool_id(const struct target *target, const struct channel_name *names, int count,
+                           struct server *server, struct problem *problem)
 {
     if (count <= 0)
         return -ENOENT;

@@ -109,7 +109,7 @@ static void copy_xattrs(struct extraction *job, uint64_t inode, int folder, cons
     char *names = job->xattr_names;
     char path[TREE_NAME_MAX + 32];
     snprintf(path, sizeof path, "/proc/self/fd/%d/%s", folder, name);
-    ssize_t length = tree_listxattr(job->pool, inode, true, names, sizeof job->xattr_names);
+    ssize_t length = tree_listxattr(job->pool, inode, XATTRS_ALL, names, sizeof job->xattr_names);
     if (length < 0 || (length > 0 && names[length - 1] != '\0')) {
         note_failure(job, "list its extended attributes", length < 0 ? (int)length : -EIO);
         return;
@@ -333,7 +333,7 @@ static int copy_all_entries(struct extraction *job, uint64_t inode, int folder)
     bool more = true;
     while (more && !job->stopped) {
         batch->count = 0;
-        error = tree_list(job->pool, inode, batch->cookie, false, gather_name, batch);
+        error = tree_list(job->pool, inode, batch->cookie, LIST_NAMES, gather_name, batch);
         more = !error && batch->count == BATCH_NAMES;
         for (size_t i = 0; i < batch->count && !job->stopped; i++)
             copy_entry(job, batch->inodes[i], folder, batch->names[i], "");

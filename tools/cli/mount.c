@@ -10,6 +10,7 @@
 #include "fs/base/error.h"
 #include "fs/fuse/daemon.h"
 #include "fs/fuse/utab.h"
+#include "tools/cli/advice.h"
 #include "tools/cli/cli.h"
 #include "tools/cli/connect.h"
 #include "tools/cli/mount_options.h"
@@ -151,6 +152,7 @@ static int start_daemon(struct mount_command *command)
                                            .on_event = command->options.on_event,
                                            .log_path = command->options.log_path,
                                            .foreground = command->foreground,
+                                           .advice_for = advice_for,
                                            .open_pool = open_pool,
                                            .context = command};
     return daemon_main(&options);
