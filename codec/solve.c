@@ -27,7 +27,8 @@ static struct sd_element **new_matrix(struct sd_arena *arena, size_t height, siz
 static int system_init(struct system *system, const struct sd_algebra *algebra, size_t count,
                        size_t unknowns, struct sd_arena *arena)
 {
-    *system = (struct system){algebra, count, unknowns, unknowns + count, NULL, NULL};
+    *system = (struct system){
+        .algebra = algebra, .count = count, .unknowns = unknowns, .width = unknowns + count};
     system->equations = new_matrix(arena, count, system->width);
     system->pivots = sd_arena_array(arena, unknowns, sizeof(struct sd_element *));
     if (!system->equations || !system->pivots)
@@ -57,7 +58,9 @@ static int eliminate(struct system *system, struct sd_arena *arena)
         for (size_t i = 0; i < system->count; i++) {
             if (sd_is_zero(&system->equations[i][column]))
                 continue;
-            if (!pivot && !(pivot = sd_arena_array(arena, system->width, sizeof(*pivot))))
+            if (!pivot)
+                pivot = sd_arena_array(arena, system->width, sizeof(*pivot));
+            if (!pivot)
                 return -ENOMEM;
             sd_add_multiple(algebra, pivot, sd_gaps(algebra, &pivot[column]), system->equations[i],
                             system->width);
@@ -99,7 +102,12 @@ int sd_solve_row(const struct sd_checks *checks, const bool *erased, struct sd_a
     if (eliminate(&local, arena))
         return -ENOMEM;
 
-    *out = (struct sd_row_shape){erased, count, disks, local.pivots, globals, true};
+    *out = (struct sd_row_shape){.erased = erased,
+                                 .erased_count = count,
+                                 .disks = disks,
+                                 .pivots = local.pivots,
+                                 .globals = globals,
+                                 .solved = true};
     for (unsigned column = 0; column < count; column++) {
         clear_column(&local, column, globals, checks->s);
         out->solved &= local.pivots[column] && sd_is_one(&local.pivots[column][column]);
@@ -190,7 +198,10 @@ static int write_recipes(const struct sd_checks *checks, const struct system *gl
 
     struct sd_element *factors = NULL;
     for (unsigned column = 0; column < shape->erased_count; column++) {
-        if (!factors && !(factors = sd_arena_array(arena, checks->m + checks->s, sizeof(*factors))))
+        /* An undetermined sector leaves its array to the next. */
+        if (!factors)
+            factors = sd_arena_array(arena, checks->m + checks->s, sizeof(*factors));
+        if (!factors)
             return -ENOMEM;
         if (!shape->solved &&
             !express_in_totals(global, shape, first, column, wanted, factors + checks->m))

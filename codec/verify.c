@@ -218,8 +218,12 @@ static int test_disks(struct tester *tester)
         verdict->is_sd = false;
         for (unsigned i = 0; i < checks->s; i++)
             tester->chosen[i] = i;
+    } else if (checks->s < 2 && tester->rows > 1) {
+        /* No pattern of fewer than two places touches both the first row and the last. */
+        verdict->is_sd = true;
     } else {
-        verdict->is_sd = (checks->s < 2 && tester->rows > 1) || patterns_hold(tester, 0, true);
+        bool independent = true; /* as nothing is chosen yet */
+        verdict->is_sd = patterns_hold(tester, 0, independent);
     }
     return tester->error;
 }

@@ -7,7 +7,31 @@
  * and, to get `combine` as well as `add_rotations`, one way to multiply the bytes of a vector:
  *
  *   AFFINE(bytes, matrix)    by a matrix of 8 x 8 bits, or
- *   LOOKUP(table, nibbles)   by tables of 16 bytes */
+ *   LOOKUP(table, nibbles)   by tables of 16 bytes
+ *
+ * Encoding and decoding both come down to sums of sectors, each multiplied by a constant. Addition
+ * is XOR in both algebras, so the two loops here differ in how they multiply.
+ *
+ * `combine` multiplies in GF(2^8), where each byte is one element. Multiplying by a constant c
+ * distributes over XOR, so it is a linear map on the 8 bits of a byte. That gives two fast ways:
+ *
+ *   - The map is a matrix of 8 x 8 bits, whose column k is c * x^k. GFNI applies such a matrix to
+ *     every byte of a vector in one instruction, whatever the field's polynomial.
+ *   - A byte b is the XOR of its two nibbles, so c * b = c * (b & 0x0f) ^ c * (b & 0xf0). Each term
+ *     has only 16 possible values, and a byte shuffle looks up a whole vector in a table of 16.
+ *
+ * It reads each input once, and keeps a block of every output in registers meanwhile.
+ *
+ * `add_rotations` multiplies polynomials modulo x^p - 1. A buffer is a cycle of p packets, and
+ * packet k holds the coefficients of x^k. Since x^p = 1, multiplying by x^e moves every packet e
+ * places around the cycle. With p = 5:
+ *
+ *              a        a0 a1 a2 a3 a4
+ *        x^2 * a        a3 a4 a0 a1 a2
+ *
+ * So nothing is multiplied or moved: each term is read from its own offset, and XORed into a window
+ * of the target that is kept in registers. A vector may straddle the end of a cycle. It is then
+ * read from the "seam", a short copy of the cycle's end followed by its start. */
 #include "codec/kernel.h"
 #include "codec/kernels/unroll.h"
 
@@ -75,6 +99,7 @@ INLINE void add_window(const struct sd_rotation_sum *job, size_t at, size_t vect
         store(job->target + at, v, sums[v]);
 }
 
+/* The last window may overlap the one before, so that it ends exactly where the target does. */
 INLINE void add_windows(const struct sd_rotation_sum *job, size_t vectors)
 {
     size_t window = vectors * VECTOR_BYTES;
@@ -163,7 +188,8 @@ INLINE void combine_blocks(const struct sd_combination *job, size_t bytes, size_
         combine_block(job, at, end, NULL, outputs, with_xor);
     if (at == bytes)
         return;
-    /* The tail is a whole block that overlaps the one before. */
+    /* The tail is a whole block that overlaps the one before. `edge` masks out the overlap, which
+     * must not be added twice. */
     static const uint8_t edge[2 * BLOCK_BYTES] = {[(BLOCK_BYTES)... 2 * BLOCK_BYTES - 1] = 0xff};
     combine_block(job, bytes - BLOCK_BYTES, end, edge + (bytes - at), outputs, with_xor);
 }
@@ -175,6 +201,8 @@ static TARGET void combine(const struct sd_combination *shared, size_t bytes)
         return;
     }
     const struct sd_combination job = *shared;
+    /* This unrolls into one copy of the loop for each number of outputs, with and without the XOR.
+     * The compiler can keep the sums in registers only if those are constants. */
     foreach (outputs, SD_KERNEL_OUTPUTS + 1) {
         if (outputs == job.output_count && job.xor_output)
             combine_blocks(&job, bytes, outputs, true);

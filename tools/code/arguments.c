@@ -202,9 +202,12 @@ void arguments_parse(int argc, char **argv, struct arguments *out)
     /* The leading '-' passes words along in place, whatever POSIXLY_CORRECT says. */
     char *words[2] = {NULL, NULL};
     int word_count = 0;
-    for (int option;
-         (option = getopt_long(argc, argv, "-n:m:s:r:w:p:a:h", long_options, NULL)) != -1;) {
-        if (option != 1)
+    for (;;) {
+        int option = getopt_long(argc, argv, "-n:m:s:r:w:p:a:h", long_options, NULL);
+        if (option == -1)
+            break;
+        bool is_word = option == 1;
+        if (!is_word)
             apply_option(&parser, option);
         else if (word_count < 2)
             words[word_count++] = optarg;
