@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # docs.bats: runs the commands of the guide and of the recovery page as they are written. Each test
-# of the latter is named after the section that it follows.
+# of the latter is named after the section that it follows. It also checks the names of source files
+# and functions in all the docs.
 # shellcheck source=machine.bash
 source "$BATS_TEST_DIRNAME/machine.bash"
 
@@ -74,6 +75,32 @@ spoil_columns() {
 @test "every section of the recovery page has its test" {
     assert_equal "$(sed -n 's/^## //p' "$TOP/docs/recovery.md")" \
         "$(sed -n 's/\\//g; s/^@test "\([A-Z"].*\)" {$/\1/p' "$BATS_TEST_FILENAME")"
+}
+
+# Prints the docs as one line, so that a phrase is found wherever its line was broken.
+joined_docs() {
+    cat "$TOP"/README.md "$TOP"/docs/*.md | tr -s '\n ' ' '
+}
+
+@test "the source files that the docs name exist" {
+    local paths path
+    mapfile -t paths < <(joined_docs | tr '`' '\n' | grep -xE '(codec|fs|tests|tools)/[a-z_/.-]*')
+    assert_that "${#paths[@]} > 50"
+    for path in "${paths[@]}"; do
+        ls "$TOP/$path" >/dev/null
+    done
+}
+
+@test "each function is in the file where the docs say that it is" {
+    local phrases phrase name path
+    # shellcheck disable=SC2016 # The backquotes are Markdown's.
+    mapfile -t phrases < <(joined_docs | grep -oE '`\w+` in `[a-z_/]+\.[ch]`' | tr -d '`')
+    assert_that "${#phrases[@]} > 20"
+    for phrase in "${phrases[@]}"; do
+        read -r name _ path <<<"$phrase"
+        # A definition starts in the first column, and a call does not.
+        grep -qE "^[a-z].*\\<$name\\>" "$TOP/$path" || fail "$name is not defined in $path"
+    done
 }
 
 @test "A disk is dead or failing" {
