@@ -16,6 +16,56 @@
 
 #include "fs/base/path.h"
 
+#define TABLE_PATH "/proc/self/mountinfo"
+
+/* When libmount meets the source "/dev/root", it searches for the real device. That may probe every
+ * drive, and wait for one that hangs. No source is needed here, so this one is disguised. */
+static void disguise_root_device(char *text)
+{
+    static const char separator[] = " - ", root_device[] = " /dev/root ";
+    /* On each line the separator is followed by the type and then the source. */
+    for (char *at = strstr(text, separator); at; at = strstr(at + 1, separator)) {
+        char *source = strchr(at + strlen(separator), ' ');
+        if (source && strncmp(source, root_device, strlen(root_device)) == 0)
+            source[1] = '_';
+    }
+}
+
+/* Gives the whole of the mount table, which the caller frees even after an error. */
+static int read_table_text(char **text)
+{
+    FILE *file = fopen(TABLE_PATH, "re");
+    if (!file)
+        return -errno;
+    size_t capacity = 0;
+    /* The table has no zero byte, so this reads to its end. */
+    ssize_t length = getdelim(text, &capacity, '\0', file);
+    bool is_whole = length > 0 && !ferror(file);
+    fclose(file);
+    return is_whole ? 0 : -EIO;
+}
+
+static int parse_table_text(struct libmnt_table *table, char *text)
+{
+    disguise_root_device(text);
+    FILE *stream = fmemopen(text, strlen(text), "r");
+    if (!stream)
+        return -errno;
+    int error = mnt_table_parse_stream(table, stream, TABLE_PATH);
+    fclose(stream);
+    return error;
+}
+
+static int load_table(struct libmnt_table *table)
+{
+    char *text = NULL;
+    int error = read_table_text(&text);
+    if (!error)
+        error = parse_table_text(table, text);
+    free(text);
+    return error;
+}
+
 /* Returns the innermost mount that holds `path`, or NULL. libmount's own searches, such as
  * mnt_table_find_target, are of no use here: they may resolve or stat a path, and so wait for a
  * mount that hangs. */
@@ -63,7 +113,7 @@ int mounts_find(const char *path, struct mount_info *out)
     int error = -ENOMEM;
     if (!table || !iterator)
         goto out;
-    error = mnt_table_parse_file(table, "/proc/self/mountinfo");
+    error = load_table(table);
     if (error)
         goto out;
 

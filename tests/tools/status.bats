@@ -113,3 +113,17 @@ on_terminal() {
     exits 0 sdfs-scrub check --limit 24M "$MNT"
     assert_equal "$ERR" ""
 }
+
+# To find the device behind /dev/root, libmount reads /proc/cmdline and may go on to probe every
+# drive. A FIFO that nobody writes stands in for a drive that hangs during that search.
+@test "status does not search for the device that the system was booted from" {
+    need_root
+    new_pool 2 1
+    mkdir "$SCRATCH/root"
+    mkfifo "$SCRATCH/silent"
+    # shellcheck disable=SC2016 # The inner shell expands these.
+    exits 0 unshare --mount sh -ec '
+        mount --no-canonicalize -t tmpfs /dev/root "$1/root"
+        mount --bind "$1/silent" /proc/cmdline
+        timeout 10 sdfs status "$2"' - "$SCRATCH" "$MNT"
+}
