@@ -1,7 +1,7 @@
 /* daemon.h: the life of a mount, from the fork to the last commit.
  *
- * Mount options are parsed in tools/cli/mount_options.c, whose first comment says how to add one.
- * System calls are handled behind operations.h, whose first comment says how to add one.
+ * Mount options are parsed in tools/cli/mount_options.c, and system calls are handled behind
+ * operations.h.
  *
  * The daemon's threads, beside those of the pool:
  *     the main thread  starts and stops everything, takes the signals, and is the loop's watchdog

@@ -1,11 +1,15 @@
 /* handlers.h: the rules for a handler of a FUSE request, and what the handlers share.
  *
  * 1. A handler runs on any of the loop's threads, with no lock held, and replies exactly once.
- * 2. If the request changes nothing, the work goes in a function try_REQUEST, which the handler
- *    passes to waits_serve (waits.h). A late disk then holds up neither the caller nor the mount.
+ * 2. If the request changes nothing and may read a disk, the work goes in a function try_REQUEST,
+ *    which the handler passes to waits_serve (waits.h). A late disk then holds up neither the
+ *    caller nor the mount.
  * 3. If it changes a file's contents or size, the handler holds the file's content lock, takes away
- *    the setgid bit where that is due (setgid.h), and notes any page that has lost its data
- *    (mappable.h). on_fallocate shows all three. */
+ *    the setgid bit where that is due (setgid.h), and calls mappable_note_edge at each end of a
+ *    range that has become a hole. on_fallocate shows all three.
+ * 4. The kernel checks permissions, and updates its caches, only for requests whose meaning it
+ *    knows. The handler of any other change, such as an ioctl, must see to both. Read the top of
+ *    mappable.c before you invalidate the kernel's cache. */
 #pragma once
 #include <errno.h>
 
@@ -13,8 +17,8 @@
 #include "fs/fuse/operations.h"
 #include "fs/tree/tree.h"
 
-/* A round trip costs more than most of the work behind it. Every change passes through the kernel,
- * so it may keep names, attributes, listings and pages for as long as it likes. */
+/* A round trip costs more than most of the work behind it. The kernel knows of every change (rule
+ * 4), so it may keep names, attributes, listings and contents for as long as it likes. */
 #define CACHE_SECONDS (365.0 * 24 * 60 * 60)
 
 /* Each of these enters the handlers of one file in the table. */
@@ -28,11 +32,11 @@ void handlers_add_contents(struct fuse_lowlevel_ops *table);
 void content_locks_init(void);
 struct mutex *content_lock_of(fuse_ino_t inode);
 
-/* Completes the opening of a file after tree_open, and fills in `file` for the reply. If it returns
+/* Makes a file's handle after tree_open, and fills in `file` for the reply. If it returns
  * an error, it has undone the tree_open. */
-int opening_begin(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file);
-/* Undoes both opening_begin and the tree_open. */
-void opening_end(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file);
+int file_handle_open(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file);
+/* Undoes both file_handle_open and the tree_open. */
+void file_handle_close(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file);
 
 static inline struct pool *pool_of(fuse_req_t request)
 {

@@ -11,7 +11,7 @@
  * Invariant: a cached page of such a file holds some stored data, or lies in the hull.
  *
  * A page with no data can be in the cache for these reasons:
- * 1. It was there before the file was opened. The opening drops the cache if that is possible.
+ * 1. It was there before the file was opened. Opening it drops the cache if that is possible.
  * 2. It was read, either as a hole or past the end of the file. The READ widens the hull.
  * 3. It lost its data to a punch, a truncation or the copy of a hole. The kernel drops the pages
  *    that lie wholly in the range, and those at the edges widen the hull.
@@ -43,7 +43,7 @@ struct hull {
 
 struct mappable_file {
     struct hash_link link; /* its key is the inode number */
-    unsigned openings;
+    unsigned handles;
     struct hull hull;
 };
 
@@ -123,7 +123,7 @@ int mappable_open(uint64_t inode)
     if (!file)
         file = add_file(inode);
     if (file)
-        file->openings++;
+        file->handles++;
     mutex_unlock(&table_lock);
     return file ? 0 : -ENOMEM;
 }
@@ -133,8 +133,8 @@ void mappable_release(uint64_t inode)
     mutex_lock(&table_lock);
     struct mappable_file *file = find_file(inode);
     ASSERT(file);
-    file->openings--;
-    if (file->openings == 0) {
+    file->handles--;
+    if (file->handles == 0) {
         hash_table_remove(&table, &file->link);
         file_count--;
         free(file);
@@ -149,7 +149,7 @@ static bool may_have_holes(struct pool *pool, uint64_t inode)
     return error || entry.sparse;
 }
 
-/* Later openings drop the cache too, as the kernel may not yet have done so for the first. */
+/* Later opens drop the cache too, as the kernel may not yet have done so for the first. */
 bool mappable_must_drop_cache(struct pool *pool, uint64_t inode)
 {
     return cached_past_end[inode % PAST_END_FLAGS] || may_have_holes(pool, inode);

@@ -11,7 +11,7 @@
 /* Call it once, before any other. Returns 0 or -ENOMEM. */
 int mappable_init(void);
 
-/* These count a file's O_RDWR openings. The first returns 0 or -ENOMEM. */
+/* These count a file's O_RDWR handles. The first returns 0 or -ENOMEM. */
 int mappable_open(uint64_t inode);
 void mappable_release(uint64_t inode);
 

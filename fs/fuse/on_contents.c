@@ -12,7 +12,7 @@ enum {
     CONTENT_LOCKS = 251
 };
 
-/* What an opening keeps in its file handle, `fh`. */
+/* What an open file keeps in its handle, `fh`. */
 enum {
     OPENING_PLAIN,
     OPENING_MAPPABLE /* it is counted in mappable.h */
@@ -31,7 +31,7 @@ struct mutex *content_lock_of(fuse_ino_t inode)
     return &content_locks[inode % CONTENT_LOCKS];
 }
 
-int opening_begin(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
+int file_handle_open(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *file)
 {
     file->keep_cache = 1;
     if ((file->flags & O_ACCMODE) != O_RDWR) {
@@ -45,7 +45,7 @@ int opening_begin(struct pool *pool, fuse_ino_t inode, struct fuse_file_info *fi
     return error;
 }
 
-void opening_end(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
+void file_handle_close(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
 {
     if (file->fh == OPENING_MAPPABLE)
         mappable_release(inode);
@@ -58,12 +58,12 @@ static int try_open(const struct fuse_query *query)
     struct fuse_file_info file = query->file;
     bool for_writing = (file.flags & O_ACCMODE) != O_RDONLY;
     TRY(tree_open(pool, query->inode, for_writing));
-    TRY(opening_begin(pool, query->inode, &file));
+    TRY(file_handle_open(pool, query->inode, &file));
     if (file.fh == OPENING_MAPPABLE && mappable_must_drop_cache(pool, query->inode))
         file.keep_cache = 0;
-    /* The kernel sends no RELEASE for an opening whose reply it did not get. */
+    /* The kernel sends no RELEASE for a handle whose reply it did not get. */
     if (fuse_reply_open(query->request, &file) != 0)
-        opening_end(pool, query->inode, &file);
+        file_handle_close(pool, query->inode, &file);
     return 0;
 }
 
@@ -75,7 +75,7 @@ static void on_open(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info 
 
 static void on_release(fuse_req_t request, fuse_ino_t inode, struct fuse_file_info *file)
 {
-    opening_end(pool_of(request), inode, file);
+    file_handle_close(pool_of(request), inode, file);
     reply_status(request, 0);
 }
 

@@ -118,15 +118,15 @@ static void on_create(fuse_req_t request, fuse_ino_t parent, const char *name, m
     struct tree_entry entry;
     int error = make(request, parent, name, (struct tree_new){.mode = mode, .open = true}, &entry);
     if (!error)
-        error = opening_begin(pool, entry.stat.st_ino, file);
+        error = file_handle_open(pool, entry.stat.st_ino, file);
     if (error) {
         reply_status(request, error);
         return;
     }
     struct fuse_entry_param param = entry_param(&entry);
-    /* The kernel sends no RELEASE for an opening whose reply it did not get. */
+    /* The kernel sends no RELEASE for a handle whose reply it did not get. */
     if (fuse_reply_create(request, &param, file) != 0)
-        opening_end(pool, param.ino, file);
+        file_handle_close(pool, param.ino, file);
 }
 
 static void on_link(fuse_req_t request, fuse_ino_t inode, fuse_ino_t parent, const char *name)

@@ -1,15 +1,11 @@
 /* operations.h: turns FUSE requests into calls on the tree.
  *
- * To add a system call:
- * 1. Give it its meaning in fs/tree/tree.h, which knows nothing of FUSE and which the simulator can
- *    drive.
- * 2. Write its handler, on_REQUEST, in the file for its job:
- *        on_names.c       looking up, making, removing, moving and listing names
- *        on_attributes.c  attributes, extended attributes and free space
- *        on_contents.c    opening, reading, writing and syncing files
- *    handlers.h has the rules that a handler keeps.
- * 3. Enter the handler in the table, in the function at the end of that file.
- * 4. If the kernel sends the request only when asked to, add its capability in operations.c. */
+ * The handlers are in three files, and handlers.h has the rules that they keep:
+ *     on_names.c       looking up, making, removing, moving and listing names
+ *     on_attributes.c  attributes, extended attributes and free space
+ *     on_contents.c    opening, reading, writing and syncing files
+ *
+ * docs/contributing.md says how to add a system call. */
 #pragma once
 #define FUSE_USE_VERSION 312
 #include <fuse_lowlevel.h>

@@ -127,7 +127,8 @@ uint64_t members_current(const struct members *members);
 const char *members_name(const struct members *members, unsigned slot,
                          char buffer[MEMBER_NAME_BYTES]);
 
-/* Records where a present member is. Needs the pool lock. Returns 0 or -ENOMEM. */
+/* Records where a present member is. It needs both locks, or only the pool lock while the pool is
+ * being opened. Returns 0 or -ENOMEM. */
 int members_note_location(struct members *members, unsigned slot);
 
 /* ---- Whether they are enough (quorum.c) ---- */
@@ -151,7 +152,7 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
  * that leaves no quorum. Needs both locks. */
 int members_drop(struct members *members, uint64_t failed, struct problem *problem);
 
-/* ---- Writing roots (publish.c). All of these need both locks. ---- */
+/* ---- Writing new roots (publish.c). All of these need both locks. ---- */
 
 /* Starts an epoch on every disk that is present and has not failed. If they are no quorum, it
  * returns -EROFS and writes nothing. If it fails once it has begun to write, no member is left

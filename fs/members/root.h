@@ -1,8 +1,9 @@
 /* root.h: the sector that makes a commit real, and how roots from different disks relate.
  *
  * A root lists the members and holds the top of the page tree. Each root is made from the one
- * before it, and such a chain of roots is a lineage. publish.c writes roots, and assemble.c chooses
- * among them. The functions here do no I/O and take no lock. */
+ * before it, and such a chain of roots is a lineage. publish.c writes new roots, headers.c rewrites
+ * bad copies of them, and assemble.c chooses among them. The functions here do no I/O and take no
+ * lock. */
 #pragma once
 #include <stdbool.h>
 #include <stdint.h>

@@ -162,7 +162,7 @@ static int save_new_locations(struct pool *pool)
     return 0;
 }
 
-/* What follows the start of an epoch. Only the first of an opening can have a crash behind it. */
+/* Runs after each start of an epoch. Only an opening's first epoch has to recover from a crash. */
 static int start_work(struct pool *pool, bool is_first_epoch)
 {
     TRY(save_new_locations(pool));

@@ -35,7 +35,7 @@ struct pool_options {
     uint64_t cache_bytes;     /* for metadata: 32 MiB */
     unsigned commit_ms;       /* the longest a change waits for its commit: 5 s */
     unsigned disk_timeout_ms; /* how long a commit waits for a disk that it can do without: 30 s */
-    bool hurried;             /* wait no longer than that for a disk that is needed, either */
+    bool hurried;             /* give up on any disk, even a needed one, after disk_timeout_ms */
 };
 
 /* `paths` may be in any order, and may list lost disks. The host must outlive the pool. Starts

@@ -1,5 +1,6 @@
 /* run_buffer.h: the bytes of a run that is being written: fills them, codes them, and sends each
- * column to its disk. Nothing here needs a lock.
+ * column to its disk. These functions take no lock. runs.c fills a buffer under the pool lock,
+ * and codes it without.
  *
  * The buffer holds the data sectors in the order of the payload, and then the parity. So a byte can
  * be copied to its final position before it is known how many rows the run will have. */

@@ -51,8 +51,8 @@ void runs_checkpoint(struct store *store);
 void runs_start_checkpoint_writes(struct store *store);
 /* Collects those writes, and counts as failed the columns whose disks have been dropped. Waits. */
 void runs_finish_checkpoint_writes(struct store *store);
-/* Once the root is durable, settles the segments that it names in full, and drops their unwritten
- * runs. */
+/* Call it once the root is durable. The segments that the root names in full are then no longer
+ * active (segment.h), and their unwritten runs are dropped. */
 void runs_note_committed(struct store *store);
 
 /* Tells whether a column has become incomplete since the checkpoint. The pool lock is enough. */

@@ -1,9 +1,10 @@
 /* tree.h: files and directories, with their POSIX meaning.
  *
- * Every call is safe from any thread, and errors are negative errno values. Permissions are the
- * caller's business, as is clearing setuid bits, and so is keeping the calls that change one file's
- * contents from overlapping: the kernel does all three for a mount. Access times change only when
- * they are set. An `id` is an inode number; one that does not exist gives -ENOENT.
+ * Every call is safe from any thread, and errors are negative errno values. The caller checks
+ * permissions, clears the setuid and setgid bits, and keeps the changes to one file's contents from
+ * overlapping. In a mount, the kernel shares that work with the handlers (fs/fuse/handlers.h).
+ * Access times change only when they are set. An `id` is an inode number; one that does not exist
+ * gives -ENOENT.
  *
  * A call that needs a late disk waits for it. If the call changes nothing, it holds up no other
  * call meanwhile, and gives -ETIMEDOUT once the disk's time limit has passed or its thread is

@@ -1,12 +1,6 @@
 /* mount_options.c: the table of mount options, and the parser that follows it.
  *
- * To add a mount option:
- * 1. Add a row to OPTIONS. If only the kernel needs the option, its handler is pass_to_kernel.
- * 2. Otherwise write a handler, set_NAME, that stores the value in `struct mount_options`.
- *    - A setting of the pool is a field of `struct pool_options`, in fs/pool/pool.h.
- *    - A setting of the daemon is a field of both `struct mount_options` and
- *      `struct daemon_options`, and start_daemon in mount.c copies it across.
- * 3. Describe it in the help in sdfs_main.c, and in tools/man/sdfs.1.scd. */
+ * docs/contributing.md says how to add one. */
 #include "tools/cli/mount_options.h"
 
 #include <fnmatch.h>

@@ -46,7 +46,9 @@ bool number_parse_decimal(const char *text, double largest, double *out)
 static uint64_t read_unit(const char **text)
 {
     static const char units[] = "KMGT";
-    const char *unit = memchr(units, toupper((unsigned char)**text), strlen(units));
+    if (**text == '\0')
+        return 1;
+    const char *unit = strchr(units, toupper((unsigned char)**text));
     if (!unit)
         return 1;
     (*text)++;
