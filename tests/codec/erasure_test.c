@@ -1,4 +1,6 @@
-/* erasure_test.c: erases real bytes and gets them back, within the promise and past it. */
+/* erasure_test.c: tests decoding on real bytes. A code must recover the loss of any m disks and s
+ * more sectors. Beyond that guarantee, it must recover exactly the sectors that the checks
+ * determine. */
 #include "tests/codec/reference.h"
 #include "tests/codec/stripe.h"
 
@@ -39,12 +41,22 @@ static const struct sd_params small_codes[] = {
     {SHAPE(4, 1, 3, 2), .p = 101, GIVEN(7, 19, 0xdeadbeef, 1000)},
 };
 
-static struct sd_params pool_code(unsigned n, unsigned m, bool ring)
+/* A pool uses either the field GF(256) or the ring of polynomials modulo M_293. */
+enum algebra {
+    ALGEBRA_FIELD,
+    ALGEBRA_RING,
+    ALGEBRAS
+};
+
+/* Returns the tallest code that a pool can have with n disks and parity m. */
+static struct sd_params pool_code(unsigned n, unsigned m, enum algebra algebra)
 {
-    return (struct sd_params){SHAPE(n, m, 2, (ring ? POOL_P : 255) / n), .w = ring ? 0 : 8,
-                              .p = ring ? POOL_P : 0};
+    if (algebra == ALGEBRA_RING)
+        return (struct sd_params){SHAPE(n, m, 2, POOL_P / n), .p = POOL_P};
+    return (struct sd_params){SHAPE(n, m, 2, 255 / n), .w = 8};
 }
 
+/* Returns the height of the shortest stripe that has room for the s global parity sectors. */
 static unsigned fewest_rows(const struct sd_params *params)
 {
     return params->s ? (params->s - 1) / (params->n - params->m) + 1 : 1;
@@ -67,7 +79,7 @@ static void encoding_satisfies_the_checks_at_every_height(void **state)
     }
 }
 
-static void small_codes_recover_every_promised_pattern(void **state)
+static void small_codes_recover_every_guaranteed_pattern(void **state)
 {
     (void)state;
     for (size_t i = 0; i < COUNT(small_codes); i++) {
@@ -81,61 +93,73 @@ static void check_pool_stripe(const struct sd_params *params, const struct sd_co
                               unsigned rows, size_t bytes, unsigned tries)
 {
     struct stripe stripe = stripe_new(params, code, rows, bytes);
-    while (tries--) {
+    for (unsigned try = 0; try < tries; try++) {
         stripe_pick_erasures(&stripe, params->m, params->s);
         assert_int_equal(stripe_lose_and_decode(&stripe), 0);
     }
     stripe_free(&stripe);
 }
 
+static void check_every_height(struct sd_params params)
+{
+    struct sd_code *code = code_new(&params);
+    check_pool_stripe(&params, code, params.r, POOL_BYTES, 8);
+    for (unsigned rows = fewest_rows(&params); rows < params.r; rows++) {
+        /* Most heights get short sectors, to keep the test fast. */
+        size_t bytes = rows <= 3 ? POOL_BYTES : POOL_P - 1;
+        check_pool_stripe(&params, code, rows, bytes, 1);
+    }
+    sd_code_free(code);
+}
+
 static void every_pool_shape_recovers_at_every_height(void **state)
 {
     (void)state;
-    for (unsigned kind = 0; kind < 2 * POOL_MAX_M; kind++) {
-        unsigned m = kind / 2 + 1;
-        for (unsigned n = m + 1; n <= POOL_MAX_N; n++) {
-            struct sd_params params = pool_code(n, m, kind % 2);
-            struct sd_code *code = code_new(&params);
-            check_pool_stripe(&params, code, params.r, POOL_BYTES, 8);
-            for (unsigned rows = fewest_rows(&params); rows < params.r; rows++)
-                check_pool_stripe(&params, code, rows, rows <= 3 ? POOL_BYTES : POOL_P - 1, 1);
-            sd_code_free(code);
-        }
+    for (unsigned m = 1; m <= POOL_MAX_M; m++)
+        for (enum algebra algebra = 0; algebra < ALGEBRAS; algebra++)
+            for (unsigned n = m + 1; n <= POOL_MAX_N; n++)
+                check_every_height(pool_code(n, m, algebra));
+}
+
+/* Encodes a stripe of 4 rows, and decodes each row alone with a code that has no global checks. */
+static void check_rows_decode_alone(struct sd_params params)
+{
+    struct sd_code *code = code_new(&params);
+    struct stripe stripe = stripe_new(&params, code, 4, POOL_BYTES);
+    params.s = 0;
+    params.r = 1;
+    struct sd_code *row_code = code_new(&params);
+
+    struct stripe row = stripe;
+    row.code = row_code;
+    row.rows = 1;
+    row.count = params.n;
+    for (unsigned first = 0; first < stripe.count; first += params.n) {
+        row.sectors = stripe.sectors + first;
+        stripe_pick_erasures(&row, 1 + random_below(params.m), 0);
+        assert_int_equal(stripe_lose_and_decode(&row), 0);
     }
+    stripe_free(&stripe);
+    sd_code_free(row_code);
+    sd_code_free(code);
 }
 
 static void a_one_row_code_solves_the_rows_of_a_taller_one(void **state)
 {
     (void)state;
-    for (unsigned kind = 0; kind < 2 * POOL_MAX_M; kind++) {
-        struct sd_params params = pool_code(7, kind / 2 + 1, kind % 2);
-        struct sd_code *code = code_new(&params);
-        struct stripe stripe = stripe_new(&params, code, 4, POOL_BYTES);
-        params.s = 0;
-        params.r = 1;
-        struct sd_code *row_code = code_new(&params);
-
-        struct stripe row = stripe;
-        row.code = row_code;
-        row.rows = 1;
-        row.count = params.n;
-        for (; row.sectors < stripe.sectors + stripe.count; row.sectors += params.n) {
-            stripe_pick_erasures(&row, 1 + random_below(params.m), 0);
-            assert_int_equal(stripe_lose_and_decode(&row), 0);
-        }
-        stripe_free(&stripe);
-        sd_code_free(row_code);
-        sd_code_free(code);
-    }
+    for (unsigned m = 1; m <= POOL_MAX_M; m++)
+        for (enum algebra algebra = 0; algebra < ALGEBRAS; algebra++)
+            check_rows_decode_alone(pool_code(7, m, algebra));
 }
 
-/* Returns how many patterns were recovered in part. */
+/* Decodes random patterns, many of them beyond the guarantee, and checks each against the
+ * reference. Returns how many were recovered only in part. */
 static unsigned compare_with_reference(const struct sd_params *params, const struct sd_code *code,
                                        unsigned tries)
 {
     unsigned partial = 0;
     struct stripe stripe = stripe_new(params, code, params->r, short_sector(params));
-    while (tries--) {
+    for (unsigned try = 0; try < tries; try++) {
         unsigned disks = random_below(params->m + 2);
         unsigned spare = disks < params->m ? (params->m - disks) * params->r : 0;
         stripe_pick_erasures(&stripe, disks, random_below(spare + params->s + 4));
@@ -143,13 +167,14 @@ static unsigned compare_with_reference(const struct sd_params *params, const str
         unsigned erased = 0;
         for (unsigned sector = 0; sector < stripe.count; sector++)
             erased += stripe.erased[sector];
-        partial += unknown > 0 && unknown < erased;
+        if (unknown > 0 && unknown < erased)
+            partial++;
     }
     stripe_free(&stripe);
     return partial;
 }
 
-static void past_the_promise_the_decoder_agrees_with_rank(void **state)
+static void beyond_the_guarantee_the_decoder_recovers_what_the_checks_determine(void **state)
 {
     (void)state;
     unsigned partial = 0;
@@ -163,7 +188,7 @@ static void past_the_promise_the_decoder_agrees_with_rank(void **state)
 }
 
 /* Small algebras make singular rows and columns of zero divisors common. */
-static void arbitrary_coefficients_decode_whatever_rank_allows(void **state)
+static void arbitrary_coefficients_recover_what_the_checks_determine(void **state)
 {
     (void)state;
     for (unsigned made = 0; made < 300;) {
@@ -181,12 +206,13 @@ static void arbitrary_coefficients_decode_whatever_rank_allows(void **state)
 static void a_stripe_lost_whole_stays_untouched(void **state)
 {
     (void)state;
-    for (unsigned ring = 0; ring < 2; ring++) {
-        struct sd_params params = pool_code(POOL_MAX_N, POOL_MAX_M, ring);
+    for (enum algebra algebra = 0; algebra < ALGEBRAS; algebra++) {
+        struct sd_params params = pool_code(POOL_MAX_N, POOL_MAX_M, algebra);
         struct sd_code *code = code_new(&params);
         struct stripe stripe = stripe_new(&params, code, params.r, POOL_BYTES);
         stripe_pick_erasures(&stripe, params.n, 0);
         assert_int_equal(stripe_lose_and_decode(&stripe), stripe.count);
+        /* Only the first row now has few enough erasures to be recovered. */
         memset(stripe.erased + params.m, false, (params.n - params.m) * sizeof(bool));
         assert_int_equal(stripe_lose_and_decode(&stripe), stripe.count - params.n);
         stripe_free(&stripe);
@@ -198,11 +224,11 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(encoding_satisfies_the_checks_at_every_height),
-        cmocka_unit_test(small_codes_recover_every_promised_pattern),
+        cmocka_unit_test(small_codes_recover_every_guaranteed_pattern),
         cmocka_unit_test(every_pool_shape_recovers_at_every_height),
         cmocka_unit_test(a_one_row_code_solves_the_rows_of_a_taller_one),
-        cmocka_unit_test(past_the_promise_the_decoder_agrees_with_rank),
-        cmocka_unit_test(arbitrary_coefficients_decode_whatever_rank_allows),
+        cmocka_unit_test(beyond_the_guarantee_the_decoder_recovers_what_the_checks_determine),
+        cmocka_unit_test(arbitrary_coefficients_recover_what_the_checks_determine),
         cmocka_unit_test(a_stripe_lost_whole_stays_untouched),
     };
     random_start();

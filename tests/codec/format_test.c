@@ -1,4 +1,5 @@
-/* format_test.c: known answers. Stored parity depends on these, so they must never change. */
+/* format_test.c: tests encoding against known answers. The parity stored in existing pools depends
+ * on these answers, so they must never change. */
 #include "tests/codec/reference.h"
 #include "tests/codec/stripe.h"
 
@@ -16,7 +17,7 @@ static void check_small_stripe(struct sd_params params, uint8_t *stripe, const u
     sd_code_free(code);
 }
 
-static void the_worked_stripe_of_the_manual_holds(void **state)
+static void the_example_in_the_manual_encodes_as_shown(void **state)
 {
     (void)state;
     uint8_t stripe[] = {0x11, 0x22, 0x44, 0, 0x08, 0, 0, 0};
@@ -34,6 +35,7 @@ static void ring_packet_k_holds_the_coefficients_of_x_to_the_k(void **state)
     check_small_stripe((struct sd_params){SHAPE(3, 2, 0, 1), .p = 5}, stripe, answer, 4);
 }
 
+/* Encodes a fixed stripe of 3 rows, and returns a hash of all its bytes. */
 static uint64_t fingerprint(const struct sd_params *params)
 {
     struct sd_code *code = code_new(params);
@@ -53,7 +55,7 @@ static uint64_t fingerprint(const struct sd_params *params)
     return hash;
 }
 
-static void pool_stripes_encode_to_the_same_bytes_as_ever(void **state)
+static void pool_stripes_encode_to_their_recorded_bytes(void **state)
 {
     (void)state;
     static const struct {
@@ -71,7 +73,8 @@ static void pool_stripes_encode_to_the_same_bytes_as_ever(void **state)
         assert_int_equal(fingerprint(&answers[i].params), answers[i].fingerprint);
 }
 
-/* x^w, in powers of x, shows each field's polynomial. */
+/* In GF(2^w), x^w equals the lower terms of the field's polynomial. So the logarithm of those terms
+ * is w only if the field has the expected polynomial. */
 static void the_fields_have_their_polynomials(void **state)
 {
     (void)state;
@@ -87,9 +90,9 @@ static void the_fields_have_their_polynomials(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(the_worked_stripe_of_the_manual_holds),
+        cmocka_unit_test(the_example_in_the_manual_encodes_as_shown),
         cmocka_unit_test(ring_packet_k_holds_the_coefficients_of_x_to_the_k),
-        cmocka_unit_test(pool_stripes_encode_to_the_same_bytes_as_ever),
+        cmocka_unit_test(pool_stripes_encode_to_their_recorded_bytes),
         cmocka_unit_test(the_fields_have_their_polynomials),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,10 +1,11 @@
-/* kernel_answers.c: prints a hash of what a kernel makes of each of a fixed series of jobs.
+/* kernel_answers.c: runs a fixed series of jobs through a kernel, and prints a hash of each result.
  *
  * With -DKERNEL=\"name\" it needs only libc, so it is easy to build for another processor.
- * Without, the answers are those of gf-complete and the portable kernel. */
+ * Without that, the answers are those of gf-complete and the portable kernel. */
 #include "codec/field.h"
 
 #include <inttypes.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -33,14 +34,24 @@ static void print_hash(const char *kind, size_t bytes, const uint8_t *from, size
 }
 
 #ifdef KERNEL
-static void combine(const struct sd_kernel *kernel, struct sd_combination *job, size_t bytes)
+/* Computes the multiplication tables of GF(256) without gf-complete. */
+static void fill_tables(struct sd_byte_tables *tables)
 {
-    static struct sd_byte_tables tables;
-    for (uint32_t factor = 0; !tables.matrices[255] && factor < 256; factor++) {
+    for (uint32_t factor = 0; factor < 256; factor++) {
         uint8_t images[8] = {(uint8_t)factor};
         for (unsigned bit = 1; bit < 8; bit++)
             images[bit] = (uint8_t)(images[bit - 1] << 1 ^ (images[bit - 1] >> 7) * 0x1d);
-        sd_byte_tables_set(&tables, factor, images);
+        sd_byte_tables_set(tables, factor, images);
+    }
+}
+
+static void combine(const struct sd_kernel *kernel, struct sd_combination *job, size_t bytes)
+{
+    static struct sd_byte_tables tables;
+    static bool filled;
+    if (!filled) {
+        fill_tables(&tables);
+        filled = true;
     }
     job->tables = &tables;
     kernel->combine(job, bytes);

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Usage: library.sh EXAMPLE LIBRARY HEADER
-# Checks that the example works, and that the shared library exports just what its header declares.
+# Checks that the example works, and that the shared library exports exactly what its header
+# declares.
 set -eu
 
 recovered=$("$1")

@@ -1,11 +1,13 @@
-/* limits_test.c: bad parameters, failing allocations and threads. */
+/* limits_test.c: tests the codec with invalid parameters, with allocations that fail, and from
+ * several threads at once. */
 #include "tests/codec/stripe.h"
 
 #include <errno.h>
 #include <pthread.h>
 #include <string.h>
 
-/* The linker sends the library's allocations here; the labels are its names for the two sides. */
+/* The linker's --wrap option sends the library's calls to the counted_* functions. The assembler
+ * labels are the symbol names that this option requires. */
 void *real_malloc(size_t bytes) __asm__("__real_malloc");
 void *real_calloc(size_t count, size_t bytes) __asm__("__real_calloc");
 void real_free(void *memory) __asm__("__real_free");
@@ -13,25 +15,36 @@ void *counted_malloc(size_t bytes) __asm__("__wrap_malloc");
 void *counted_calloc(size_t count, size_t bytes) __asm__("__wrap_calloc");
 void counted_free(void *memory) __asm__("__wrap_free");
 
-static _Thread_local long calls_to_failure, live_blocks;
+/* The allocation that brings calls_to_failure down to 0 fails. If it starts at 0, none does. */
+static _Thread_local long calls_to_failure;
+static _Thread_local long live_blocks;
 
 void *counted_malloc(size_t bytes)
 {
-    void *memory = --calls_to_failure == 0 ? NULL : real_malloc(bytes);
-    live_blocks += memory != NULL;
+    calls_to_failure--;
+    if (calls_to_failure == 0)
+        return NULL;
+    void *memory = real_malloc(bytes);
+    if (memory)
+        live_blocks++;
     return memory;
 }
 
 void *counted_calloc(size_t count, size_t bytes)
 {
-    void *memory = --calls_to_failure == 0 ? NULL : real_calloc(count, bytes);
-    live_blocks += memory != NULL;
+    calls_to_failure--;
+    if (calls_to_failure == 0)
+        return NULL;
+    void *memory = real_calloc(count, bytes);
+    if (memory)
+        live_blocks++;
     return memory;
 }
 
 void counted_free(void *memory)
 {
-    live_blocks -= memory != NULL;
+    if (memory)
+        live_blocks--;
     real_free(memory);
 }
 
@@ -49,7 +62,8 @@ static const struct sd_params each_algebra[] = {
     {SHAPE(DISKS, 2, 2, ROWS), .p = 293},
 };
 
-/* Returns 0, the first error, or -EIO for wrong bytes. Asserts nothing, as threads run it too. */
+/* Encodes a stripe, erases 2 disks and 2 sectors, and decodes it. Returns 0, the first error, or
+ * -EIO for wrong bytes. It asserts nothing, because other threads run it too. */
 static int round_trip(const struct sd_params *params)
 {
     uint8_t stripe[SECTORS][BYTES];
@@ -57,7 +71,8 @@ static int round_trip(const struct sd_params *params)
     uint8_t *sectors[SECTORS];
     bool erased[SECTORS];
     for (unsigned i = 0; i < SECTORS; i++) {
-        sectors[i] = memset(stripe[i], (int)(i * i), BYTES);
+        sectors[i] = stripe[i];
+        memset(stripe[i], (int)(i * i), BYTES);
         stripe[i][i] = 1;
         erased[i] = i % DISKS < 2 || i == 3 || i == 22;
     }
@@ -76,7 +91,9 @@ static int round_trip(const struct sd_params *params)
         error = sd_decode(plan, sectors, BYTES);
     sd_plan_free(plan);
     sd_code_free(code);
-    return error ? error : memcmp(encoded, stripe, sizeof(stripe)) ? -EIO : 0;
+    if (error)
+        return error;
+    return memcmp(encoded, stripe, sizeof(stripe)) == 0 ? 0 : -EIO;
 }
 
 static int short_search(const struct sd_params *params)
@@ -87,6 +104,8 @@ static int short_search(const struct sd_params *params)
     return sd_search(&goal, 1, 1, NULL, &found);
 }
 
+/* Runs the job with its first allocation failing, then with its second, and so on until it runs to
+ * the end. */
 static void fail_each_allocation(int (*job)(const struct sd_params *),
                                  const struct sd_params *params)
 {
@@ -98,6 +117,8 @@ static void fail_each_allocation(int (*job)(const struct sd_params *),
         calls_to_failure = 0;
         assert_int_equal(error, failed ? -ENOMEM : 0);
         assert_int_equal(live_blocks, blocks_before);
+        /* A job that seems to allocate almost nothing would mean that the wrappers are not
+         * in use. */
         assert_true(failed || call > 4);
         if (!failed)
             return;
@@ -113,10 +134,12 @@ static void a_failed_allocation_is_reported_and_leaks_nothing(void **state)
     }
 }
 
-static void *make_round_trips(void *failures)
+static void *make_round_trips(void *context)
 {
+    int *failures = context;
     for (size_t i = 0; i < 20 * COUNT(each_algebra); i++)
-        *(int *)failures += round_trip(&each_algebra[i % COUNT(each_algebra)]) != 0;
+        if (round_trip(&each_algebra[i % COUNT(each_algebra)]) != 0)
+            (*failures)++;
     return NULL;
 }
 
@@ -211,7 +234,8 @@ static void heights_and_lengths_that_do_not_fit_write_nothing(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(threads_may_be_the_first_to_use_a_field), /* so it comes first */
+        /* This test must come first, while no field has been set up yet. */
+        cmocka_unit_test(threads_may_be_the_first_to_use_a_field),
         cmocka_unit_test(a_failed_allocation_is_reported_and_leaks_nothing),
         cmocka_unit_test(parameters_that_describe_no_code_are_refused),
         cmocka_unit_test(one_row_past_the_order_is_refused),

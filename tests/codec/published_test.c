@@ -1,6 +1,7 @@
-/* published_test.c: verdicts on other people's codes, from a table that is not ours to ship.
+/* published_test.c: tests the verifier and the decoder on codes that others have published.
  *
- * It reads published-codes.txt in $SDFS_VECTORS, or else in the directory given as the argument.
+ * Their table cannot be shipped with sdfs, so the test is skipped if it is absent. It is read from
+ * published-codes.txt in $SDFS_VECTORS, or else in the directory given as the argument.
  * A line is "n m s r w sd|not-sd" and then the m + s coefficients. */
 #include "tests/codec/reference.h"
 #include "tests/codec/stripe.h"
@@ -75,11 +76,10 @@ static void published_codes_get_their_verdicts_and_decode(void **state)
 int main(int argc, char **argv)
 {
     const char *directory = getenv("SDFS_VECTORS");
+    if (!directory)
+        directory = argc > 1 ? argv[1] : ".";
     char path[PATH_MAX];
-    snprintf(path, sizeof(path), "%s/published-codes.txt",
-             directory  ? directory
-             : argc > 1 ? argv[1]
-                        : ".");
+    snprintf(path, sizeof(path), "%s/published-codes.txt", directory);
     FILE *table = fopen(path, "r");
     if (!table) {
         int error = errno;

@@ -1,4 +1,4 @@
-/* reference.c: the codes computed slowly from their definition, sharing nothing with codec/. */
+/* reference.c: computes the codes slowly, straight from their definition, as an oracle. */
 #include "tests/codec/reference.h"
 
 #include "tests/codec/stripe.h"
@@ -31,6 +31,20 @@ static void add_words(uint64_t *sum, const uint64_t *term, size_t count)
         sum[i] ^= term[i];
 }
 
+static uint64_t field_polynomial(unsigned w)
+{
+    switch (w) {
+    case 4:
+        return 0x13;
+    case 8:
+        return 0x11d;
+    case 16:
+        return 0x1100b;
+    default:
+        return 0x100400007;
+    }
+}
+
 static void times_x(const struct sd_params *params, struct poly *a)
 {
     unsigned top = degree(params);
@@ -40,9 +54,10 @@ static void times_x(const struct sd_params *params, struct poly *a)
     if (!bit_of(a->words, top))
         return;
     if (params->w) {
-        a->words[0] ^= top == 4 ? 0x13 : top == 8 ? 0x11d : top == 16 ? 0x1100b : 0x100400007;
+        a->words[0] ^= field_polynomial(params->w);
         return;
     }
+    /* Every coefficient of M_p is 1, so subtracting it flips every bit. */
     for (unsigned i = 0; i < top / 64; i++)
         a->words[i] = ~a->words[i];
     a->words[top / 64] ^= (UINT64_C(2) << top % 64) - 1;
@@ -51,9 +66,11 @@ static void times_x(const struct sd_params *params, struct poly *a)
 static struct poly multiply(const struct sd_params *params, struct poly a, struct poly b)
 {
     struct poly product = {{0}};
-    for (unsigned bit = 0; bit < degree(params); bit++, times_x(params, &a))
+    for (unsigned bit = 0; bit < degree(params); bit++) {
         if (bit_of(b.words, bit))
             add_words(product.words, a.words, degree(params) / 64 + 1);
+        times_x(params, &a);
+    }
     return product;
 }
 
@@ -68,7 +85,8 @@ static struct poly power(const struct sd_params *params, uint32_t number, uint64
     return result;
 }
 
-/* Equations are numbered as the rows of H: m for each row of the stripe, then the global ones. */
+/* Returns an entry of the parity-check matrix H. Equations are numbered as the rows of H: first m
+ * for each row of the stripe, and then the global ones. */
 static struct poly entry(const struct sd_params *params, unsigned rows, unsigned equation,
                          unsigned sector)
 {
@@ -84,14 +102,18 @@ static struct poly entry(const struct sd_params *params, unsigned rows, unsigned
         return power(params, params->coefficients[check], sector);
 
     uint64_t period = params->w ? (UINT64_C(1) << params->w) - 1 : params->p;
-    uint64_t exponent = local        ? check * j
-                        : check == m ? m * sector
-                                     : (m + 1) * i * n + period * n - j;
+    uint64_t exponent;
+    if (local)
+        exponent = check * j;
+    else if (check == m)
+        exponent = m * sector;
+    else /* Adding a multiple of the period keeps the exponent from going below zero. */
+        exponent = (m + 1) * i * n + period * n - j;
     return power(params, params->a ? params->a : 2, exponent % period);
 }
 
-/* Where bit `bit` of element `index` lies in a sector, counted in bits. */
-static size_t place(const struct sd_params *params, size_t bytes, size_t index, unsigned bit)
+/* Returns where bit `bit` of element `index` lies in a sector, counted in bits. */
+static size_t bit_position(const struct sd_params *params, size_t bytes, size_t index, unsigned bit)
 {
     if (params->p)
         return bit * (8 * bytes / degree(params)) + index;
@@ -105,7 +127,7 @@ static struct poly element_at(const struct sd_params *params, const uint8_t *sec
 {
     struct poly element = {{0}};
     for (unsigned bit = 0; bit < degree(params); bit++) {
-        size_t at = place(params, bytes, index, bit);
+        size_t at = bit_position(params, bytes, index, bit);
         element.words[bit / 64] |= (uint64_t)(sector[at / 8] >> at % 8 & 1) << bit % 64;
     }
     return element;
@@ -149,13 +171,17 @@ static uint64_t *row_of(const struct bit_matrix *matrix, size_t row)
     return matrix->words + row * matrix->stride;
 }
 
+/* Writes the square of bits that stands for multiplication by `factor`, with its corner at the
+ * given row and column. */
 static void put_block(const struct sd_params *params, struct bit_matrix *matrix, size_t top,
                       size_t left, struct poly factor)
 {
-    for (unsigned in = 0; in < degree(params); in++, times_x(params, &factor))
+    for (unsigned in = 0; in < degree(params); in++) {
         for (unsigned out = 0; out < degree(params); out++)
             if (bit_of(factor.words, out))
                 flip(row_of(matrix, top + out), left + in);
+        times_x(params, &factor);
+    }
 }
 
 /* Reduces the matrix, and marks each column that ends up alone in a row. */
@@ -175,10 +201,17 @@ static void find_determined(struct bit_matrix *matrix, bool *determined)
         for (size_t i = 0; i < matrix->stride; i++) {
             uint64_t word = row_of(matrix, row)[i];
             ones += __builtin_popcountll(word);
-            column = word ? 64 * i + (size_t)__builtin_ctzll(word) : column;
+            if (word)
+                column = 64 * i + (size_t)__builtin_ctzll(word);
         }
-        determined[column] |= ones == 1;
+        if (ones == 1)
+            determined[column] = true;
     }
+}
+
+static bool all_true(const bool *flags, size_t count)
+{
+    return memchr(flags, false, count) == NULL;
 }
 
 void reference_known(const struct sd_params *params, unsigned rows, const bool *erased, bool *known)
@@ -187,21 +220,32 @@ void reference_known(const struct sd_params *params, unsigned rows, const bool *
     unsigned equations = params->m * rows + params->s;
     struct bit_matrix matrix = {.height = equations * bits};
     for (unsigned sector = 0; sector < rows * params->n; sector++)
-        matrix.width += erased[sector] * bits;
+        if (erased[sector])
+            matrix.width += bits;
     matrix.stride = matrix.width / 64 + 1;
     matrix.words = test_array(matrix.height * matrix.stride, sizeof(uint64_t));
     bool *determined = test_array(matrix.width + 1, sizeof(bool));
 
     size_t left = 0;
-    for (unsigned sector = 0; sector < rows * params->n; left += erased[sector++] * bits)
-        for (unsigned equation = 0; erased[sector] && equation < equations; equation++)
+    for (unsigned sector = 0; sector < rows * params->n; sector++) {
+        if (!erased[sector])
+            continue;
+        for (unsigned equation = 0; equation < equations; equation++)
             put_block(params, &matrix, equation * bits, left,
                       entry(params, rows, equation, sector));
+        left += bits;
+    }
     find_determined(&matrix, determined);
 
     left = 0;
-    for (unsigned sector = 0; sector < rows * params->n; left += erased[sector++] * bits)
-        known[sector] = !erased[sector] || !memchr(determined + left, false, bits);
+    for (unsigned sector = 0; sector < rows * params->n; sector++) {
+        if (erased[sector]) {
+            known[sector] = all_true(determined + left, bits);
+            left += bits;
+        } else {
+            known[sector] = true;
+        }
+    }
     free(determined);
     free(matrix.words);
 }
@@ -220,8 +264,9 @@ bool reference_is_counterexample(const struct sd_params *params, const struct sd
         erased_count += erased[sector];
     }
     reference_known(params, params->r, erased, known);
-    bool is_one = erased_count == params->m * params->r + params->s && memchr(known, false, count);
+    bool is_counterexample =
+        erased_count == params->m * params->r + params->s && !all_true(known, count);
     free(known);
     free(erased);
-    return is_one;
+    return is_counterexample;
 }

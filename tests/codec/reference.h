@@ -1,4 +1,5 @@
-/* reference.h: the codes computed slowly from their definition, sharing nothing with codec/. */
+/* reference.h: a slow implementation of the codes, straight from their definition. It shares no
+ * code with codec/, so the tests can use it as an oracle. */
 #pragma once
 #include "codec/sdcode.h"
 

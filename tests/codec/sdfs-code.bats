@@ -1,9 +1,9 @@
 #!/usr/bin/env bats
-# The command line of sdfs-code, which must be on PATH.
+# sdfs-code.bats: tests the command line of sdfs-code, which must be on PATH.
 
 bats_require_minimum_version 1.5.0
 
-# Checks that the arguments after the first are refused, with the first in the message.
+# refused TEXT ARGUMENT...: sdfs-code rejects the arguments, with a message that contains TEXT.
 refused() {
     local expected=$1
     shift
@@ -46,7 +46,7 @@ refused() {
     [[ $output == "not SD"*"disks: 1 2"*"(0, 3) (3, 0)" ]]
 }
 
-@test "verify builds on another element" {
+@test "verify builds the code on the element that -a gives" {
     run -0 sdfs-code verify -n 5 -m 1 -r 17 -w 8 -a 8
     run -1 sdfs-code verify -n 5 -m 1 -r 18 -w 8 -a 8
 }
@@ -64,7 +64,7 @@ refused() {
     [[ $stderr == *"% of 59219074980000 patterns done" && $stderr != *$'\r'* ]]
 }
 
-@test "search repeats itself for a seed, and what it finds passes verify" {
+@test "search gives the same result for the same seed, and what it finds passes verify" {
     local shape=(-n 5 -m 1 -s 3 -w 8)
     local form='^\{"rows": ([0-9]+), "coefficients": \[([0-9, ]+)\], "tested": [1-9][0-9]*, "pruned": [1-9][0-9]*\}$'
     run -0 sdfs-code search "${shape[@]}" -r 20 --tries 300 --seed 9 --json

@@ -60,6 +60,16 @@ static void assert_unchanged(const struct stripe *stripe)
     assert_true(memcmp(stripe->memory, stripe->original, stripe->memory_bytes) == 0);
 }
 
+/* The parity is all of the last m disks, and the last s sectors of the other disks. */
+static bool is_parity(const struct stripe *stripe, unsigned sector)
+{
+    const struct sd_params *params = &stripe->params;
+    unsigned data_disks = params->n - params->m;
+    unsigned row = sector / params->n;
+    unsigned disk = sector % params->n;
+    return disk >= data_disks || row * data_disks + disk >= stripe->rows * data_disks - params->s;
+}
+
 struct stripe stripe_new(const struct sd_params *params, const struct sd_code *code, unsigned rows,
                          size_t bytes)
 {
@@ -76,13 +86,11 @@ struct stripe stripe_new(const struct sd_params *params, const struct sd_code *c
     fill_randomly(stripe.memory, stripe.memory_bytes);
     memcpy(stripe.original, stripe.memory, stripe.memory_bytes);
 
+    /* Only the parity is copied to the original, so a write to any other byte shows. */
     assert_int_equal(sd_encode(code, rows, stripe.sectors, bytes), 0);
-    unsigned data_disks = params->n - params->m;
-    for (unsigned row = 0; row < rows; row++)
-        for (unsigned disk = 0; disk < params->n; disk++)
-            if (disk >= data_disks || row * data_disks + disk >= rows * data_disks - params->s)
-                memcpy(original_of(&stripe, row * params->n + disk),
-                       stripe.sectors[row * params->n + disk], bytes);
+    for (unsigned sector = 0; sector < stripe.count; sector++)
+        if (is_parity(&stripe, sector))
+            memcpy(original_of(&stripe, sector), stripe.sectors[sector], bytes);
     assert_unchanged(&stripe);
     return stripe;
 }
@@ -124,13 +132,18 @@ static void invert(uint8_t *bytes, size_t count)
         bytes[i] = (uint8_t)~bytes[i];
 }
 
-static unsigned lose_and_decode(struct stripe *stripe, const bool *expected_known)
+static struct sd_plan *plan_new(const struct stripe *stripe)
 {
     struct sd_plan *plan = NULL;
     assert_int_equal(sd_plan_new(stripe->code, stripe->rows, stripe->erased, &plan), 0);
+    return plan;
+}
+
+/* A sector that the plan cannot recover is inverted before decoding and again afterwards. It then
+ * matches the original only if the decoder left it alone. */
+static unsigned lose_and_decode(struct stripe *stripe, const struct sd_plan *plan)
+{
     for (unsigned sector = 0; sector < stripe->count; sector++) {
-        if (expected_known)
-            assert_int_equal(sd_plan_knows(plan, sector), expected_known[sector]);
         if (!sd_plan_knows(plan, sector))
             invert(stripe->sectors[sector], stripe->bytes);
         else if (stripe->erased[sector])
@@ -146,29 +159,37 @@ static unsigned lose_and_decode(struct stripe *stripe, const bool *expected_know
         }
     }
     assert_unchanged(stripe);
-    sd_plan_free(plan);
     return unknown;
 }
 
 unsigned stripe_lose_and_decode(struct stripe *stripe)
 {
-    return lose_and_decode(stripe, NULL);
+    struct sd_plan *plan = plan_new(stripe);
+    unsigned unknown = lose_and_decode(stripe, plan);
+    sd_plan_free(plan);
+    return unknown;
 }
 
 unsigned stripe_decode_like_reference(struct stripe *stripe)
 {
     bool *known = test_array(stripe->count, sizeof(bool));
     reference_known(&stripe->params, stripe->rows, stripe->erased, known);
-    unsigned unknown = lose_and_decode(stripe, known);
+    struct sd_plan *plan = plan_new(stripe);
+    for (unsigned sector = 0; sector < stripe->count; sector++)
+        assert_int_equal(sd_plan_knows(plan, sector), known[sector]);
+    unsigned unknown = lose_and_decode(stripe, plan);
+    sd_plan_free(plan);
     free(known);
     return unknown;
 }
 
+/* Decodes every way to erase `left` more sectors, numbered `from` or higher. Adds the number of
+ * ways to `patterns`, and returns how many of them lost something. */
 static unsigned try_sectors(struct stripe *stripe, unsigned from, unsigned left, unsigned *patterns)
 {
     if (left == 0) {
-        ++*patterns;
-        return stripe_lose_and_decode(stripe) > 0;
+        (*patterns)++;
+        return stripe_lose_and_decode(stripe) > 0 ? 1 : 0;
     }
     unsigned failures = 0;
     for (unsigned sector = from; sector < stripe->count; sector++) {
@@ -181,6 +202,7 @@ static unsigned try_sectors(struct stripe *stripe, unsigned from, unsigned left,
     return failures;
 }
 
+/* As try_sectors, for every way to erase `left` more disks and then s sectors. */
 static unsigned try_disks(struct stripe *stripe, unsigned from, unsigned left, unsigned *patterns)
 {
     if (left == 0)

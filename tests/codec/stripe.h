@@ -16,7 +16,7 @@
 void random_start(void);
 unsigned random_below(unsigned limit);
 
-/* Zeroed memory for free(); running out ends the test program. */
+/* Returns zeroed memory, which the caller frees. Running out of memory ends the test program. */
 void *test_array(size_t count, size_t item_bytes) __attribute__((returns_nonnull));
 
 struct stripe {
@@ -25,8 +25,8 @@ struct stripe {
     unsigned rows, count;
     size_t bytes, memory_bytes;
     uint8_t **sectors;
-    uint8_t *memory;   /* the sectors, at odd alignments, with guard bytes between them */
-    uint8_t *original; /* the memory as it was encoded */
+    uint8_t *memory;   /* Holds the sectors at random alignments, with guard bytes between them. */
+    uint8_t *original; /* Holds a copy of `memory` as it was just after encoding. */
     bool *erased;
 };
 
@@ -44,10 +44,11 @@ void stripe_pick_erasures(struct stripe *stripe, unsigned disks, unsigned sector
  * no other byte changed, then restores the stripe. Returns how many stayed unknown. */
 unsigned stripe_lose_and_decode(struct stripe *stripe);
 
-/* The same, and checks that the plan knows exactly what the reference finds determined. */
+/* As stripe_lose_and_decode, and also checks that the plan recovers exactly the sectors that the
+ * reference finds to be determined. */
 unsigned stripe_decode_like_reference(struct stripe *stripe);
 
-/* The fewest bytes, or nearly, that a sector of this algebra may have. */
+/* Returns a very small sector size that the code's algebra allows. */
 size_t short_sector(const struct sd_params *params);
 
 enum {

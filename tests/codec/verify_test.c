@@ -1,7 +1,10 @@
-/* verify_test.c: the verifier and the search, against decoding every pattern. */
+/* verify_test.c: tests the verifier and the search, by comparing their verdicts with the result of
+ * decoding every erasure pattern. */
 #include "tests/codec/reference.h"
 #include "tests/codec/stripe.h"
 
+/* Returns whether the verifier calls the code SD. If it does not, the reference must confirm the
+ * counterexample. */
 static bool verify(const struct sd_params *params)
 {
     struct sd_verdict verdict;
@@ -29,6 +32,7 @@ static void the_construction_is_sd_up_to_the_order_and_no_further(void **state)
                                    .w = counts[i].w, .p = counts[i].p, .past_order = true};
         assert_true(sd_pattern_count(&params) == counts[i].patterns);
         assert_int_equal(verify(&params), counts[i].failures == 0);
+        /* The GF(256) codes have too many patterns to decode them all. */
         if (params.w == 8)
             continue;
         unsigned patterns;
@@ -37,7 +41,7 @@ static void the_construction_is_sd_up_to_the_order_and_no_further(void **state)
     }
 }
 
-/* The paper proves m = 1 and 2 only. */
+/* The paper proves the construction only for m = 1 and m = 2. */
 static void every_pool_shape_with_three_parity_disks_is_sd(void **state)
 {
     (void)state;
@@ -50,18 +54,23 @@ static void every_pool_shape_with_three_parity_disks_is_sd(void **state)
 static void the_verdict_agrees_with_decoding_every_pattern(void **state)
 {
     (void)state;
-    unsigned seen[2] = {0, 0};
-    while (seen[false] < 300 || seen[true] < 300) {
+    unsigned sd_codes = 0;
+    unsigned other_codes = 0;
+    while (other_codes < 300 || sd_codes < 300) {
         uint32_t coefficients[RANDOM_CHECKS];
         struct sd_params params = random_small_code(coefficients);
         if (sd_pattern_count(&params) > 500)
             continue;
         struct sd_code *code;
         unsigned patterns;
-        bool is_sd =
-            sd_code_new(&params, &code) == 0 && !count_failing_patterns(&params, &patterns);
+        bool is_sd = false;
+        if (sd_code_new(&params, &code) == 0)
+            is_sd = count_failing_patterns(&params, &patterns) == 0;
         assert_int_equal(verify(&params), is_sd);
-        seen[is_sd]++;
+        if (is_sd)
+            sd_codes++;
+        else
+            other_codes++;
         sd_code_free(code);
     }
 }
@@ -110,7 +119,7 @@ static void record_progress(void *context, double fraction)
     *latest = fraction;
 }
 
-static void progress_climbs_towards_the_whole(void **state)
+static void progress_never_falls_and_ends_near_one(void **state)
 {
     (void)state;
     double latest = 0;
@@ -129,7 +138,7 @@ int main(void)
         cmocka_unit_test(the_verdict_agrees_with_decoding_every_pattern),
         cmocka_unit_test(singular_local_checks_fail_only_with_a_row_to_spare),
         cmocka_unit_test(the_search_finds_codes_with_three_sectors),
-        cmocka_unit_test(progress_climbs_towards_the_whole),
+        cmocka_unit_test(progress_never_falls_and_ends_near_one),
     };
     random_start();
     return cmocka_run_group_tests(tests, NULL, NULL);
