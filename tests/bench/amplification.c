@@ -1,4 +1,5 @@
-/* amplification.c: counts the bytes that random overwrites cost a pool that is partly full. */
+/* amplification.c: measures write amplification, which is how many bytes a partly full pool writes
+ * for each byte of random overwrites. */
 #include <inttypes.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -24,11 +25,14 @@ struct totals {
 /* Overwrites as many bytes as the file holds, and returns the totals since the pool was opened. */
 static struct totals overwrite(struct pool *pool, uint64_t inode, uint64_t blocks, size_t length)
 {
-    static uint64_t turn;
+    /* The count goes on across calls, so that each round overwrites different blocks. */
+    static uint64_t writes;
     static struct pool_status status;
-    for (uint64_t i = 0; i < blocks; i++)
-        must(tree_write(pool, inode, scramble(turn++) % blocks * length, noise(), length),
-             "overwrite");
+    for (uint64_t i = 0; i < blocks; i++) {
+        uint64_t block = scramble(writes) % blocks;
+        writes++;
+        must(tree_write(pool, inode, block * length, noise(), length), "overwrite");
+    }
     must(pool_sync(pool), "sync");
     pool_status(pool, &status);
     return (struct totals){(double)status.user_bytes_written, (double)status.cleaner_bytes_written,
@@ -45,7 +49,8 @@ int main(int argc, char **argv)
 {
     if (argc < 5)
         errx(2, "usage: amplification PERCENT_FULL WRITE_KIB SMALL_EMPTY_DISK...");
-    uint64_t percent = parse_number(argv[1]), block_kib = parse_number(argv[2]);
+    uint64_t percent = parse_number(argv[1]);
+    uint64_t block_kib = parse_number(argv[2]);
     if (percent > 100 || block_kib > TREE_IO_MAX / KIB)
         errx(2, "at most 100 percent and 1024 KiB");
 
@@ -62,13 +67,15 @@ int main(int argc, char **argv)
     uint64_t inode = bench_make(pool, TOP_DIRECTORY, "file", S_IFREG);
     bench_fill(pool, inode, mib);
 
-    /* The first round uses up the free space, which flatters the cleaner, so it is not counted. */
+    /* The first round is not counted. It still has free space to use up, so the cleaner has less to
+     * do than in the steady state. */
     uint64_t blocks = mib * KIB / block_kib;
     size_t length = (size_t)(block_kib * KIB);
     struct totals before = overwrite(pool, inode, blocks, length);
     double start = now_seconds();
     struct totals after = overwrite(pool, inode, blocks, length);
-    double seconds = now_seconds() - start, user = after.user - before.user;
+    double seconds = now_seconds() - start;
+    double user = after.user - before.user;
     print_figure(percent, block_kib, "bytes stored a byte",
                  1 + (after.cleaner - before.cleaner) / user);
     print_figure(percent, block_kib, "disk bytes a byte", (after.disks - before.disks) / user);

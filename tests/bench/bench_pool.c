@@ -1,4 +1,4 @@
-/* bench_pool.c: a pool driven below FUSE. */
+/* bench_pool.c: creates and fills a pool for a benchmark, without FUSE. */
 #include "tests/bench/bench_pool.h"
 
 #include <string.h>

@@ -1,9 +1,10 @@
-/* bench_pool.h: a pool driven below FUSE. Any failure ends the program. */
+/* bench_pool.h: lets a benchmark call the filesystem directly, without FUSE. Any failure ends the
+ * program. */
 #pragma once
 #include "fs/tree/tree.h"
 #include "tests/bench/common.h"
 
-/* Returns `result`, unless it is a negative errno. */
+/* Returns `result`. If that is a negative errno, it ends the program instead. */
 int64_t must(int64_t result, const char *what);
 
 struct pool *bench_open(const struct host *host, char **paths, int path_count);

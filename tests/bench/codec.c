@@ -1,7 +1,8 @@
-/* codec.c: the codec's speed beside ISA-L, plain gf-complete and memcpy, on one core.
+/* codec.c: measures the codec's speed on one core, beside ISA-L, plain gf-complete and memcpy.
  *
- * Every contender works on the same buffers, in turns, and keeps its best turn by thread CPU time.
- * The Reed-Solomon peers get the same n - m data disks and m + 1 parity disks. */
+ * In each round, every contestant works on the same buffers. Its figure is that of its best round,
+ * by thread CPU time. The Reed-Solomon peers get the same n - m data disks, and m + 1
+ * parity disks. */
 #include "codec/sdcode.h"
 
 #include <err.h>
@@ -15,13 +16,14 @@
 
 enum {
     SECTOR_BYTES = 4096,
-    PAYLOAD_BYTES = 4088, /* what a pool encodes of each sector; a multiple of RING_P - 1 */
+    /* A pool encodes this much of each sector. It is a multiple of RING_P - 1. */
+    CODED_BYTES = 4088,
     RING_P = 293,
-    MOST_DISKS = 17,
-    MOST_SECTORS = 255,
+    MAX_DISKS = 17,
+    MAX_SECTORS = 255,
     MEMORY_BYTES = 512 << 20,
-    TURN_STRIPES = 48,
-    TURNS = 41
+    STRIPES_PER_ROUND = 48,
+    ROUNDS = 41
 };
 
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
@@ -30,15 +32,16 @@ struct bench {
     unsigned n, m, r, data_disks;
     struct sd_code *field, *avx2, *ring;
     struct sd_plan *field_plan, *ring_plan;
-    bool erased[MOST_SECTORS];
+    bool erased[MAX_SECTORS];
     gf_t gf;
-    uint8_t rs_matrix[MOST_DISKS * MOST_DISKS];
-    uint8_t encode_tables[32 * MOST_DISKS * MOST_DISKS];
-    uint8_t decode_tables[32 * MOST_DISKS * MOST_DISKS];
+    uint8_t rs_matrix[MAX_DISKS * MAX_DISKS];
+    uint8_t encode_tables[32 * MAX_DISKS * MAX_DISKS];
+    uint8_t decode_tables[32 * MAX_DISKS * MAX_DISKS];
 
-    /* The stripe in hand: n + 1 columns, each contiguous as on a disk, and then room for a copy. */
+    /* The current stripe has n + 1 columns, each contiguous as on a disk, and then room for
+     * a copy. */
     uint8_t *stripe;
-    uint8_t *sectors[MOST_SECTORS];
+    uint8_t *sectors[MAX_SECTORS];
 };
 
 static void must(int error, const char *what)
@@ -72,7 +75,8 @@ static uint8_t *const *sectors_of(struct bench *bench)
     return bench->sectors;
 }
 
-/* Each contender does one stripe, and returns the bytes of data in it. */
+/* Each contestant processes one stripe, and returns the bytes of data in it. One that this
+ * processor cannot run processes nothing, and so returns 0. */
 
 static size_t sd_data_bytes(const struct bench *bench, size_t bytes)
 {
@@ -96,14 +100,14 @@ static size_t field_encode(struct bench *bench)
     return encode_with(bench, bench->field, SECTOR_BYTES);
 }
 
-static size_t payload_encode(struct bench *bench)
+static size_t field_encode_coded_bytes(struct bench *bench)
 {
-    return encode_with(bench, bench->field, PAYLOAD_BYTES);
+    return encode_with(bench, bench->field, CODED_BYTES);
 }
 
 static size_t ring_encode(struct bench *bench)
 {
-    return encode_with(bench, bench->ring, PAYLOAD_BYTES);
+    return encode_with(bench, bench->ring, CODED_BYTES);
 }
 
 static size_t avx2_encode(struct bench *bench)
@@ -118,16 +122,21 @@ static size_t field_decode(struct bench *bench)
 
 static size_t ring_decode(struct bench *bench)
 {
-    return decode_with(bench, bench->ring_plan, PAYLOAD_BYTES);
+    return decode_with(bench, bench->ring_plan, CODED_BYTES);
 }
 
 typedef void isal_function(int, int, int, uint8_t *, uint8_t **, uint8_t **);
 
-/* Decoding rebuilds the first m + 1 disks from the rest. */
-static size_t isal_run(struct bench *bench, isal_function *function, bool decode)
+enum direction {
+    ENCODE,
+    DECODE /* Rebuilds the first m + 1 disks from the rest. */
+};
+
+static size_t isal_run(struct bench *bench, isal_function *function, enum direction direction)
 {
+    bool decode = direction == DECODE;
     for (unsigned row = 0; row < bench->r; row++) {
-        uint8_t *disks[MOST_DISKS];
+        uint8_t *disks[MAX_DISKS];
         for (unsigned disk = 0; disk <= bench->n; disk++)
             disks[disk] = sector_at(bench, row, disk);
         function(SECTOR_BYTES, (int)bench->data_disks, (int)bench->m + 1,
@@ -139,19 +148,19 @@ static size_t isal_run(struct bench *bench, isal_function *function, bool decode
 
 static size_t isal_encode(struct bench *bench)
 {
-    return isal_run(bench, ec_encode_data, false);
+    return isal_run(bench, ec_encode_data, ENCODE);
 }
 
 static size_t isal_decode(struct bench *bench)
 {
-    return isal_run(bench, ec_encode_data, true);
+    return isal_run(bench, ec_encode_data, DECODE);
 }
 
 static size_t isal_avx2_encode(struct bench *bench)
 {
 #ifdef __x86_64__
     if (bench->avx2)
-        return isal_run(bench, ec_encode_data_avx2, false);
+        return isal_run(bench, ec_encode_data_avx2, ENCODE);
 #endif
     (void)bench;
     return 0;
@@ -181,16 +190,16 @@ enum {
     ISAL_AVX2
 };
 
-static const struct contender {
+static const struct contestant {
     const char *name;
     size_t (*run)(struct bench *bench);
-    unsigned peer;
-} contenders[] = {
+    unsigned peer; /* The rate is also shown as a multiple of this contestant's. */
+} contestants[] = {
     [ISAL_ENCODE] = {"ISA-L encode", isal_encode, ISAL_ENCODE},
     [ISAL_DECODE] = {"ISA-L decode", isal_decode, ISAL_DECODE},
     [ISAL_AVX2] = {"ISA-L AVX2 encode", isal_avx2_encode, ISAL_AVX2},
     {"gf8 encode", field_encode, ISAL_ENCODE},
-    {"gf8 encode, 4088 bytes", payload_encode, ISAL_ENCODE},
+    {"gf8 encode, 4088 bytes", field_encode_coded_bytes, ISAL_ENCODE},
     {"gf8 decode", field_decode, ISAL_DECODE},
     {"gf8 AVX2 encode", avx2_encode, ISAL_AVX2},
     {"ring encode", ring_encode, ISAL_ENCODE},
@@ -203,8 +212,8 @@ static void set_up_peers(struct bench *bench)
 {
     int k = (int)bench->data_disks;
     int parities = (int)bench->m + 1;
-    uint8_t survivors[MOST_DISKS * MOST_DISKS];
-    uint8_t inverse[MOST_DISKS * MOST_DISKS];
+    uint8_t survivors[MAX_DISKS * MAX_DISKS];
+    uint8_t inverse[MAX_DISKS * MAX_DISKS];
     gf_gen_cauchy1_matrix(bench->rs_matrix, k + parities, k);
     ec_init_tables(k, parities, &bench->rs_matrix[k * k], bench->encode_tables);
     memcpy(survivors, &bench->rs_matrix[parities * k], (size_t)k * (size_t)k);
@@ -227,10 +236,11 @@ static void set_up(struct bench *bench, struct sd_params params)
     if (sd_code_new(&params, &bench->avx2))
         warnx("no AVX2 here: its lines are left out");
 
-    /* The first m disks, and a sector in each of two rows. */
+    /* The decoders recover the first m disks, and one more sector in each of two rows. */
     for (unsigned sector = 0; sector < bench->n * bench->r; sector++)
         bench->erased[sector] = sector % bench->n < bench->m;
-    bench->erased[2 * bench->n + bench->m] = bench->erased[9 * bench->n + bench->m + 1] = true;
+    bench->erased[2 * bench->n + bench->m] = true;
+    bench->erased[9 * bench->n + bench->m + 1] = true;
     must(sd_plan_new(bench->field, bench->r, bench->erased, &bench->field_plan), "sd_plan_new");
     must(sd_plan_new(bench->ring, bench->r, bench->erased, &bench->ring_plan), "sd_plan_new");
 }
@@ -245,78 +255,96 @@ static void tear_down(struct bench *bench)
     gf_free(&bench->gf, 0);
 }
 
-/* A fast wrong answer would be no result, so each pair must bring lost data back. */
+/* Checks that a pair of contestants recovers lost data, because the speed of a wrong answer means
+ * nothing. */
 static void check_round_trip(struct bench *bench, size_t (*encode)(struct bench *),
                              size_t (*decode)(struct bench *))
 {
     if (encode(bench) == 0)
         return;
     size_t bytes = copy_data(bench);
-    for (unsigned sector = 0; sector < bench->n * bench->r; sector++)
-        if (bench->erased[sector] && (decode != isal_decode || sector % bench->n <= bench->m))
-            memset(sector_at(bench, sector / bench->n, sector % bench->n), 0, PAYLOAD_BYTES);
+    for (unsigned sector = 0; sector < bench->n * bench->r; sector++) {
+        unsigned disk = sector % bench->n;
+        /* ISA-L rebuilds only the first m + 1 disks. */
+        bool recoverable = decode != isal_decode || disk <= bench->m;
+        if (bench->erased[sector] && recoverable)
+            memset(sector_at(bench, sector / bench->n, disk), 0, CODED_BYTES);
+    }
     decode(bench);
     must(memcmp(bench->stripe, sector_at(bench, 0, bench->n + 1), bytes), "a round trip");
 }
 
-/* From memory, each stripe is the next in a region far larger than the caches. */
-static void measure(struct bench *bench, uint8_t *memory, bool in_cache, double *best_rates)
+enum source {
+    FROM_CACHE, /* The same stripe is used every time. */
+    FROM_MEMORY /* Each stripe is the next one in a region far larger than the caches. */
+};
+
+/* Raises each contestant's entry in `best_rates` to its best rate, in GB/s. */
+static void measure(struct bench *bench, uint8_t *memory, enum source source, double *best_rates)
 {
     size_t stripe_bytes = (bench->n + 1 + bench->data_disks) * column_bytes(bench);
     size_t next = 0;
-    for (unsigned turn = 0; turn < TURNS; turn++) {
-        for (size_t i = 0; i < COUNT(contenders); i++) {
+    for (unsigned round = 0; round < ROUNDS; round++) {
+        for (size_t i = 0; i < COUNT(contestants); i++) {
             size_t bytes = 0;
             double start = cpu_seconds();
-            for (unsigned stripe = 0; stripe < TURN_STRIPES; stripe++) {
-                next = in_cache ? 0 : (next + 1) % (MEMORY_BYTES / stripe_bytes);
+            for (unsigned stripe = 0; stripe < STRIPES_PER_ROUND; stripe++) {
+                next = source == FROM_CACHE ? 0 : (next + 1) % (MEMORY_BYTES / stripe_bytes);
                 bench->stripe = memory + next * stripe_bytes;
-                bytes += contenders[i].run(bench);
+                bytes += contestants[i].run(bench);
             }
             double rate = (double)bytes / (cpu_seconds() - start) / 1e9;
-            best_rates[i] = rate > best_rates[i] ? rate : best_rates[i];
+            if (rate > best_rates[i])
+                best_rates[i] = rate;
         }
     }
 }
 
 static void print_rates(struct bench *bench, uint8_t *memory)
 {
-    double cached[COUNT(contenders)] = {0};
-    double streamed[COUNT(contenders)] = {0};
-    measure(bench, memory, true, cached);
-    measure(bench, memory, false, streamed);
+    double cached[COUNT(contestants)] = {0};
+    double streamed[COUNT(contestants)] = {0};
+    measure(bench, memory, FROM_CACHE, cached);
+    measure(bench, memory, FROM_MEMORY, streamed);
     printf("\nn=%u m=%u r=%u, kernel %s\n%-24s %20s %20s\n", bench->n, bench->m, bench->r,
            sd_code_kernel(bench->field), "GB/s of data, x ISA-L", "in cache", "from memory");
-    for (size_t i = 0; i < COUNT(contenders); i++)
+    for (size_t i = 0; i < COUNT(contestants); i++)
         if (cached[i] > 0)
-            printf("%-24s %12.1f %6.2fx %12.1f %6.2fx\n", contenders[i].name, cached[i],
-                   cached[i] / cached[contenders[i].peer], streamed[i],
-                   streamed[i] / streamed[contenders[i].peer]);
+            printf("%-24s %12.1f %6.2fx %12.1f %6.2fx\n", contestants[i].name, cached[i],
+                   cached[i] / cached[contestants[i].peer], streamed[i],
+                   streamed[i] / streamed[contestants[i].peer]);
+}
+
+static void keep_shortest(double *best_us, double seconds)
+{
+    if (seconds * 1e6 < *best_us)
+        *best_us = seconds * 1e6;
 }
 
 static void print_latencies(struct bench *bench, struct sd_params params)
 {
-    double best_us[3] = {1e9, 1e9, 1e9};
+    double code_us = 1e9, plan_us = 1e9, row_us = 1e9;
     uint8_t *const *sectors = sectors_of(bench);
-    for (unsigned turn = 0; turn < TURNS; turn++) {
+    for (unsigned round = 0; round < ROUNDS; round++) {
         struct sd_code *code;
         struct sd_plan *plan;
-        double times[4] = {cpu_seconds()};
+        double start = cpu_seconds();
         must(sd_code_new(&params, &code), "sd_code_new");
-        times[1] = cpu_seconds();
+        double code_made = cpu_seconds();
         must(sd_plan_new(code, bench->r, bench->erased, &plan), "sd_plan_new");
-        times[2] = cpu_seconds();
-        for (unsigned i = 0; i < TURN_STRIPES; i++)
-            must(sd_encode(code, 1, sectors, PAYLOAD_BYTES), "sd_encode");
-        times[3] = times[2] + (cpu_seconds() - times[2]) / TURN_STRIPES;
-        for (size_t i = 0; i < COUNT(best_us); i++)
-            if ((times[i + 1] - times[i]) * 1e6 < best_us[i])
-                best_us[i] = (times[i + 1] - times[i]) * 1e6;
+        double plan_made = cpu_seconds();
+        for (unsigned i = 0; i < STRIPES_PER_ROUND; i++)
+            must(sd_encode(code, 1, sectors, CODED_BYTES), "sd_encode");
+        double encoded = cpu_seconds();
+
+        keep_shortest(&code_us, code_made - start);
+        keep_shortest(&plan_us, plan_made - code_made);
+        keep_shortest(&row_us, (encoded - plan_made) / STRIPES_PER_ROUND);
         sd_plan_free(plan);
         sd_code_free(code);
     }
     printf("%s: new code %.0f us, new plan %.0f us, encode one row %.1f us\n",
-           params.p ? "ring" : "gf8", best_us[0], best_us[1], best_us[2]);
+           params.p ? "ring" : "gf8", code_us, plan_us, row_us);
 }
 
 int main(void)

@@ -42,7 +42,7 @@ static inline uint64_t scramble(uint64_t value)
     return value;
 }
 
-/* One MiB that does not compress. */
+/* Returns a static buffer of 1 MiB that does not compress. */
 static inline uint64_t *noise(void)
 {
     static _Alignas(BLOCK_BYTES) uint64_t words[MIB / sizeof(uint64_t)];
@@ -52,7 +52,7 @@ static inline uint64_t *noise(void)
     return words;
 }
 
-/* 7000 bytes on average. */
+/* Returns the size of the small file with this index. The sizes average 7000 bytes. */
 static inline size_t small_file_bytes(uint64_t index)
 {
     return 1000 + (size_t)(scramble(index) % (SMALL_FILE_MAX_BYTES - 1000));

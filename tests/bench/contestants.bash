@@ -3,7 +3,7 @@
 # NAME_create makes a filesystem of parity $parity over "${disks[@]}" and mounts it on $mnt.
 # NAME_settle returns once everything written is durable and redundant. NAME_lose takes the first
 # disk from an unmounted filesystem and mounts the rest, and NAME_rebuild replaces it with $spare.
-# A contestant sits out the rows that need a verb it lacks.
+# A contestant skips the rows that need a verb which it lacks.
 # shellcheck shell=bash disable=SC2154  # run.sh and rows.bash set the variables
 
 readonly IMAGE_SIZE=16G
@@ -60,7 +60,7 @@ btrfs_lose() {
 }
 btrfs_rebuild() { btrfs replace start -B -K 1 "${loops[-1]}" "$mnt"; }
 
-# The daemon gets its own socket, lock and pool list, so it cannot meet the machine's pools.
+# The daemon gets its own socket, lock and pool list, so it cannot touch any real ZFS pool.
 zfs_start() {
     zfs-fuse --no-daemon --no-kstat-mount &
     daemon=$!
@@ -83,7 +83,7 @@ zfs_mount() {
     zfs_start
     zpool import "${search[@]}" bench
 }
-# Only a new daemon has an empty cache.
+# The daemon is stopped as well, because that is the only way to empty its cache.
 zfs_unmount() {
     zpool export bench
     stop_daemon

@@ -1,25 +1,28 @@
 # growth.bash: the rows that have no peer. They record figures named "ROW: what (unit)".
 # shellcheck shell=bash disable=SC2154  # run.sh and rows.bash set the variables
 
+# daemon_mib FIELD: prints a memory figure from the daemon's /proc status, such as VmRSS, in MiB.
 daemon_mib() {
     awk -v key="$1:" '$1 == key { print $2 / 1024 }' "/proc/$daemon/status"
 }
 
-# Both places of each page count, once written. Room that is only set aside reads as zeros.
+# Prints the size of the metadata on one disk. Both places of a page count once they are written.
+# Space that is only preallocated reads as zeros, so the sparse copy leaves it out.
 metadata_bytes() {
     cp --sparse=always <(cat "${disks[0]}"/pages.*) "$work/pages"
     du --block-size=1 "$work/pages" | cut -f1
     rm "$work/pages"
 }
 
-# Timed through the command that users run, which returns once the mount works.
+# Times the command that users run, which returns once the mount works.
 time_mount() {
     timed 64 "$sdfs" mount "${disks[@]}" "$mnt"
     record "$1: mount (s)" "$seconds"
     "$sdfs" unmount "$mnt"
 }
 
-# finish_writing ROW AMOUNT UNIT EMPTY_BYTES
+# finish_writing ROW AMOUNT UNIT EMPTY_BYTES: records the memory, the metadata for each UNIT and the
+# time to mount, and leaves the pool mounted with empty caches.
 finish_writing() {
     record "$1: peak memory while writing (MiB)" "$(daemon_mib VmHWM)"
     unmount_and_evict
@@ -28,6 +31,8 @@ finish_writing() {
     sdfs_mount
 }
 
+# finish_reading ROW AMOUNT UNIT: records the time to scrub each UNIT, the memory and the
+# descriptors.
 finish_reading() {
     timed 256 sdfs_scrub
     record "$1: scrub (us a $3)" "$(calculate "$seconds * 1e6 / $2")"
@@ -61,7 +66,7 @@ grow_files() {
 
 count_names() { names=$(find "$mnt/flat" -mindepth 1 -maxdepth 1 -printf . | wc -c); }
 
-# All in one directory, made in no order.
+# Creates all the names in one directory, in random order.
 grow_names() {
     local row=$1 count=$2 names
     sdfs_create
@@ -77,7 +82,7 @@ grow_bytes() {
     local row=$1 mib=$(($2 * 1024)) empty_bytes part total=0
     sdfs_create
     empty_bytes=$(metadata_bytes)
-    # A GiB at a time: warmed memory goes cold again within seconds.
+    # Each GiB is timed alone, because the effect of `workload warm` lasts only a few seconds.
     for ((part = 0; part < $2; part++)); do
         timed 2560 "$workload" write "$mnt/$part" 1024
         total=$(calculate "$total + $seconds")

@@ -4,7 +4,7 @@ if isal.found()
     timeout: 300)
 endif
 
-# Run by run.sh, not by the test command.
+# tests/bench/run.sh runs these programs. They are not part of the test suite.
 executable('workload', 'workload.c', include_directories: top)
 executable('amplification', 'amplification.c', 'bench_pool.c',
   include_directories: top, dependencies: [fs_dep])

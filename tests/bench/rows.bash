@@ -7,12 +7,17 @@ readonly UPDATE_MIB=256 LATENCY_MIB=256
 
 record() { printf '%s\t%s\t%s\n' "$1" "$contestant" "$2" >>"$results"; }
 calculate() { awk "BEGIN { printf \"%.6g\", $1 }"; }
+# Converts MiB to MB.
 megabytes() { calculate "$1 * 1.048576"; }
-can() { declare -F "${contestant}_$1" >/dev/null; }
+
+# These test for, and call, one of the current contestant's functions in contestants.bash.
+has_verb() { declare -F "${contestant}_$1" >/dev/null; }
 verb() { "${contestant}_$1"; }
+
 disk_bytes() { du -s --block-size=1 "$work/disks" | cut -f1; }
 
-# timed MIB COMMAND...: sets $seconds, having just touched the memory that the command will use.
+# timed MIB COMMAND...: sets $seconds to the time that the command takes. It first touches the MIB
+# of memory that the command will use, for the reason given at `warm` in workload.c.
 timed() {
     "$workload" warm "$1"
     local start=$EPOCHREALTIME
@@ -20,7 +25,8 @@ timed() {
     seconds=$(calculate "$EPOCHREALTIME - $start")
 }
 
-# rate ROW AMOUNT MIB COMMAND...: runs the command, and records the amount a second if it is wanted.
+# rate ROW AMOUNT MIB COMMAND...: runs the command. If the row was asked for, it records AMOUNT
+# divided by the command's time. MIB is as for `timed`.
 rate() {
     if wanted "$1"; then
         timed "${@:3}"
@@ -30,6 +36,7 @@ rate() {
     fi
 }
 
+# Runs the command, and then waits until all that it wrote is durable and redundant.
 durably() {
     "$@"
     verb settle
@@ -47,7 +54,7 @@ remount() {
     verb mount
 }
 
-# A write fills both the page cache and the disks.
+# write_large ROW MIB: a write needs memory both for the page cache and for the disks.
 write_large() {
     rate "$1" "$(megabytes "$2")" $(($2 * 5 / 2)) durably "$workload" write "$mnt/large" "$2"
 }
@@ -64,11 +71,11 @@ group_large() {
         remount
         rate random-read $RANDOM_READS 256 "$workload" random-read "$mnt/large" $RANDOM_READS
     fi
-    if wanted scrub && can scrub; then
+    if wanted scrub && has_verb scrub; then
         remount
         rate scrub "$(megabytes "$size_mib")" 256 verb scrub
     fi
-    if wanted degraded-read rebuild && can lose; then
+    if wanted degraded-read rebuild && has_verb lose; then
         unmount_and_evict
         verb lose
         # SnapRAID cannot serve a file whose disk is gone.
@@ -109,7 +116,8 @@ group_small() {
     fi
 }
 
-# fsync is the whole barrier for all but SnapRAID, whose parity waits for a command.
+# Runs a command that ends with fsync. That makes the data redundant on every contestant but
+# SnapRAID, which computes its parity only when it is told to.
 protected() {
     "$@"
     [[ $contestant != snapraid ]] || verb settle
@@ -148,7 +156,8 @@ group_parity2() {
     read_large read-parity2 "$size_mib"
 }
 
-# latency ROW COMMAND...: cold 4 KiB reads, one at a time, for as long as the command runs.
+# latency ROW COMMAND...: records the 99th percentile of the time for an uncached 4 KiB read, while
+# the command runs.
 latency() {
     wanted "$1" || return 0
     local microseconds
@@ -173,7 +182,7 @@ punch_and_clean() {
 }
 
 group_latency() {
-    can clean || return 0
+    has_verb clean || return 0
     verb create
     "$workload" write "$mnt/large" $LATENCY_MIB
     durably "$workload" write "$mnt/holed" $LATENCY_MIB

@@ -14,7 +14,7 @@ usage: $0 [OPTION]...    (as root, with about 6 GiB of memory free; bytes-10g ne
                   files-*, names-* and bytes-*, and "all" is everything
   -c CONTESTANTS  with commas, of sdfs, btrfs, zfs, snapraid and plain; "peer" is the one that
                   each row is judged against (the default is sdfs,peer, with the rest in one run)
-  -n RUNS         runs of each, taken in turn (3)
+  -n RUNS         runs of each, interleaved (3)
   -d PLACE        the directory that holds the disks, or "tmpfs" (the default)
   -s MIB          the size of the large file (1024)
   -b BUILD        the build directory (build)
@@ -86,15 +86,19 @@ for row in ${rows//,/ }; do
     [[ -v known_rows[$row] ]] || refuse "no row is called '$row'; see -h"
 done
 for contestant in ${contestants//,/ }; do
-    [[ $contestant == peer ]] || can create || refuse "no contestant is called '$contestant'; see -h"
+    [[ $contestant == peer ]] || has_verb create ||
+        refuse "no contestant is called '$contestant'; see -h"
 done
 
+# wanted ROW...: succeeds if any of these rows was asked for.
 wanted() {
     local row
     for row; do [[ ! -v chosen_rows[$row] ]] || return 0; done
     return 1
 }
 
+# Succeeds if $contestant is to be measured in this $run of this $group. Only sdfs takes part in a
+# group that has no peer. Without -c, every contestant takes part in the first run.
 takes_part() {
     local peers=${group_peers[$group]}, entered=${contestants:-sdfs,peer}
     if [[ $peers == ,-, ]]; then

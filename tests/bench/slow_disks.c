@@ -1,4 +1,5 @@
-/* slow_disks.c: measures how well a pool uses disks that seek, from one thread below FUSE. */
+/* slow_disks.c: measures how well a pool uses disks that seek. One thread calls the filesystem
+ * directly, without FUSE, on the simulated disks of slow_host.h. */
 #include <stdio.h>
 #include <string.h>
 
@@ -12,7 +13,7 @@ enum {
     TREE_FILES = 5000
 };
 
-static void print_share(const char *what, double start, int data_disks)
+static void print_sequential_figures(const char *what, double start, int data_disks)
 {
     double bytes_per_second = (double)(LARGE_MIB * MIB) / (now_seconds() - start);
     printf("sequential %s (%% of the data disks' speed)\t%.1f\n", what,
@@ -26,13 +27,14 @@ static void write_large(struct pool *pool, int data_disks)
     slow_host_take_totals();
     double start = now_seconds();
     bench_fill(pool, inode, LARGE_MIB);
-    print_share("write", start, data_disks);
+    print_sequential_figures("write", start, data_disks);
 }
 
 static void read_checked(struct pool *pool, uint64_t inode, uint64_t offset, size_t length)
 {
     static char bytes[MIB];
-    if (must(tree_read(pool, inode, offset, bytes, length), "read") != (int64_t)length ||
+    int64_t count = must(tree_read(pool, inode, offset, bytes, length), "read");
+    if (count != (int64_t)length ||
         memcmp(bytes, (const char *)noise() + offset % MIB, length) != 0)
         errx(1, "a read returned the wrong bytes");
 }
@@ -44,7 +46,7 @@ static void read_large(struct pool *pool, int data_disks)
     double start = now_seconds();
     for (uint64_t i = 0; i < LARGE_MIB; i++)
         read_checked(pool, inode, i * MIB, MIB);
-    print_share("read", start, data_disks);
+    print_sequential_figures("read", start, data_disks);
 }
 
 /* If the disks are waited for in parallel, an fsync takes as long as the busiest of them. */
@@ -82,21 +84,16 @@ static void read_small(struct pool *pool)
     printf("random 4 KiB read (ms)\t%.1f\n", seconds * 1e3 / SMALL_READS);
 }
 
-static void visit_tree(struct pool *pool, bool writing)
+static void write_tree(struct pool *pool)
 {
     uint64_t folder = 0;
     for (unsigned i = 0; i < TREE_FILES; i++) {
         char name[16];
         sprintf(name, "%u", i);
         if (i % FILES_PER_FOLDER == 0)
-            folder = writing ? bench_make(pool, TOP_DIRECTORY, name, S_IFDIR)
-                             : bench_find(pool, TOP_DIRECTORY, name);
-        size_t length = small_file_bytes(i);
-        if (writing)
-            must(tree_write(pool, bench_make(pool, folder, name, S_IFREG), 0, noise(), length),
-                 "write");
-        else
-            read_checked(pool, bench_find(pool, folder, name), 0, length);
+            folder = bench_make(pool, TOP_DIRECTORY, name, S_IFDIR);
+        uint64_t inode = bench_make(pool, folder, name, S_IFREG);
+        must(tree_write(pool, inode, 0, noise(), small_file_bytes(i)), "write");
     }
 }
 
@@ -104,7 +101,15 @@ static void read_tree(struct pool *pool)
 {
     slow_host_take_totals();
     double start = now_seconds();
-    visit_tree(pool, false);
+    uint64_t folder = 0;
+    for (unsigned i = 0; i < TREE_FILES; i++) {
+        char name[16];
+        sprintf(name, "%u", i);
+        if (i % FILES_PER_FOLDER == 0)
+            folder = bench_find(pool, TOP_DIRECTORY, name);
+        uint64_t inode = bench_find(pool, folder, name);
+        read_checked(pool, inode, 0, small_file_bytes(i));
+    }
     printf("small files read in order (files a second)\t%.0f\n",
            TREE_FILES / (now_seconds() - start));
     printf("small files read in order (seeks a file)\t%.3f\n",
@@ -122,7 +127,7 @@ int main(int argc, char **argv)
     struct pool *pool = bench_create(&host, paths, path_count);
     write_large(pool, data_disks);
     append_and_sync(pool);
-    visit_tree(pool, true);
+    write_tree(pool);
     must(pool_close(pool), "close");
 
     /* Each kind of reading starts with empty caches. */

@@ -21,7 +21,7 @@ struct slow_disk {
 
 struct slow_file {
     struct slow_disk *disk;
-    uint64_t name_hash; /* of the whole path, so that it outlives the handle */
+    uint64_t name_hash; /* Identifies the file by its path, even after it is opened again. */
     bool holds_data;
 };
 
@@ -38,32 +38,36 @@ static void sleep_until(double when)
         continue;
 }
 
-enum motion {
+enum operation {
     READING,
     WRITING,
     FLUSHING
 };
 
-/* Books the head, and returns when it will have finished. */
-static double occupy(int handle, enum motion motion, uint64_t offset, size_t length)
+/* Queues an operation behind the disk's earlier ones, and returns the time at which it will end. */
+static double schedule_operation(int handle, enum operation operation, uint64_t offset,
+                                 size_t length)
 {
     pthread_mutex_lock(&lock);
     const struct slow_file *file = &files[handle];
     struct slow_disk *disk = file->disk;
     double seconds = SLOW_SEEK_SECONDS;
-    if (motion != FLUSHING && disk->head_file == file->name_hash && offset >= disk->head_offset)
+    if (operation != FLUSHING && disk->head_file == file->name_hash && offset >= disk->head_offset)
         seconds = (double)(offset - disk->head_offset) / SLOW_BYTES_PER_SECOND;
     if (seconds >= SLOW_SEEK_SECONDS) {
         seconds = SLOW_SEEK_SECONDS;
         disk->seeks++;
     }
     seconds += (double)length / SLOW_BYTES_PER_SECOND;
-    disk->head_file = motion == FLUSHING ? 0 : file->name_hash;
+    disk->head_file = operation == FLUSHING ? 0 : file->name_hash;
     disk->head_offset = offset + length;
-    disk->data_read |= motion == READING && file->holds_data;
+    if (operation == READING && file->holds_data)
+        disk->data_read = true;
     disk->busy_seconds += seconds;
     double now = now_seconds();
-    double done = disk->idle_at = (disk->idle_at > now ? disk->idle_at : now) + seconds;
+    double start = disk->idle_at > now ? disk->idle_at : now;
+    double done = start + seconds;
+    disk->idle_at = done;
     pthread_mutex_unlock(&lock);
     return done;
 }
@@ -95,8 +99,9 @@ static int slow_open(void *context, int directory, const char *name, int flags)
     if (handle >= MAX_HANDLES)
         errx(1, "too many open files");
     pthread_mutex_lock(&lock);
-    files[handle] = (struct slow_file){files[directory].disk, XXH3_64bits(name, strlen(name)),
-                                       !strncmp(name, "data/", 5)};
+    files[handle] = (struct slow_file){.disk = files[directory].disk,
+                                       .name_hash = XXH3_64bits(name, strlen(name)),
+                                       .holds_data = strncmp(name, "data/", 5) == 0};
     pthread_mutex_unlock(&lock);
     return handle;
 }
@@ -106,7 +111,7 @@ static ssize_t slow_read(void *context, int file, void *bytes, size_t length, ui
 {
     if (cached_only)
         return -EAGAIN;
-    double done = occupy(file, READING, offset, length);
+    double done = schedule_operation(file, READING, offset, length);
     ssize_t result = host_posix.read(context, file, bytes, length, offset, false);
     sleep_until(done);
     return result;
@@ -115,7 +120,7 @@ static ssize_t slow_read(void *context, int file, void *bytes, size_t length, ui
 static ssize_t slow_write(void *context, int file, const void *bytes, size_t length,
                           uint64_t offset)
 {
-    double done = occupy(file, WRITING, offset, length);
+    double done = schedule_operation(file, WRITING, offset, length);
     ssize_t result = host_posix.write(context, file, bytes, length, offset);
     sleep_until(done);
     return result;
@@ -123,13 +128,13 @@ static ssize_t slow_write(void *context, int file, const void *bytes, size_t len
 
 static int slow_flush(void *context, int file)
 {
-    sleep_until(occupy(file, FLUSHING, 0, 0));
+    sleep_until(schedule_operation(file, FLUSHING, 0, 0));
     return host_posix.flush(context, file);
 }
 
 static int slow_flush_folder(void *context, int directory, const char *name)
 {
-    sleep_until(occupy(directory, FLUSHING, 0, 0));
+    sleep_until(schedule_operation(directory, FLUSHING, 0, 0));
     return host_posix.flush_folder(context, directory, name);
 }
 
@@ -156,10 +161,13 @@ static double last_idle_at(void)
 
 struct slow_totals slow_host_take_totals(void)
 {
-    /* The margin lets a queue start its next call. */
+    /* A disk counts as idle only after this margin, in which its queue may start another call. */
     const double margin_seconds = 0.002;
     pthread_mutex_lock(&lock);
-    for (double until; (until = last_idle_at() + margin_seconds) > now_seconds();) {
+    for (;;) {
+        double until = last_idle_at() + margin_seconds;
+        if (until <= now_seconds())
+            break;
         pthread_mutex_unlock(&lock);
         sleep_until(until);
         pthread_mutex_lock(&lock);

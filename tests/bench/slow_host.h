@@ -1,9 +1,9 @@
-/* slow_host.h: the real machine, with each directory as slow as a disk that seeks.
+/* slow_host.h: a host that makes real system calls, but is as slow as disks that seek.
  *
  * A disk has one head and no cache. A read or write costs its bytes at 150 MB/s, and 8 ms more
  * unless it starts where the last one ended; a short gap ahead in the same file is passed over at
- * reading speed. A flush costs a seek and moves the head away. Calls on names are free: the flush
- * pays for them. */
+ * reading speed. A flush costs a seek and moves the head away. Calls that create, rename or
+ * remove files cost nothing, because the flush after them stands for their cost. */
 #pragma once
 #include "fs/disk/host.h"
 
@@ -14,8 +14,9 @@ struct host slow_host(void);
 
 struct slow_totals {
     uint64_t seeks;
-    unsigned disks_read;                  /* for file data */
-    double busy_seconds, busiest_seconds; /* of all disks together, and of one */
+    unsigned disks_read;    /* Counts the disks from which file data was read. */
+    double busy_seconds;    /* Adds up the time for which each disk was busy. */
+    double busiest_seconds; /* Counts only the disk that was busy for longest. */
 };
 
 /* Waits for the disks to fall idle, and returns what they did since the last call. */

@@ -1,4 +1,5 @@
-/* workload.c: the work that the benchmark gives to every filesystem, one step a run. */
+/* workload.c: does the work that the benchmark gives to every filesystem. Each invocation performs
+ * one of the steps that its usage message lists. */
 #include <fcntl.h>
 #include <ftw.h>
 #include <inttypes.h>
@@ -14,7 +15,7 @@
 
 enum {
     BLOCK_WORDS = BLOCK_BYTES / sizeof(uint64_t),
-    FOLDERS_PER_SHELF = 100
+    FOLDERS_PER_GROUP = 100
 };
 
 static int open_file(const char *path, int flags)
@@ -75,9 +76,9 @@ static void read_blocks(int file, uint64_t first, size_t length)
 }
 
 /* The multiplier is a prime above any block count, so no block comes twice in one round. */
-static uint64_t scattered_block(uint64_t turn, uint64_t blocks)
+static uint64_t scattered_block(uint64_t index, uint64_t blocks)
 {
-    return turn % blocks * 2654435761U % blocks;
+    return index % blocks * 2654435761U % blocks;
 }
 
 static void write_large(const char *path, uint64_t mib)
@@ -126,11 +127,12 @@ static void append_and_sync(const char *path, uint64_t count)
     close_file(file);
 }
 
-/* Overwrites and cold reads of every size, with frequent commits. */
+/* Makes overwrites and uncached reads of every size up to 1 MiB, with frequent commits. */
 static void churn(const char *path, uint64_t count)
 {
     int file = open_file(path, O_RDWR | O_DIRECT);
-    uint64_t blocks = count_blocks(file), most_blocks = MIB / BLOCK_BYTES;
+    uint64_t blocks = count_blocks(file);
+    uint64_t most_blocks = MIB / BLOCK_BYTES;
     if (blocks <= most_blocks)
         errx(1, "%s must be longer than 1 MiB", path);
     for (uint64_t i = 0; i < count; i++) {
@@ -143,6 +145,7 @@ static void churn(const char *path, uint64_t count)
     close_file(file);
 }
 
+/* Punches a hole in the first half of every MiB, which leaves work for a cleaner. */
 static void punch_half(const char *path, uint64_t mib)
 {
     int file = open_file(path, O_WRONLY);
@@ -159,7 +162,7 @@ static void make_folder(const char *path)
         err(1, "%s", path);
 }
 
-/* Makes TOP/shelf/folder/file and prints the bytes written. */
+/* Makes files named TOP/group/folder/file, and prints the bytes written. */
 static void make_files(const char *top, uint64_t count, size_t (*size_of)(uint64_t))
 {
     make_folder(top);
@@ -169,8 +172,8 @@ static void make_files(const char *top, uint64_t count, size_t (*size_of)(uint64
     for (uint64_t i = 0; i < count; i++) {
         uint64_t folder = i / FILES_PER_FOLDER;
         char path[80];
-        int length = sprintf(path, "%" PRIu64, folder / FOLDERS_PER_SHELF);
-        if (i % (FILES_PER_FOLDER * FOLDERS_PER_SHELF) == 0)
+        int length = sprintf(path, "%" PRIu64, folder / FOLDERS_PER_GROUP);
+        if (i % (FILES_PER_FOLDER * FOLDERS_PER_GROUP) == 0)
             make_folder(path);
         length += sprintf(path + length, "/%" PRIu64, folder);
         if (i % FILES_PER_FOLDER == 0)
@@ -218,6 +221,8 @@ static int compare_doubles(const void *left, const void *right)
     return (a > b) - (a < b);
 }
 
+/* Times uncached reads of one block until standard input has data or is closed. Then it prints the
+ * given percentile, in microseconds. */
 static void print_read_latency(const char *path, uint64_t percentile)
 {
     static double microseconds[1 << 22];
@@ -226,15 +231,18 @@ static void print_read_latency(const char *path, uint64_t percentile)
     advise(file, POSIX_FADV_RANDOM);
     size_t count = 0;
     struct pollfd input = {.fd = STDIN_FILENO, .events = POLLIN};
-    for (int ended = 0; !ended && count < sizeof microseconds / sizeof *microseconds; count++) {
+    while (count < sizeof microseconds / sizeof *microseconds) {
         if (count && count % blocks == 0)
             advise(file, POSIX_FADV_DONTNEED);
         double start = now_seconds();
         read_blocks(file, scattered_block(count, blocks), BLOCK_BYTES);
         microseconds[count] = (now_seconds() - start) * 1e6;
-        ended = poll(&input, 1, 0);
-        if (ended < 0)
+        count++;
+        int ready = poll(&input, 1, 0);
+        if (ready < 0)
             err(1, "poll");
+        if (ready > 0)
+            break;
     }
     close_file(file);
     qsort(microseconds, count, sizeof *microseconds, compare_doubles);
@@ -258,7 +266,8 @@ static void evict(const char *top)
         err(1, "%s", top);
 }
 
-/* A virtual machine hands freed memory back to its host, and then pays dearly to touch it. */
+/* Touches this much memory and frees it. A virtual machine returns free memory to its host, and the
+ * next use of that memory is slow. This keeps that cost out of the measurement that follows. */
 static void warm(uint64_t mib)
 {
     size_t length = (size_t)(mib * MIB);
@@ -287,7 +296,8 @@ static const struct {
     {"small-files", "FOLDER COUNT", make_small_files},
     {"tiny-files", "FOLDER COUNT", make_tiny_files},
     {"flat-folder", "FOLDER COUNT", make_flat_folder},
-    {"latency", "FILE PERCENTILE  (reads until standard input stirs)", print_read_latency},
+    {"latency", "FILE PERCENTILE  (reads until standard input has data or ends)",
+     print_read_latency},
 };
 enum {
     STEP_COUNT = sizeof steps / sizeof *steps
@@ -295,16 +305,16 @@ enum {
 
 int main(int argc, char **argv)
 {
-    if (argc == 3 && !strcmp(argv[1], "warm")) {
+    if (argc == 3 && strcmp(argv[1], "warm") == 0) {
         warm(parse_number(argv[2]));
         return 0;
     }
-    if (argc == 3 && !strcmp(argv[1], "evict")) {
+    if (argc == 3 && strcmp(argv[1], "evict") == 0) {
         evict(argv[2]);
         return 0;
     }
     for (size_t i = 0; argc == 4 && i < STEP_COUNT; i++)
-        if (!strcmp(argv[1], steps[i].name)) {
+        if (strcmp(argv[1], steps[i].name) == 0) {
             steps[i].run(argv[2], parse_number(argv[3]));
             return 0;
         }
