@@ -19,7 +19,8 @@ static inline struct posix_acl_xattr_entry acl_entry(uint16_t tag, unsigned righ
     return (struct posix_acl_xattr_entry){htole16(tag), htole16(rights & 7), htole32(id)};
 }
 
-/* `mode` gives the owner, the mask and the others. The file's group may read. */
+/* Returns an ACL that gives `rights` to `user`. The rights of the owner, the mask and others come
+ * from `mode`. The file's group may read. */
 static inline struct acl acl_with_user(mode_t mode, uid_t user, unsigned rights)
 {
     const uint32_t none = (uint32_t)ACL_UNDEFINED_ID;

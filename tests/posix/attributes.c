@@ -1,4 +1,4 @@
-/* attributes.c: times and extended attributes, inside a mount. */
+/* attributes.c: tests timestamps and extended attributes inside a mount. */
 #include <sys/mman.h>
 #include <sys/xattr.h>
 
@@ -38,8 +38,9 @@ enum {
     BOTH = CTIME | MTIME
 };
 
-/* Waits for the coarsest kernel clock to move on, too. */
-static struct stat aged(const char *path)
+/* Sets the file's times far back, and returns its status. It also waits for a tick of the coarsest
+ * kernel clock, so that the next change gets a new ctime. */
+static struct stat backdate(const char *path)
 {
     const struct timespec long_ago = {1000, 0};
     set_times(path, long_ago, long_ago);
@@ -47,16 +48,22 @@ static struct stat aged(const char *path)
     return status_of(path);
 }
 
+/* Returns a mask of CTIME and MTIME, for the times that differ from those in `before`. */
 static int times_moved(struct stat before, const char *path)
 {
     struct stat after = status_of(path);
-    return (same_time(before.st_ctim, after.st_ctim) ? 0 : CTIME) |
-           (same_time(before.st_mtim, after.st_mtim) ? 0 : MTIME);
+    int moved = 0;
+    if (!same_time(before.st_ctim, after.st_ctim))
+        moved |= CTIME;
+    if (!same_time(before.st_mtim, after.st_mtim))
+        moved |= MTIME;
+    return moved;
 }
 
+/* Asserts that `call` succeeds, and changes exactly these times of `path`. */
 #define ASSERT_MOVES(times, path, call)                                                            \
     do {                                                                                           \
-        struct stat before = aged(path);                                                           \
+        struct stat before = backdate(path);                                                       \
         OK(call);                                                                                  \
         assert_int_equal(times_moved(before, path), times);                                        \
     } while (0)
@@ -66,7 +73,8 @@ static void each_change_to_a_file_moves_the_right_times(void **state)
     (void)state;
     char byte = 0;
     make_file("source", "text");
-    int file = open_file("file", O_RDWR | O_CREAT), source = open_file("source", O_RDONLY);
+    int file = open_file("file", O_RDWR | O_CREAT);
+    int source = open_file("source", O_RDONLY);
     ASSERT_MOVES(BOTH, "file", write(file, "text", 4));
     ASSERT_MOVES(0, "file", pread(file, &byte, 1, 0));
     ASSERT_MOVES(0, "file", fsync(file));
@@ -98,14 +106,14 @@ static void each_change_of_names_moves_the_directorys_times(void **state)
     ASSERT_MOVES(BOTH, ".", rmdir("folder"));
 }
 
-/* Or a backup that goes by mtime would pass the file over. */
+/* Otherwise a backup program that compares mtimes would skip the file. */
 static void writing_through_a_mapping_moves_mtime(void **state)
 {
     (void)state;
     make_file("file", "text");
     char *bytes = mmap(NULL, 4, PROT_WRITE, MAP_SHARED, open_file("file", O_RDWR), 0);
     assert_ptr_not_equal(bytes, MAP_FAILED);
-    struct stat before = aged("file");
+    struct stat before = backdate("file");
     bytes[0] = 'n';
     OK(msync(bytes, 4, MS_SYNC));
     OK(munmap(bytes, 4));

@@ -1,4 +1,4 @@
-/* cases.c: what the cmocka programs that run inside a mount share. */
+/* cases.c: the fixtures and assertions of the cmocka programs that run inside a mount. */
 #include "tests/posix/cases.h"
 
 #include <grp.h>
@@ -6,6 +6,7 @@
 #include <sys/wait.h>
 
 enum {
+    /* The descriptors below this one belong to bats and to driver.c. */
     FIRST_CASE_DESCRIPTOR = 7
 };
 
@@ -14,15 +15,25 @@ int case_setup(void **state)
     (void)state;
     char name[] = "case-XXXXXX";
     umask(0);
-    return setgroups(0, NULL) || !mkdtemp(name) || chmod(name, 0777) || chdir(name);
+    if (setgroups(0, NULL) < 0)
+        return -1;
+    if (!mkdtemp(name))
+        return -1;
+    if (chmod(name, 0777) < 0)
+        return -1;
+    return chdir(name);
 }
 
-/* What a case leaves open would keep the next one from remounting. */
 int case_teardown(void **state)
 {
     (void)state;
+    /* A file that this case left open would keep the next case from remounting. */
     closefrom(FIRST_CASE_DESCRIPTOR);
-    return seteuid(0) || setegid(0) || chdir("..");
+    if (seteuid(0) < 0)
+        return -1;
+    if (setegid(0) < 0)
+        return -1;
+    return chdir("..");
 }
 
 int64_t case_check(int64_t result, int error, const char *call, const char *file, int line)
@@ -71,13 +82,13 @@ void assert_holds(const char *path, const char *text)
     OK(close(file));
 }
 
-/* Aligned, so that it serves O_DIRECT too. */
+/* The buffer is aligned so that it also works with O_DIRECT. */
 static _Alignas(SECTOR_BYTES) char buffer[MIB];
 
 void assert_filled(int file, off_t offset, size_t length, char value)
 {
-    for (size_t done = 0, step; done < length; done += step) {
-        step = length - done < MIB ? length - done : MIB;
+    for (size_t done = 0; done < length; done += MIB) {
+        size_t step = length - done < MIB ? length - done : MIB;
         assert_int_equal(OK(pread(file, buffer, step, offset + (off_t)done)), step);
         for (size_t i = 0; i < step; i++)
             if (buffer[i] != value)
@@ -88,8 +99,8 @@ void assert_filled(int file, off_t offset, size_t length, char value)
 
 void fill(int file, off_t offset, size_t length, char value)
 {
-    for (size_t done = 0, step; done < length; done += step) {
-        step = length - done < MIB ? length - done : MIB;
+    for (size_t done = 0; done < length; done += MIB) {
+        size_t step = length - done < MIB ? length - done : MIB;
         memset(buffer, value, step);
         assert_int_equal(OK(pwrite(file, buffer, step, offset + (off_t)done)), step);
     }
@@ -99,6 +110,7 @@ struct stat status_of(const char *path)
 {
     struct statx fresh;
     struct stat status;
+    /* The forced statx refreshes the kernel's cache, from which lstat then answers. */
     OK(statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW | AT_STATX_FORCE_SYNC, STATX_BASIC_STATS, &fresh));
     OK(lstat(path, &status));
     return status;
@@ -113,9 +125,11 @@ uint64_t free_bytes(void)
 
 void in_processes(int count, bool (*work)(int index))
 {
-    for (int i = 0; i < count; i++)
-        if (OK(fork()) == 0)
-            _exit(!work(i));
+    for (int i = 0; i < count; i++) {
+        pid_t child = (pid_t)OK(fork());
+        if (child == 0)
+            _exit(work(i) ? EXIT_SUCCESS : EXIT_FAILURE);
+    }
     for (int i = 0; i < count; i++) {
         int status = 0;
         OK(wait(&status));

@@ -1,4 +1,5 @@
-/* contents.c: the many ways to read and write a file, inside a mount. */
+/* contents.c: tests the ways to read and write a file inside a mount: mappings, appends, direct
+ * and synchronous calls, locks, holes and copies. */
 #include <sys/file.h>
 #include <sys/mman.h>
 
@@ -10,6 +11,8 @@ enum {
     RECORD_BYTES = 1001,
     PAGE = 4096
 };
+
+/* This is MIB with the type of a file offset. */
 static const off_t mib = MIB;
 
 static char *map(int file, size_t length)
@@ -30,7 +33,8 @@ static void shared_mapping_agrees_with_read_and_write(void **state)
     fill(file, 5000, 5000, 'w');
     assert_int_equal(bytes[9999], 'w');
     OK(close(file));
-    /* These reach the daemon after the file was closed, and the tail of the page must not. */
+    /* These bytes get to the daemon after the file was closed. The part of the page that lies past
+     * the end of the file must not be stored. */
     memset(bytes + MIB, 'z', PAGE);
     OK(munmap(bytes, MIB + 100));
     remount();
@@ -76,7 +80,7 @@ static bool append_records(int writer)
     for (int i = 0; i < RECORDS; i++)
         if (write(file, record, sizeof record) != sizeof record)
             return false;
-    return !close(file);
+    return close(file) == 0;
 }
 
 static void appends_of_several_writers_stay_whole(void **state)
@@ -86,7 +90,8 @@ static void appends_of_several_writers_stay_whole(void **state)
     in_processes(WRITERS, append_records);
     remount();
     assert_int_equal(status_of("log").st_size, WRITERS * RECORDS * RECORD_BYTES);
-    int file = open_file("log", O_RDONLY), counts[WRITERS] = {0};
+    int file = open_file("log", O_RDONLY);
+    int counts[WRITERS] = {0};
     for (off_t i = 0; i < WRITERS * RECORDS; i++) {
         char letter = 0;
         OK(pread(file, &letter, 1, i * RECORD_BYTES));
@@ -101,8 +106,8 @@ static void appends_of_several_writers_stay_whole(void **state)
 static void direct_and_buffered_calls_see_each_other(void **state)
 {
     (void)state;
-    int buffered = open_file("file", O_RDWR | O_CREAT),
-        direct = open_file("file", O_RDWR | O_DIRECT);
+    int buffered = open_file("file", O_RDWR | O_CREAT);
+    int direct = open_file("file", O_RDWR | O_DIRECT);
     fill(buffered, 0, 3 * MIB, 'b');
     assert_filled(direct, 0, 3 * MIB, 'b');
     fill(direct, PAGE, 2 * MIB, 'd');
@@ -114,7 +119,8 @@ static void direct_and_buffered_calls_see_each_other(void **state)
 static void locks_keep_others_out_until_released(void **state)
 {
     (void)state;
-    int first = open_file("file", O_RDWR | O_CREAT), second = open_file("file", O_RDWR);
+    int first = open_file("file", O_RDWR | O_CREAT);
+    int second = open_file("file", O_RDWR);
     OK(flock(first, LOCK_EX));
     REFUSED(flock(second, LOCK_SH | LOCK_NB), EWOULDBLOCK);
     struct flock held = {.l_type = F_WRLCK, .l_len = 10};
@@ -127,7 +133,8 @@ static void locks_keep_others_out_until_released(void **state)
     OK(fcntl(second, F_OFD_SETLK, &held));
 }
 
-static void assert_two_islands(int file)
+/* Asserts that the file "sparse" has data only from 1 to 3 MiB and from 5 to 6 MiB. */
+static void assert_two_data_ranges(int file)
 {
     assert_int_equal(OK(lseek(file, 0, SEEK_HOLE)), 0);
     assert_int_equal(OK(lseek(file, 0, SEEK_DATA)), mib);
@@ -147,18 +154,19 @@ static void seeking_and_block_counts_show_the_holes(void **state)
     fill(file, 5 * mib, MIB, 'b');
     fill(file, mib + PAGE, MIB, 'c');
     OK(ftruncate(file, 8 * mib));
-    assert_two_islands(file);
+    assert_two_data_ranges(file);
     OK(close(file));
     remount();
-    assert_two_islands(open_file("sparse", O_RDONLY));
+    assert_two_data_ranges(open_file("sparse", O_RDONLY));
 }
 
-/* cp and tar take SEEK_DATA's word, and would leave these bytes out. */
+/* cp and tar trust SEEK_DATA, so they would not copy bytes that it reports as a hole. */
 static void seeking_finds_data_that_is_only_in_a_mapping(void **state)
 {
     (void)state;
     /* Both are opened first, since any close would write the page out. */
-    int file = open_file("mapped", O_RDWR | O_CREAT), reader = open_file("mapped", O_RDONLY);
+    int file = open_file("mapped", O_RDWR | O_CREAT);
+    int reader = open_file("mapped", O_RDONLY);
     OK(ftruncate(file, 2 * mib));
     char *bytes = map(file, 2 * MIB);
     bytes[MIB] = 'm';
@@ -167,12 +175,13 @@ static void seeking_finds_data_that_is_only_in_a_mapping(void **state)
     assert_in_range(OK(data), 0, mib);
 }
 
-/* Writes through a mapping, and asserts that seeking calls that byte data. */
+/* Writes a byte through a mapping, and asserts that lseek reports that byte as data. */
 static void assert_mapped_byte_is_data(int file, off_t offset)
 {
     char *bytes = map(file, (size_t)offset + 1);
     bytes[offset] = 'm';
-    off_t data = lseek(file, offset, SEEK_DATA), hole = lseek(file, offset, SEEK_HOLE);
+    off_t data = lseek(file, offset, SEEK_DATA);
+    off_t hole = lseek(file, offset, SEEK_HOLE);
     OK(munmap(bytes, (size_t)offset + 1));
     assert_int_equal(data, offset);
     assert_true(hole > offset);
@@ -196,7 +205,7 @@ static void seeking_finds_mapped_data_in_a_page_that_was_punched_in_halves(void 
     assert_mapped_byte_is_data(file, mib);
 }
 
-static void direct_reads_hide_no_hole_but_a_mapping_of_their_descriptor_counts(void **state)
+static void direct_descriptor_shows_holes_after_reads_and_data_after_mapped_writes(void **state)
 {
     (void)state;
     int file = open_file("file", O_RDWR | O_CREAT | O_DIRECT);
@@ -250,7 +259,8 @@ static void truncated_bytes_never_come_back(void **state)
 static void copied_range_is_independent_of_its_source(void **state)
 {
     (void)state;
-    int source = open_file("source", O_RDWR | O_CREAT), copy = open_file("copy", O_RDWR | O_CREAT);
+    int source = open_file("source", O_RDWR | O_CREAT);
+    int copy = open_file("copy", O_RDWR | O_CREAT);
     fill(source, 0, MIB, 'a');
     fill(source, 2 * mib, MIB, 'b');
     fill(copy, 0, 2 * MIB, 'c');
@@ -283,7 +293,7 @@ int main(void)
         CASE(seeking_finds_data_that_is_only_in_a_mapping),
         CASE(seeking_finds_mapped_data_in_a_hole_that_was_cached_earlier),
         CASE(seeking_finds_mapped_data_in_a_page_that_was_punched_in_halves),
-        CASE(direct_reads_hide_no_hole_but_a_mapping_of_their_descriptor_counts),
+        CASE(direct_descriptor_shows_holes_after_reads_and_data_after_mapped_writes),
         CASE(fallocate_extends_punches_and_zeroes),
         CASE(truncated_bytes_never_come_back),
         CASE(copied_range_is_independent_of_its_source),

@@ -1,16 +1,25 @@
-/* describe.h: writes out a tree as text, so that two can be compared. Failure ends the program. */
+/* describe.h: writes a directory tree out as text, so that two trees can be compared. Any failure
+ * ends the program. */
 #pragma once
-#include <stdbool.h>
 #include <stdio.h>
 #include <sys/stat.h>
 
-/* Times that a test sets lie below this. Later ones came from the clock, and are all shown alike.
- */
+/* A test only sets times before this one. A later time came from the clock, and so differs
+ * between filesystems. */
 enum {
     CLOCK_TIMES_START = 1000000000
 };
 
-/* `exact` adds what only the same filesystem can repeat: inode numbers, blocks and clock times. */
-void describe_status(FILE *out, const struct stat *status, bool exact);
-/* One line for each name at or below `path`, with its attributes and a hash of its contents. */
-void describe_tree(FILE *out, const char *path, bool exact);
+enum detail {
+    /* Shows only what any two correct filesystems agree on. */
+    DETAIL_PORTABLE,
+    /* Adds inode numbers, block counts, the sizes of directories and times from the clock. */
+    DETAIL_EXACT
+};
+
+/* Writes the fields of `status`, with no newline. */
+void describe_status(FILE *out, const struct stat *status, enum detail detail);
+
+/* Writes a line for each name at or below `path`, with its attributes and a hash of
+ * its contents. */
+void describe_tree(FILE *out, const char *path, enum detail detail);

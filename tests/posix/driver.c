@@ -7,18 +7,25 @@
 #include <unistd.h>
 
 enum {
-    REQUESTS = 5,
-    ANSWERS = 6
+    REQUEST_DESCRIPTOR = 5,
+    ANSWER_DESCRIPTOR = 6
 };
 
 static void request(const char *action)
 {
-    char directory[PATH_MAX], answer = 0;
-    if (!getcwd(directory, sizeof directory) || chdir("/"))
+    /* A working directory inside the mount would keep it busy. */
+    char directory[PATH_MAX];
+    if (!getcwd(directory, sizeof directory))
+        err(1, "getcwd");
+    if (chdir("/") < 0)
         err(1, "leaving the mount");
-    if (dprintf(REQUESTS, "%s\n", action) < 0 || read(ANSWERS, &answer, 1) != 1)
+
+    char answer = 0;
+    if (dprintf(REQUEST_DESCRIPTOR, "%s\n", action) < 0)
+        errx(1, "cannot ask for a %s: run this program through tests/run.sh", action);
+    if (read(ANSWER_DESCRIPTOR, &answer, 1) != 1)
         errx(1, "no %s: run this program through tests/run.sh", action);
-    if (chdir(directory))
+    if (chdir(directory) < 0)
         err(1, "%s", directory);
 }
 

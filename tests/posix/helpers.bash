@@ -3,13 +3,13 @@
 
 load ../mount/helpers
 
-# drive OPTIONS PROGRAM...: runs it in MNT and serves its requests (see driver.h), mounting again
-# with these options.
-drive() {
+# run_in_mount OPTIONS PROGRAM...: runs the program in MNT. Whenever it asks for a remount or a
+# crash (see driver.h), the pool is mounted again with these options.
+run_in_mount() {
     local options=$1 request requests answers program
     shift
     mkfifo "$SCRATCH/requests" "$SCRATCH/answers"
-    start connected "$@"
+    start exec_with_request_pipes "$@"
     program=$!
     exec {requests}<"$SCRATCH/requests" {answers}>"$SCRATCH/answers"
     while read -r -u "$requests" request; do
@@ -22,11 +22,11 @@ drive() {
     wait "$program"
 }
 
-connected() {
+exec_with_request_pipes() {
     cd "$MNT" && exec "$@" 5>"$SCRATCH/requests" 6<"$SCRATCH/answers"
 }
 
-# new_shared_pool DISKS PARITY: a pool that every user may enter.
+# new_shared_pool DISKS PARITY: makes and mounts a pool that every user may enter.
 new_shared_pool() {
     need_root
     make_disks "$1"

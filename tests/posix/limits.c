@@ -1,8 +1,10 @@
-/* limits.c: each limit in docs/posix.md can be reached, and one step more gives its errno. */
+/* limits.c: tests that each limit in docs/posix.md can be met exactly, and that going past it
+ * gives the documented errno. */
 #include <sys/xattr.h>
 
 #include "tests/posix/cases.h"
 
+/* Returns a string of that length, which lasts until the next call. */
 static const char *text_of(size_t length)
 {
     static char text[64 * KIB + 2];
@@ -11,7 +13,7 @@ static const char *text_of(size_t length)
     return text;
 }
 
-static void name_has_255_bytes(void **state)
+static void name_may_have_up_to_255_bytes(void **state)
 {
     (void)state;
     assert_int_equal(OK(pathconf(".", _PC_NAME_MAX)), 255);
@@ -28,7 +30,7 @@ static void name_has_255_bytes(void **state)
     assert_holds(text_of(255), "longest");
 }
 
-static void link_target_has_4095_bytes(void **state)
+static void link_target_may_have_up_to_4095_bytes(void **state)
 {
     (void)state;
     char target[4097];
@@ -40,7 +42,7 @@ static void link_target_has_4095_bytes(void **state)
     assert_memory_equal(target, text_of(4095), 4095);
 }
 
-static void file_has_65000_names(void **state)
+static void file_may_have_up_to_65000_names(void **state)
 {
     (void)state;
     make_file("file", "");
@@ -53,7 +55,7 @@ static void file_has_65000_names(void **state)
     assert_int_equal(status_of("file").st_nlink, 65000);
 }
 
-static void file_has_4_exbibytes(void **state)
+static void file_may_have_up_to_4_exbibytes(void **state)
 {
     (void)state;
     const off_t limit = (off_t)1 << 62;
@@ -73,7 +75,8 @@ static void file_has_4_exbibytes(void **state)
     assert_int_equal(status_of("file").st_blocks, 0);
 }
 
-/* The name is `name_bytes` long. */
+/* Sets the attribute "user.NUMBER", whose number is padded with zeros to make a name of
+ * `name_bytes`. */
 static int set_numbered_attribute(int number, int name_bytes, size_t value_bytes)
 {
     char name[300];
@@ -81,7 +84,7 @@ static int set_numbered_attribute(int number, int name_bytes, size_t value_bytes
     return setxattr("file", name, text_of(value_bytes), value_bytes, 0);
 }
 
-static void attribute_values_have_64_kib_each_and_1_mib_together(void **state)
+static void attribute_values_may_have_64_kib_each_and_1_mib_together(void **state)
 {
     (void)state;
     static char value[64 * KIB];
@@ -96,7 +99,7 @@ static void attribute_values_have_64_kib_each_and_1_mib_together(void **state)
     assert_memory_equal(value, text_of(sizeof value), sizeof value);
 }
 
-static void attribute_names_have_255_bytes_each_and_64_kib_together(void **state)
+static void attribute_names_may_have_255_bytes_each_and_64_kib_together(void **state)
 {
     (void)state;
     static char names[64 * KIB];
@@ -111,12 +114,12 @@ static void attribute_names_have_255_bytes_each_and_64_kib_together(void **state
 int main(void)
 {
     const struct CMUnitTest cases[] = {
-        CASE(name_has_255_bytes),
-        CASE(link_target_has_4095_bytes),
-        CASE(file_has_65000_names),
-        CASE(file_has_4_exbibytes),
-        CASE(attribute_values_have_64_kib_each_and_1_mib_together),
-        CASE(attribute_names_have_255_bytes_each_and_64_kib_together),
+        CASE(name_may_have_up_to_255_bytes),
+        CASE(link_target_may_have_up_to_4095_bytes),
+        CASE(file_may_have_up_to_65000_names),
+        CASE(file_may_have_up_to_4_exbibytes),
+        CASE(attribute_values_may_have_64_kib_each_and_1_mib_together),
+        CASE(attribute_names_may_have_255_bytes_each_and_64_kib_together),
     };
     return cmocka_run_group_tests(cases, NULL, NULL);
 }

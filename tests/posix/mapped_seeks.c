@@ -1,8 +1,10 @@
-/* mapped_seeks.c: writes through shared mappings and seeks for holes, in a directory of a mount.
+/* mapped_seeks.c: tests that lseek never reports a byte written through a shared mapping as a hole.
  *
- *   mapped_seeks random DIR SEED STEPS  mixes in other calls; fails if data is called a hole
- *   mapped_seeks race DIR ROUNDS        the same check, after a read has raced with a truncation
- *   mapped_seeks loop DIR               says "looping", and goes on until a call fails */
+ *     mapped_seeks random DIR SEED STEPS   Mixes mapped writes with other random calls.
+ *     mapped_seeks race DIR ROUNDS         Makes a mapped write after a read raced a truncation.
+ *     mapped_seeks loop DIR                Prints "looping", and writes and seeks until that fails.
+ *
+ * DIR is a directory in a mount. */
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -19,7 +21,8 @@
 enum {
     PAGE = 4096,
     FILE_BYTES_MAX = 24 * PAGE,
-    STEPS_A_FILE = 12, /* few, since a file that was read all over has no holes left to report */
+    /* This is small, because a file that was read all over has no holes left to report. */
+    STEPS_PER_FILE = 12,
     LOOP_BYTES = 8 << 20,
 };
 
@@ -32,8 +35,8 @@ static int64_t check(int64_t result, const char *call)
     return result;
 }
 
-/* The mapping reaches past the end of the file, so it lasts through changes of size. Faults do not
- * read ahead, which would soon leave no page unread. */
+/* The mapping extends past the end of the file, so that it stays usable when the size changes.
+ * Read-ahead is turned off, because it would soon leave no page unread. */
 static char *map(int file, size_t length)
 {
     char *bytes = mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
@@ -45,17 +48,18 @@ static char *map(int file, size_t length)
 
 /* ---- Random calls ---- */
 
+/* The file under test, and a model of what it should hold. */
 struct subject {
     struct rng rng;
     char name[32];
-    int reader, writer; /* neither can map for writing */
-    char *mapping;      /* NULL while the file is not open O_RDWR */
+    int reader, writer; /* Neither is O_RDWR, so neither allows a writable mapping. */
+    char *mapping;      /* This is NULL while the file is not open O_RDWR. */
     off_t size, last_page;
     char contents[FILE_BYTES_MAX];
     uint64_t holes_seen;
 };
 
-/* Mostly at or near the edge of a page, and often in the page that the last step used. */
+/* Most offsets are at or near the edge of a page, and in the page that the last step used. */
 static off_t pick_offset(struct subject *subject)
 {
     const unsigned within[] = {0, 0, 1, PAGE / 2, PAGE - 1, rng_below(&subject->rng, PAGE)};
@@ -67,14 +71,21 @@ static off_t pick_offset(struct subject *subject)
 static size_t pick_length(struct subject *subject, off_t offset)
 {
     const size_t lengths[] = {1, PAGE / 2, PAGE - 1, PAGE, 3 * PAGE + 1, FILE_BYTES_MAX};
-    size_t length = RNG_PICK(&subject->rng, lengths), room = (size_t)(FILE_BYTES_MAX - offset);
+    size_t length = RNG_PICK(&subject->rng, lengths);
+    size_t room = (size_t)(FILE_BYTES_MAX - offset);
     return length < room ? length : room;
 }
 
-static void model_fill(struct subject *subject, off_t offset, size_t length, char value, bool grows)
+static void model_fill(struct subject *subject, off_t offset, size_t length, char value)
 {
     memset(subject->contents + offset, value, length);
-    if (grows && offset + (off_t)length > subject->size)
+}
+
+/* As model_fill, and extends the file if the range ends past its size. */
+static void model_write(struct subject *subject, off_t offset, size_t length, char value)
+{
+    model_fill(subject, offset, length, value);
+    if (offset + (off_t)length > subject->size)
         subject->size = offset + (off_t)length;
 }
 
@@ -100,7 +111,7 @@ static void write_mapped(struct subject *subject)
         start_mapping(subject);
     if (offset < subject->size) {
         subject->mapping[offset] = 'm';
-        model_fill(subject, offset, 1, 'm', false);
+        model_fill(subject, offset, 1, 'm');
     }
 }
 
@@ -108,8 +119,9 @@ static void write_plainly(struct subject *subject)
 {
     off_t offset = pick_offset(subject);
     size_t length = pick_length(subject, offset);
-    model_fill(subject, offset, length, 'w', true);
-    if (OK(pwrite(subject->writer, subject->contents + offset, length, offset)) != (ssize_t)length)
+    model_write(subject, offset, length, 'w');
+    ssize_t written = OK(pwrite(subject->writer, subject->contents + offset, length, offset));
+    if (written != (ssize_t)length)
         errx(1, "a write was short");
 }
 
@@ -117,22 +129,27 @@ static void read_plainly(struct subject *subject)
 {
     char found[FILE_BYTES_MAX];
     off_t offset = pick_offset(subject);
-    ssize_t count = OK(pread(subject->reader, found, pick_length(subject, offset), offset));
+    size_t length = pick_length(subject, offset);
+    ssize_t count = OK(pread(subject->reader, found, length, offset));
     if (memcmp(found, subject->contents + offset, (size_t)count) != 0)
         errx(1, "%s: wrong bytes at %jd", subject->name, (intmax_t)offset);
 }
 
-static void punch(struct subject *subject)
+static void zero_or_punch(struct subject *subject)
 {
     off_t offset = pick_offset(subject);
     size_t length = pick_length(subject, offset);
-    bool grows = rng_one_in(&subject->rng, 2);
-    int mode = grows ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
-    OK(fallocate(subject->writer, mode, offset, (off_t)length));
-    model_fill(subject, offset, length, 0, grows);
+    if (rng_one_in(&subject->rng, 2)) {
+        OK(fallocate(subject->writer, FALLOC_FL_ZERO_RANGE, offset, (off_t)length));
+        model_write(subject, offset, length, 0);
+    } else {
+        OK(fallocate(subject->writer, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset,
+                     (off_t)length));
+        model_fill(subject, offset, length, 0);
+    }
 }
 
-/* Neither call covers the page, so the kernel keeps it. */
+/* Neither call covers the whole page, so the kernel keeps the page in its cache. */
 static void punch_page_in_parts(struct subject *subject)
 {
     const int mode = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
@@ -140,24 +157,25 @@ static void punch_page_in_parts(struct subject *subject)
     off_t split = rng_between(&subject->rng, 1, PAGE - 1);
     OK(fallocate(subject->writer, mode, page, split));
     OK(fallocate(subject->writer, mode, page + split, PAGE - split));
-    model_fill(subject, page, PAGE, 0, false);
+    model_fill(subject, page, PAGE, 0);
 }
 
 static void resize(struct subject *subject)
 {
     subject->size = pick_offset(subject);
     OK(ftruncate(subject->writer, subject->size));
-    model_fill(subject, subject->size, (size_t)(FILE_BYTES_MAX - subject->size), 0, false);
+    model_fill(subject, subject->size, (size_t)(FILE_BYTES_MAX - subject->size), 0);
 }
 
 static void copy_hole(struct subject *subject)
 {
     int source = (int)OK(open("hole", O_RDONLY));
-    off_t offset = pick_offset(subject), moving = offset;
-    ssize_t count = OK(
-        copy_file_range(source, NULL, subject->writer, &moving, pick_length(subject, offset), 0));
+    off_t offset = pick_offset(subject);
+    size_t length = pick_length(subject, offset);
+    off_t position = offset;
+    ssize_t count = OK(copy_file_range(source, NULL, subject->writer, &position, length, 0));
     OK(close(source));
-    model_fill(subject, offset, (size_t)count, 0, true);
+    model_write(subject, offset, (size_t)count, 0);
 }
 
 static void assert_zeros(struct subject *subject, off_t start, off_t end)
@@ -166,7 +184,8 @@ static void assert_zeros(struct subject *subject, off_t start, off_t end)
         if (subject->contents[offset])
             errx(1, "%s: the '%c' at %jd was called a hole", subject->name,
                  subject->contents[offset], (intmax_t)offset);
-    subject->holes_seen += subject->mapping && start < end;
+    if (subject->mapping && start < end)
+        subject->holes_seen++;
 }
 
 /* Walks the file as a sparse copy would. */
@@ -189,15 +208,18 @@ static void check_holes(struct subject *subject, off_t offset)
 static void try_one_file(struct subject *subject)
 {
     static void (*const STEPS[])(struct subject *) = {
-        write_mapped, write_mapped, write_mapped,        write_mapped, write_plainly, write_plainly,
-        read_plainly, punch,        punch_page_in_parts, resize,       copy_hole,     stop_mapping};
+        write_mapped,        write_mapped,  write_mapped, write_mapped,
+        write_plainly,       write_plainly, read_plainly, zero_or_punch,
+        punch_page_in_parts, resize,        copy_hole,    stop_mapping};
     subject->writer = (int)OK(open(subject->name, O_WRONLY | O_CREAT | O_EXCL, 0600));
     subject->reader = (int)OK(open(subject->name, O_RDONLY));
     subject->size = 0;
-    model_fill(subject, 0, FILE_BYTES_MAX, 0, false);
-    for (int i = 0; i < STEPS_A_FILE; i++) {
-        RNG_PICK(&subject->rng, STEPS)(subject);
-        check_holes(subject, rng_one_in(&subject->rng, 4) ? pick_offset(subject) : 0);
+    model_fill(subject, 0, FILE_BYTES_MAX, 0);
+    for (int i = 0; i < STEPS_PER_FILE; i++) {
+        void (*step)(struct subject *) = RNG_PICK(&subject->rng, STEPS);
+        step(subject);
+        off_t start = rng_one_in(&subject->rng, 4) ? pick_offset(subject) : 0;
+        check_holes(subject, start);
     }
     stop_mapping(subject);
     OK(close(subject->reader));
@@ -213,7 +235,7 @@ static void run_random(uint64_t seed, uint64_t steps)
     int hole = (int)OK(open("hole", O_WRONLY | O_CREAT, 0600));
     OK(ftruncate(hole, FILE_BYTES_MAX));
     OK(close(hole));
-    for (uint64_t step = 0; step < steps; step += STEPS_A_FILE) {
+    for (uint64_t step = 0; step < steps; step += STEPS_PER_FILE) {
         snprintf(subject.name, sizeof subject.name, "step-%" PRIu64, step);
         try_one_file(&subject);
     }
@@ -233,7 +255,8 @@ static void *read_until_over(void *context)
     struct race *race = context;
     char bytes[FILE_BYTES_MAX];
     while (!race->over) {
-        (void)posix_fadvise(race->reader, 0, 0, POSIX_FADV_DONTNEED); /* only to widen the race */
+        /* Dropping the cache only makes the race more likely, so a failure does not matter. */
+        (void)posix_fadvise(race->reader, 0, 0, POSIX_FADV_DONTNEED);
         race->started = true;
         OK(pread(race->reader, bytes, sizeof bytes, 0));
     }

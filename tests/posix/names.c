@@ -1,4 +1,4 @@
-/* names.c: renaming, linking, listing and file handles, inside a mount. */
+/* names.c: tests renaming, linking, listing and file handles inside a mount. */
 #include <dirent.h>
 #include <sys/socket.h>
 #include <sys/sysmacros.h>
@@ -43,8 +43,8 @@ static void rename_exchange_swaps_a_file_and_a_directory(void **state)
     DIR *listing = opendir("right/thing");
     assert_non_null(listing);
     ino_t parent = 0;
-    for (struct dirent *entry; (entry = readdir(listing));)
-        if (!strcmp(entry->d_name, ".."))
+    for (struct dirent *entry = readdir(listing); entry; entry = readdir(listing))
+        if (strcmp(entry->d_name, "..") == 0)
             parent = entry->d_ino;
     OK(closedir(listing));
     assert_int_equal(parent, status_of("right").st_ino);
@@ -118,11 +118,14 @@ enum {
     LISTED = 3000
 };
 
+/* Returns the prefix followed by the number. Two buffers alternate, so that one call can take two
+ * such names. */
 static const char *numbered(const char *prefix, int number)
 {
     static char names[2][64];
-    static int turn;
-    char *name = names[turn ^= 1];
+    static int current;
+    current = 1 - current;
+    char *name = names[current];
     snprintf(name, sizeof names[0], "%s%d", prefix, number);
     return name;
 }
@@ -137,13 +140,14 @@ static void listing_neither_skips_nor_repeats_while_names_change(void **state)
     int seen[LISTED] = {0}, changes = 0;
     DIR *listing = opendir(".");
     assert_non_null(listing);
-    for (struct dirent *entry; (entry = readdir(listing));) {
+    for (struct dirent *entry = readdir(listing); entry; entry = readdir(listing)) {
         if (strncmp(entry->d_name, "stays", 5) != 0)
             continue;
         seen[strtol(entry->d_name + 5, NULL, 10)]++;
-        /* Names go on both sides of the place that the listing has reached. */
+        /* The stride of 7 removes names both before and after the listing's position. */
         const char *victim = numbered("goes", changes * 7 % LISTED);
-        if (++changes % 2)
+        changes++;
+        if (changes % 2)
             OK(unlink(victim));
         else
             OK(rename(victim, numbered("moved", changes)));
@@ -153,8 +157,8 @@ static void listing_neither_skips_nor_repeats_while_names_change(void **state)
         assert_int_equal(seen[i], 1);
 }
 
-/* An NFS client keeps its place in a listing for as long as it likes. */
-static void place_in_a_listing_outlives_a_remount(void **state)
+/* An NFS client keeps its position in a listing for as long as it likes. */
+static void position_in_a_listing_outlives_a_remount(void **state)
 {
     (void)state;
     for (int i = 0; i < 200; i++)
@@ -167,7 +171,7 @@ static void place_in_a_listing_outlives_a_remount(void **state)
         if (entry->d_type == DT_REG)
             OK(unlink(entry->d_name));
     }
-    long place = telldir(listing);
+    long position = telldir(listing);
     const struct dirent *next = readdir(listing);
     assert_non_null(next);
     ino_t expected = next->d_ino;
@@ -175,7 +179,7 @@ static void place_in_a_listing_outlives_a_remount(void **state)
     remount();
     listing = opendir(".");
     assert_non_null(listing);
-    seekdir(listing, place);
+    seekdir(listing, position);
     next = readdir(listing);
     assert_non_null(next);
     assert_int_equal(next->d_ino, expected);
@@ -202,7 +206,8 @@ static void file_handles_outlive_a_remount_and_go_stale_with_the_file(void **sta
     OK(mkdir("outer/inner", 0755));
     make_file("outer/inner/kept", "kkkk");
     make_file("doomed", "");
-    union handle kept = handle_of("outer/inner/kept"), inner = handle_of("outer/inner");
+    union handle kept = handle_of("outer/inner/kept");
+    union handle inner = handle_of("outer/inner");
     union handle doomed = handle_of("doomed");
     OK(unlink("doomed"));
     remount();
@@ -223,8 +228,8 @@ static void handle_of_a_file_lost_in_a_crash_never_names_another(void **state)
     make_file("unsynced", "");
     union handle handle = handle_of("unsynced");
     crash();
-    /* A commit may have come in time. */
-    if (!access("unsynced", F_OK))
+    /* The file survives if a commit happened to run just before the crash. */
+    if (access("unsynced", F_OK) == 0)
         OK(unlink("unsynced"));
     for (int i = 0; i < 10; i++)
         make_file(numbered("newcomer", i), "");
@@ -240,7 +245,7 @@ int main(void)
         CASE(unlinked_file_lives_while_it_is_open),
         CASE(special_files_keep_their_type_and_device),
         CASE(listing_neither_skips_nor_repeats_while_names_change),
-        CASE(place_in_a_listing_outlives_a_remount),
+        CASE(position_in_a_listing_outlives_a_remount),
         CASE(file_handles_outlive_a_remount_and_go_stale_with_the_file),
         CASE(handle_of_a_file_lost_in_a_crash_never_names_another),
     };

@@ -13,61 +13,71 @@
 #include "tests/posix/acl.h"
 #include "tests/posix/describe.h"
 
+/* Selects an element of the array `options` by the step's choice. */
 #define PICK(step, options) (options)[(step)->choice % (sizeof(options) / sizeof *(options))]
 #define OPERATION(name)                                                                            \
     static int64_t name(const struct step *step, __attribute__((unused)) int *files,               \
                         __attribute__((unused)) FILE *out)
 
-OPERATION(open_slot)
+OPERATION(open_file)
 {
     static const int flags[] = {O_CREAT, O_CREAT,  O_CREAT | O_EXCL, O_CREAT | O_TRUNC,
                                 0,       O_APPEND, O_NOFOLLOW};
     int file = open(step->path, O_RDWR | O_NONBLOCK | PICK(step, flags), step->mode);
     if (file < 0)
         return -1;
-    int old = files[step->slot];
-    files[step->slot] = file;
+    int old = files[step->file];
+    files[step->file] = file;
     return old < 0 ? 0 : close(old);
 }
 
-OPERATION(write_slot)
+OPERATION(write_file)
 {
-    return pwrite(files[step->slot], step->bytes, step->length, step->offset);
+    return pwrite(files[step->file], step->bytes, step->length, step->offset);
 }
 
-OPERATION(read_slot)
+OPERATION(read_file)
 {
     static char bytes[NOISE_BYTES];
-    /* Makes the read reach the daemon. */
-    if (step->choice % 2 && (errno = posix_fadvise(files[step->slot], 0, 0, POSIX_FADV_DONTNEED)))
-        return -1;
-    ssize_t length = pread(files[step->slot], bytes, step->length, step->offset);
+    /* Half of the reads drop the cache first, so that the daemon has to serve them. */
+    if (step->choice % 2) {
+        errno = posix_fadvise(files[step->file], 0, 0, POSIX_FADV_DONTNEED);
+        if (errno)
+            return -1;
+    }
+    ssize_t length = pread(files[step->file], bytes, step->length, step->offset);
     if (length > 0)
         fprintf(out, " bytes=%" PRIx64, XXH3_64bits(bytes, (size_t)length));
     return length;
 }
 
+/* Returns how many bytes it wrote, which is 0 if the offset is not inside a regular file. */
 OPERATION(write_mapping)
 {
     struct stat status;
-    if (fstat(files[step->slot], &status))
+    if (fstat(files[step->file], &status))
         return -1;
     if (!S_ISREG(status.st_mode) || status.st_size <= step->offset)
         return 0;
-    size_t size = (size_t)status.st_size, room = size - (size_t)step->offset;
-    char *bytes = mmap(NULL, size, PROT_WRITE, MAP_SHARED, files[step->slot], 0);
+    size_t size = (size_t)status.st_size;
+    size_t room = size - (size_t)step->offset;
+    char *bytes = mmap(NULL, size, PROT_WRITE, MAP_SHARED, files[step->file], 0);
     if (bytes == MAP_FAILED)
         return -1;
-    memcpy(bytes + step->offset, step->bytes, step->length < room ? step->length : room);
-    /* Filesystems differ in when they move mtime, but all have once the pages are written. */
-    int result = sync_file_range(files[step->slot], 0, 0,
+    size_t length = step->length < room ? step->length : room;
+    memcpy(bytes + step->offset, step->bytes, length);
+    /* Filesystems differ in when they move mtime, but all have moved it once the pages are written
+     * back. */
+    int result = sync_file_range(files[step->file], 0, 0,
                                  SYNC_FILE_RANGE_WRITE | SYNC_FILE_RANGE_WAIT_AFTER);
-    return munmap(bytes, size) || result ? -1 : 1;
+    if (munmap(bytes, size) < 0)
+        return -1;
+    return result < 0 ? -1 : (int64_t)length;
 }
 
-OPERATION(truncate_slot)
+OPERATION(truncate_file)
 {
-    return ftruncate(files[step->slot], step->offset);
+    return ftruncate(files[step->file], step->offset);
 }
 
 OPERATION(truncate_path)
@@ -79,36 +89,41 @@ OPERATION(allocate)
 {
     static const int modes[] = {0, FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE,
                                 FALLOC_FL_ZERO_RANGE, FALLOC_FL_ZERO_RANGE | FALLOC_FL_KEEP_SIZE};
-    if (fallocate(files[step->slot], PICK(step, modes), step->offset, (off_t)step->length))
+    if (fallocate(files[step->file], PICK(step, modes), step->offset, (off_t)step->length))
         return -1;
-    /* Filesystems differ in whether mtime moves when no byte changes. */
-    return pwrite(files[step->slot], step->bytes, 1, 0);
+    /* Filesystems differ in whether mtime moves when no byte changes, so one byte is written to
+     * make it move on all of them. */
+    return pwrite(files[step->file], step->bytes, 1, 0);
 }
 
 OPERATION(copy_range)
 {
     off_t from = step->other_offset, to = step->offset;
     size_t done = 0;
-    for (ssize_t count = 1; count && done < step->length; done += (size_t)count) {
-        count = copy_file_range(files[step->other_slot], &from, files[step->slot], &to,
-                                step->length - done, 0);
+    while (done < step->length) {
+        ssize_t count = copy_file_range(files[step->other_file], &from, files[step->file], &to,
+                                        step->length - done, 0);
         if (count < 0)
             return -1;
+        if (count == 0)
+            break;
+        done += (size_t)count;
     }
     return (int64_t)done;
 }
 
-OPERATION(sync_slot)
+OPERATION(sync_file)
 {
-    return fsync(files[step->slot]);
+    return fsync(files[step->file]);
 }
 
-OPERATION(stat_either)
+OPERATION(stat_path_or_file)
 {
     struct stat status;
-    if (step->choice % 2 ? lstat(step->path, &status) : fstat(files[step->slot], &status))
+    int result = step->choice % 2 ? lstat(step->path, &status) : fstat(files[step->file], &status);
+    if (result < 0)
         return -1;
-    describe_status(out, &status, false);
+    describe_status(out, &status, DETAIL_PORTABLE);
     return 0;
 }
 
@@ -152,9 +167,12 @@ OPERATION(change_mode)
 OPERATION(change_owner)
 {
     static const uid_t owners[] = {0, FIRST_USER, FIRST_USER + 1, (uid_t)-1};
-    /* Never -1 twice: a FUSE daemon cannot tell that call from others. */
     uid_t user = PICK(step, owners);
-    return lchown(step->path, user, owners[step->choice / 4 % (user == (uid_t)-1 ? 3 : 4)]);
+    /* The user and the group are never both -1, because a FUSE daemon cannot tell that call from
+     * others. */
+    unsigned group_choices = user == (uid_t)-1 ? 3 : 4;
+    gid_t group = owners[step->choice / 4 % group_choices];
+    return lchown(step->path, user, group);
 }
 
 OPERATION(set_times)
@@ -174,8 +192,8 @@ OPERATION(set_attribute)
     static const int flags[] = {0, 0, XATTR_CREATE, XATTR_REPLACE};
     const char *name = PICK(step, attribute_names);
     if (strncmp(name, "system.", 7) != 0)
-        return setxattr(step->path, name, step->bytes, step->length % 300, flags[step->slot % 4]);
-    struct acl acl = acl_with_user(step->mode, FIRST_USER + step->slot % 2, step->choice / 8);
+        return setxattr(step->path, name, step->bytes, step->length % 300, flags[step->file % 4]);
+    struct acl acl = acl_with_user(step->mode, FIRST_USER + step->file % 2, step->choice / 8);
     return setxattr(step->path, name, &acl, sizeof acl, 0);
 }
 
@@ -185,16 +203,16 @@ OPERATION(remove_attribute)
 }
 
 const struct operation operations[] = {
-    {"open", 12, open_slot},
-    {"write", 14, write_slot},
-    {"read", 10, read_slot},
+    {"open", 12, open_file},
+    {"write", 14, write_file},
+    {"read", 10, read_file},
     {"mmap", 2, write_mapping},
-    {"ftruncate", 2, truncate_slot},
+    {"ftruncate", 2, truncate_file},
     {"truncate", 2, truncate_path},
     {"fallocate", 3, allocate},
     {"copy_file_range", 5, copy_range},
-    {"fsync", 1, sync_slot},
-    {"stat", 10, stat_either},
+    {"fsync", 1, sync_file},
+    {"stat", 10, stat_path_or_file},
     {"mkdir", 4, make_directory},
     {"mkfifo", 1, make_fifo},
     {"symlink", 1, make_symlink},
@@ -206,5 +224,5 @@ const struct operation operations[] = {
     {"utimens", 8, set_times},
     {"setxattr", 5, set_attribute},
     {"removexattr", 2, remove_attribute},
-    {NULL, 0, NULL},
 };
+const size_t operation_count = sizeof operations / sizeof *operations;

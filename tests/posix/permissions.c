@@ -1,4 +1,4 @@
-/* permissions.c: owners, modes and ACLs, as several users see them inside a mount. */
+/* permissions.c: tests owners, modes and ACLs inside a mount, as several users see them. */
 #include <sys/xattr.h>
 
 #include "tests/posix/acl.h"
@@ -120,7 +120,8 @@ static void changes_from_outside_the_group_clear_setgid_without_execute(void **s
     }
     OK(chmod("also-setuid", 06666));
     become(STAFF);
-    /* One who has no right to the file changes nothing. ext4 refuses, and FUSE does not. */
+    /* A chown that changes nothing, by a user who does not own the file, must leave the mode alone.
+     * ext4 refuses the call, but under FUSE it succeeds. */
     assert_true(chown("by-member", (uid_t)-1, (gid_t)-1) == 0 || errno == EPERM);
     become(BOB);
     OK(truncate("also-setuid", 1));

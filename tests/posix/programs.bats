@@ -1,5 +1,5 @@
 #!/usr/bin/env bats
-# programs.bats: everyday programs work in a mount and notice nothing.
+# programs.bats: everyday programs work in a mount as they do on any other filesystem.
 
 load helpers
 
@@ -27,7 +27,7 @@ make_varied_tree() (
     touch -h -d '2001-02-03 04:05:06.123456789' shared/large link shared
 )
 
-# ACLs are among the attributes.
+# Prints the extended attributes of everything under a directory, which include the ACLs.
 attributes_of() (
     cd "$1" && find . -print0 | sort -z | xargs -0 getfattr -h -d -m - -e hex
 )
@@ -92,7 +92,8 @@ inode_numbers() {
     diff -r "$SCRATCH/tree" "$SCRATCH/back/tree"
 }
 
-# Prints the number of each row once its commit has returned.
+# commit_rows FIRST: inserts every second row from that number on. It appends each row's number to
+# SCRATCH/committed.FIRST once its transaction has committed.
 commit_rows() {
     {
         echo '.timeout 60000'
@@ -116,7 +117,7 @@ both_have_committed() {
         start commit_rows $first
         writers+=($!)
     done
-    # Enough to pass a checkpoint.
+    # This many rows make SQLite checkpoint its write-ahead log at least once.
     wait_until 60 both_have_committed 1000
     kill_daemon
     wait "${writers[@]}" || true

@@ -6,17 +6,18 @@ load helpers
 setup() { scratch_setup 120; }
 teardown() { scratch_teardown; }
 
+# run_cases TOPIC: runs the cmocka program built from TOPIC.c in a new pool.
 run_cases() {
     new_shared_pool 4 1
-    drive allow_other "posix_$1"
+    run_in_mount allow_other "posix_$1"
     assert_scrub_is_clean
 }
 
-@test "renames, links, special files, listings and file handles behave" {
+@test "renames, links, special files, listings and file handles work as on Linux" {
     run_cases names
 }
 
-@test "mappings, appends, direct and synchronous calls, locks, holes and copies behave" {
+@test "mappings, appends, direct and synchronous calls, locks, holes and copies work as on Linux" {
     run_cases contents
 }
 
@@ -38,15 +39,16 @@ run_cases() {
     run_cases attributes
 }
 
-@test "each limit can be reached and gives its errno" {
+@test "each limit can be met exactly, and going past it gives its errno" {
     run_cases limits
 }
 
-# SEED and STEPS make other and longer runs.
+# compare_with_ext4 DEFAULT_SEED: set SEED for another sequence of calls, or STEPS for a longer one.
 compare_with_ext4() {
     mount_ext4 "$SCRATCH/image" "$SCRATCH/plain" 2G
     mkdir -m 777 "$SCRATCH/plain/top" "$MNT/top"
-    drive allow_other differential "$SCRATCH/plain/top" "$MNT/top" "${SEED:-$1}" "${STEPS:-12000}"
+    run_in_mount allow_other differential "$SCRATCH/plain/top" "$MNT/top" \
+        "${SEED:-$1}" "${STEPS:-12000}"
 }
 
 @test "random calls give what they give on ext4" {
@@ -66,7 +68,7 @@ compare_with_ext4() {
     exits 0 sdfs-scrub check "${DISKS[@]}"
 }
 
-takes_under() {
+takes_less_than() {
     (($(raw_bytes) < $1))
 }
 
@@ -82,7 +84,7 @@ takes_under() {
     kill_daemon
     exec {held}<&-
     mount_pool
-    wait_until 20 takes_under $((empty_bytes + 8 * 2 ** 20))
+    wait_until 20 takes_less_than $((empty_bytes + 8 * 2 ** 20))
     assert_scrub_is_clean
 }
 
@@ -92,7 +94,7 @@ takes_under() {
     cp "$SCRATCH/part" "$MNT/part"
     local parts=() before piece
     for piece in {1..320}; do parts+=("$MNT/part"); done
-    # cat shares extents too, so the file has no hole and yet fits.
+    # cat shares extents as cp does, so the file fits in the pool although it has no holes.
     cat "${parts[@]}" >"$MNT/large"
     sync_pool
     assert_equal "$(stat -c '%s %b' "$MNT/large")" "$((10 << 30)) $((10 << 21))"
@@ -109,7 +111,7 @@ takes_under() {
     assert_scrub_is_clean
 }
 
-own_pool_story() {
+use_own_pool() {
     set -eux
     umask 0
     trap 'fusermount3 -uzq mnt || true' EXIT
@@ -134,11 +136,11 @@ own_pool_story() {
     install -D -t "$SCRATCH/bin" "$(command -v sdfs)" "$(command -v sdfs-scrub)"
     # Containers often keep /dev/fuse for root, so the test has its own in its own namespace.
     mknod -m 666 "$SCRATCH/fuse" c 10 229
-    export -f own_pool_story
+    export -f use_own_pool
     # shellcheck disable=SC2016
     PATH=$SCRATCH/bin:$PATH env -C "$SCRATCH/home" unshare --mount --pid --fork --kill-child \
         --mount-proc bash -c 'mount --bind "$SCRATCH/fuse" /dev/fuse && exec "$@"' - \
-        setpriv --reuid $user --regid $user --clear-groups bash -c own_pool_story
+        setpriv --reuid $user --regid $user --clear-groups bash -c use_own_pool
     assert_that "$(find "$SCRATCH"/home/[abc]/data -type f | wc -l) >= 3"
     assert_equal "$(find "$SCRATCH"/home/[abc] -mindepth 1 \( -perm /077 -o ! -uid $user \))" ""
 }

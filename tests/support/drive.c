@@ -1,4 +1,4 @@
-/* drive.c: serves an image file as a hard drive that fails, stalls and dawdles on cue.
+/* drive.c: serves an image file as a hard drive that fails, stalls or slows down on demand.
  *
  *     drive IMAGE MOUNTPOINT
  *
@@ -29,9 +29,9 @@ enum node {
     NODE_MEDIUM,
     NODE_COUNTS,
     NODE_ORDERS,
-    NODES
+    NODE_UNKNOWN
 };
-static const char *const NODE_PATHS[NODES] = {"/", "/medium", "/counts", "/orders"};
+static const char *const NODE_PATHS[] = {"/", "/medium", "/counts", "/orders"};
 
 enum {
     TEXT_BYTES = 512,
@@ -40,11 +40,11 @@ enum {
 
 static struct mechanism *mechanism;
 
-/* Returns NODES for a path that does not exist. */
+/* Returns NODE_UNKNOWN for a path that does not exist. */
 static enum node node_at(const char *path)
 {
     enum node node = NODE_TOP;
-    while (node < NODES && strcmp(path, NODE_PATHS[node]) != 0)
+    while (node < NODE_UNKNOWN && strcmp(path, NODE_PATHS[node]) != 0)
         node++;
     return node;
 }
@@ -64,7 +64,7 @@ static int on_getattr(const char *path, struct stat *attributes, struct fuse_fil
 {
     (void)file;
     enum node node = node_at(path);
-    if (node == NODES)
+    if (node == NODE_UNKNOWN)
         return -ENOENT;
     attributes->st_nlink = 1;
     attributes->st_mode = node == NODE_TOP ? S_IFDIR | 0700 : S_IFREG | 0600;
@@ -163,7 +163,7 @@ int main(int argc, char **argv)
     if (argc != 3)
         errx(2, "usage: drive IMAGE MOUNTPOINT");
     /* Nobody would end the stall of a drive whose test has died. A dead drive fails every request,
-     * which frees all who wait for it. */
+     * which releases every process that waits for it. */
     if (prctl(PR_SET_PDEATHSIG, SIGKILL) < 0)
         err(1, "cannot ask to end with the parent");
 

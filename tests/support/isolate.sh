@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# isolate.sh COMMAND...: runs it in a mount namespace of its own, where that is allowed.
+# isolate.sh COMMAND...: runs the command in a mount namespace of its own, where that is allowed.
 #
 # A new namespace holds a copy of every mount, which keeps a pool in use after it is unmounted.
 # Some tests make namespaces, so tests that run side by side must not see each other's pools.

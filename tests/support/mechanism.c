@@ -19,7 +19,7 @@ enum {
     MIB = 1 << 20,
     NS_PER_MS = 1000000,
     NS_PER_SECOND = 1000000000,
-    /* An hour. It keeps the sums of nanoseconds far from overflow. */
+    /* This is an hour in milliseconds, which keeps sums of nanoseconds far from overflow. */
     MAX_SETTING = 3600000
 };
 
@@ -53,8 +53,8 @@ struct mechanism {
 
     pthread_mutex_t lock;   /* Guards all below, and is released during every wait. */
     pthread_cond_t changed; /* An order came, or a request ended. */
-    bool busy;              /* A request has its turn. */
-    bool hurried;           /* "recover" came during this turn. */
+    bool busy;              /* A request is being served. */
+    bool delay_cancelled;   /* The order "recover" came during this request. */
     int64_t settings[SETTINGS];
     struct counts counts;
     uint64_t bad_sectors;
@@ -112,18 +112,19 @@ off_t mechanism_size(const struct mechanism *mechanism)
     return mechanism->size;
 }
 
-/* ---- Turns and time. The lock is held from begin_turn to end_turn, except while waiting. ---- */
+/* ---- Serving one request at a time ---- */
 
-static void begin_turn(struct mechanism *mechanism)
+/* Waits until the drive is free. The lock is then held until end_request, except during waits. */
+static void begin_request(struct mechanism *mechanism)
 {
     lock(mechanism);
     while (mechanism->busy)
         wait_for_change(mechanism);
     mechanism->busy = true;
-    mechanism->hurried = false;
+    mechanism->delay_cancelled = false;
 }
 
-static void end_turn(struct mechanism *mechanism)
+static void end_request(struct mechanism *mechanism)
 {
     mechanism->busy = false;
     announce_change(mechanism);
@@ -141,7 +142,7 @@ static void stay_busy(struct mechanism *mechanism, int64_t duration_ns)
     end.tv_sec += (time_t)(end_ns / NS_PER_SECOND);
     end.tv_nsec = (long)(end_ns % NS_PER_SECOND);
 
-    while (!mechanism->hurried) {
+    while (!mechanism->delay_cancelled) {
         int error =
             pthread_cond_clockwait(&mechanism->changed, &mechanism->lock, CLOCK_MONOTONIC, &end);
         if (error == ETIMEDOUT)
@@ -155,8 +156,8 @@ static int64_t setting_ns(const struct mechanism *mechanism, enum setting settin
     return mechanism->settings[setting] * NS_PER_MS;
 }
 
-/* Spends a request's own time, after any pause, and then sits out any stall. */
-static void take_time(struct mechanism *mechanism, int64_t service_ns)
+/* Waits for any pause and for the request's own service time, and then until any stall ends. */
+static void delay_request(struct mechanism *mechanism, int64_t service_ns)
 {
     int64_t pause_ns = setting_ns(mechanism, PAUSE_MS);
     mechanism->settings[PAUSE_MS] = 0;
@@ -183,8 +184,10 @@ static bool touches_bad_sector(const struct mechanism *mechanism, size_t length,
 
 static void set_unreadable(struct mechanism *mechanism, off_t sector, bool unreadable)
 {
-    mechanism->bad_sectors -= mechanism->unreadable[sector];
-    mechanism->bad_sectors += unreadable;
+    if (mechanism->unreadable[sector])
+        mechanism->bad_sectors--;
+    if (unreadable)
+        mechanism->bad_sectors++;
     mechanism->unreadable[sector] = unreadable;
 }
 
@@ -213,10 +216,10 @@ int mechanism_read(struct mechanism *mechanism, void *bytes, size_t length, off_
 {
     if (!is_on_drive(mechanism, length, offset))
         return -EINVAL;
-    begin_turn(mechanism);
+    begin_request(mechanism);
     mechanism->counts.reads++;
     mechanism->counts.read_bytes += length;
-    take_time(mechanism, setting_ns(mechanism, READ_MS));
+    delay_request(mechanism, setting_ns(mechanism, READ_MS));
 
     int result = -EIO;
     if (mechanism->settings[FAIL_READS]) {
@@ -227,7 +230,7 @@ int mechanism_read(struct mechanism *mechanism, void *bytes, size_t length, off_
     } else {
         result = check_transfer(pread(mechanism->image, bytes, length, offset), length);
     }
-    end_turn(mechanism);
+    end_request(mechanism);
     return result;
 }
 
@@ -235,28 +238,28 @@ int mechanism_write(struct mechanism *mechanism, const void *bytes, size_t lengt
 {
     if (!is_on_drive(mechanism, length, offset))
         return -EINVAL;
-    begin_turn(mechanism);
+    begin_request(mechanism);
     mechanism->counts.writes++;
     mechanism->counts.written_bytes += length;
     int64_t transfer_ns = setting_ns(mechanism, WRITE_MS_PER_MIB) / MIB * (int64_t)length;
-    take_time(mechanism, setting_ns(mechanism, WRITE_MS) + transfer_ns);
+    delay_request(mechanism, setting_ns(mechanism, WRITE_MS) + transfer_ns);
 
     int result = -EIO;
     if (!mechanism->settings[FAIL_WRITES]) {
         result = check_transfer(pwrite(mechanism->image, bytes, length, offset), length);
         remap_written_sectors(mechanism, length, offset);
     }
-    end_turn(mechanism);
+    end_request(mechanism);
     return result;
 }
 
 int mechanism_flush(struct mechanism *mechanism)
 {
-    begin_turn(mechanism);
+    begin_request(mechanism);
     mechanism->counts.flushes++;
-    take_time(mechanism, 0);
+    delay_request(mechanism, 0);
     int result = mechanism->settings[FAIL_FLUSHES] ? -EIO : 0;
-    end_turn(mechanism);
+    end_request(mechanism);
     return result;
 }
 
@@ -280,7 +283,7 @@ static int obey_locked(struct mechanism *mechanism, const char *order)
     int64_t number;
     if (strcmp(order, "recover") == 0) {
         memset(mechanism->settings, 0, sizeof mechanism->settings);
-        mechanism->hurried = true;
+        mechanism->delay_cancelled = true;
         return 0;
     }
     if (strcmp(order, "reset_counts") == 0) {

@@ -1,7 +1,7 @@
 /* mechanism.h: how the test drive behaves: its faults, its delays and its counts.
  *
- * Any thread may call any function. Reads, writes and flushes take turns, and a delay in one holds
- * up the others. Orders and reports never wait for them.
+ * Any thread may call any function. Reads, writes and flushes are served one at a time, and a delay
+ * in one holds up the others. Orders and reports never wait for them.
  *
  * These orders take a number. All but the first are settings, which start at 0.
  *
@@ -18,10 +18,10 @@
  *
  * These take none.
  *
- *     recover              Returns every setting to 0, and cuts short the delay in progress.
+ *     recover              Returns every setting to 0, and ends the delay in progress.
  *     reset_counts         Returns the counts of requests and bytes to 0.
  *
- * The report has these counts. A request is counted when its turn comes, even if it then fails.
+ * The report has these counts. A request is counted when the drive starts on it, even if it fails.
  *
  *     reads, writes, flushes, read_bytes, written_bytes
  *     failed_reads         Counted as the drive begins to spend failure_ms on the read.

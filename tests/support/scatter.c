@@ -21,6 +21,8 @@ struct plan {
     size_t piece_bytes, piece_count;
 };
 
+/* Returns a random number that depends only on the seed and the step, so that a run can start at
+ * any step. */
 static uint64_t draw(const struct plan *plan, uint64_t step)
 {
     return XXH3_64bits_withSeed(&step, sizeof step, plan->seed);
@@ -56,6 +58,7 @@ static void torrent(const struct plan *plan, int fd)
     size_t *order = calloc(plan->piece_count, sizeof *order);
     if (words == MAP_FAILED || !order)
         err(1, "cannot map the file");
+    /* This is the inside-out form of the Fisher-Yates shuffle. */
     for (size_t i = 0; i < plan->piece_count; i++) {
         size_t other = (size_t)(draw(plan, i) % (i + 1));
         order[i] = order[other];
@@ -63,12 +66,14 @@ static void torrent(const struct plan *plan, int fd)
     }
     for (uint64_t step = plan->first_step; step < plan->end_step; step++)
         fill_piece(plan, step, words + order[step] * (plan->piece_bytes / sizeof *words));
-    if (msync(words, length, MS_SYNC) < 0 || munmap(words, length) < 0)
+    if (msync(words, length, MS_SYNC) < 0)
         err(1, "msync");
+    if (munmap(words, length) < 0)
+        err(1, "munmap");
     free(order);
 }
 
-static uint64_t number(const char *text)
+static uint64_t parse_number(const char *text)
 {
     char *end;
     uint64_t value = strtoull(text, &end, 10);
@@ -82,13 +87,15 @@ int main(int argc, char **argv)
     bool mapped = argc > 1 && strcmp(argv[1], "torrent") == 0;
     if (argc != 7 || (!mapped && strcmp(argv[1], "overwrite") != 0))
         errx(2, "usage: scatter overwrite|torrent SEED PIECE_BYTES FIRST_STEP END_STEP FILE");
-    struct plan plan = {.seed = number(argv[2]),
-                        .piece_bytes = (size_t)number(argv[3]),
-                        .first_step = number(argv[4]),
-                        .end_step = number(argv[5])};
+    struct plan plan = {.seed = parse_number(argv[2]),
+                        .piece_bytes = (size_t)parse_number(argv[3]),
+                        .first_step = parse_number(argv[4]),
+                        .end_step = parse_number(argv[5])};
     struct stat info;
     int fd = open(argv[6], O_RDWR);
-    if (fd < 0 || fstat(fd, &info) < 0)
+    if (fd < 0)
+        err(1, "%s", argv[6]);
+    if (fstat(fd, &info) < 0)
         err(1, "%s", argv[6]);
     if (plan.piece_bytes == 0 || plan.piece_bytes % sizeof(uint64_t) != 0)
         errx(2, "PIECE_BYTES must be a multiple of 8");
@@ -100,7 +107,9 @@ int main(int argc, char **argv)
         torrent(&plan, fd);
     else
         overwrite(&plan, fd);
-    if (fsync(fd) < 0 || close(fd) < 0)
+    if (fsync(fd) < 0)
+        err(1, "%s", argv[6]);
+    if (close(fd) < 0)
         err(1, "%s", argv[6]);
     return 0;
 }
