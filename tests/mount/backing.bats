@@ -24,7 +24,9 @@ can_unmount_drive() {
     umount "$DRIVE" 2>/dev/null
 }
 
-# dead_filesystem_is_released TYPE COMMAND...: the command is all that happens after the shutdown.
+# dead_filesystem_is_released TYPE COMMAND...: shuts down one disk's backing filesystem, and then
+# runs only the command. That must make the daemon close its files there, so that it can be
+# unmounted.
 dead_filesystem_is_released() {
     new_pool_with_drive "$1"
     fill_pool 4M
@@ -59,19 +61,19 @@ read_files() {
     dd if="$MNT/before" of=/dev/null iflag=direct bs=1M status=none
 }
 
-@test "a write makes the daemon let go of a dead ext4, and a repair takes it back" {
+@test "a write makes the daemon release a dead ext4, and a repair takes it back" {
     dead_filesystem_is_released ext4 write_a_file
 }
 
-@test "a read makes the daemon let go of a dead XFS, and a repair takes it back" {
+@test "a read makes the daemon release a dead XFS, and a repair takes it back" {
     dead_filesystem_is_released xfs read_files
 }
 
-@test "status makes the daemon let go of a dead ext4, and a repair takes it back" {
+@test "status makes the daemon release a dead ext4, and a repair takes it back" {
     dead_filesystem_is_released ext4 run sdfs status "$MNT"
 }
 
-@test "status makes the daemon let go of a dead XFS, and a repair takes it back" {
+@test "status makes the daemon release a dead XFS, and a repair takes it back" {
     dead_filesystem_is_released xfs run sdfs status "$MNT"
 }
 
@@ -90,7 +92,7 @@ compressed_files() {
     assert_contains "$(<"$SCRATCH/attributes")" "$DRIVE/data/"
     assert_equal "$(awk '$1 !~ /C/' "$SCRATCH/attributes")" ""
 
-    # Any other file is compressed there, so the test above can tell.
+    # Any other file is compressed there, which shows that the check above can fail.
     seq 1000000 >"$DRIVE/text"
     sync -f "$DRIVE"
     assert_equal "$(compressed_files "$DRIVE")" "$DRIVE/text"

@@ -34,13 +34,14 @@ assert_holds_what_was_synced() {
     while read -r name; do
         cmp "$SCRATCH/original" "$MNT/$name"
     done <"$SCRATCH/acknowledged"
-    # The rest may be short, but holds nothing that was not written to it.
+    # A copy that was not synced may be short, but it must be a prefix of the original.
     for name in "$MNT"/*synced*; do
         cmp -n "$(stat -c %s "$name")" "$SCRATCH/original" "$name"
     done
 }
 
-# survives_kill DISKS PARITY
+# survives_kill DISKS PARITY: kills the daemon during two streams of copies. All that was synced
+# must be there afterwards, and also once PARITY disks have been wiped.
 survives_kill() {
     local seed=${SEED:-$1$2} writers=()
     echo "SEED=$seed"
@@ -71,27 +72,27 @@ survives_kill() {
     assert_clean
 }
 
-@test "2 disks, parity 1: all that was synced outlives kill -9 and then a disk" {
+@test "2 disks, parity 1: synced data survives kill -9 and then the loss of a disk" {
     survives_kill 2 1
 }
 
-@test "3 disks, parity 1: all that was synced outlives kill -9 and then a disk" {
+@test "3 disks, parity 1: synced data survives kill -9 and then the loss of a disk" {
     survives_kill 3 1
 }
 
-@test "4 disks, parity 2: all that was synced outlives kill -9 and then 2 disks" {
+@test "4 disks, parity 2: synced data survives kill -9 and then the loss of 2 disks" {
     survives_kill 4 2
 }
 
-@test "6 disks, parity 1: all that was synced outlives kill -9 and then a disk" {
+@test "6 disks, parity 1: synced data survives kill -9 and then the loss of a disk" {
     survives_kill 6 1
 }
 
-@test "6 disks, parity 2: all that was synced outlives kill -9 and then 2 disks" {
+@test "6 disks, parity 2: synced data survives kill -9 and then the loss of 2 disks" {
     survives_kill 6 2
 }
 
-@test "8 disks, parity 3: all that was synced outlives kill -9 and then 3 disks" {
+@test "8 disks, parity 3: synced data survives kill -9 and then the loss of 3 disks" {
     survives_kill 8 3
 }
 

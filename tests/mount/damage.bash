@@ -39,7 +39,8 @@ assert_clean() {
     assert_equal "$(reported '[.state, .can_lose_disks == .parity] | @tsv')" $'healthy\ttrue'
 }
 
-# assert_survives_loss COUNT: the unmounted pool reads intact without each run of COUNT disks.
+# assert_survives_loss COUNT: the pool, which must be unmounted, reads intact when any COUNT
+# neighbouring disks of DISKS are absent.
 assert_survives_loss() {
     local first twice=("${DISKS[@]}" "${DISKS[@]}")
     for first in "${!DISKS[@]}"; do
@@ -50,8 +51,8 @@ assert_survives_loss() {
     done
 }
 
-# spoil_stripe COUNT SHARD...: spoils COUNT sectors of the first stripe of the located run, each
-# in a row of its own, taking the shards in turn.
+# spoil_stripe COUNT SHARD...: spoils COUNT sectors in the first stripe of the run that `locate`
+# found. Each is in a row of its own, and they are spread over the given shards.
 spoil_stripe() {
     local count=$1 i
     shift
@@ -89,13 +90,15 @@ assert_only_ranges_lost() {
     assert_same_range "$file" "$original" "$from" "$(stat -c %s "$original")"
 }
 
+# assert_same_range FILE ORIGINAL START END: the two files agree between those byte offsets.
 assert_same_range() {
     (($4 <= $3)) ||
         dd if="$1" bs=1M iflag=skip_bytes,count_bytes skip="$3" count=$(($4 - $3)) status=none |
         cmp -i "0:$3" -n $(($4 - $3)) - "$2"
 }
 
-# assert_report_is_exact PATH ORIGINAL: the scrub's report in OUT gives just what PATH has lost.
+# assert_report_is_exact PATH ORIGINAL: the scrub report in OUT lists exactly the ranges that PATH
+# has lost.
 assert_report_is_exact() {
     local ranges
     mapfile -t ranges < <(jq -r --arg path "$1" \
@@ -103,13 +106,14 @@ assert_report_is_exact() {
     assert_only_ranges_lost "$MNT$1" "$2" "${ranges[@]}"
 }
 
+# takes_at_most BYTES: succeeds if the pool uses no more than that on all its disks together.
 takes_at_most() {
     (($(raw_bytes) <= $1))
 }
 
-# Makes SCRATCH a root that holds /sdfs and no /dev. A mount namespace would be simpler, but it
+# Makes SCRATCH a chroot that holds /sdfs and no /dev. A mount namespace would be simpler, but it
 # would keep the mounts of the tests that run beside this one in use.
-make_root_without_devices() {
+make_chroot_without_devices() {
     need_root
     cp "$(command -v sdfs)" "$SCRATCH"
     ldd "$SCRATCH/sdfs" | grep -o '/[^ ]*' | xargs cp -L --parents -t "$SCRATCH"
@@ -132,7 +136,8 @@ remount_cold() {
     mount_pool "$@"
 }
 
-# unplug DIRECTORY...: these drives of an unmounted pool are gone, and leave empty mount points.
+# unplug DIRECTORY...: removes these drives of an unmounted pool, and leaves their mount points
+# empty.
 unplug() {
     local directory
     for directory; do
@@ -154,14 +159,14 @@ copy_on() {
     metadata_copies "$2" | grep -F -m 1 " $1/"
 }
 
-# assert_rewritten DIRECTORY MOST [SECONDS]: the drive's bad sectors are soon written again, and it
-# has failed from 1 to MOST reads on the way.
+# assert_rewritten DIRECTORY MOST [SECONDS]: the drive's bad sectors are rewritten within SECONDS
+# (default 10), and it has failed from 1 to MOST reads by then.
 assert_rewritten() {
     wait_until "${3:-10}" has_no_bad_sectors "$1" || return
     assert_failed_reads "$1" "$2"
 }
 
-# assert_failed_reads DIRECTORY MOST
+# assert_failed_reads DIRECTORY MOST: the drive has failed from 1 to MOST reads.
 assert_failed_reads() {
     local failed_reads
     failed_reads=$(drive_count failed_reads "$1")
@@ -169,7 +174,8 @@ assert_failed_reads() {
         fail "$1 failed $failed_reads reads, wanted 1 to $2"
 }
 
-# Neither lateness nor an unreadable sector is a wrong checksum, or by itself a loss.
+# The pool is writable, and has recorded no lost data and no checksum error. A late disk or an
+# unreadable sector must not be counted as either.
 assert_no_loss_recorded() {
     local filter='{damaged: (.state == "damaged"), writable, segments_with_loss,
         checksum_errors: ([.disks[].checksum_errors] | add)} | @json'

@@ -11,7 +11,7 @@ teardown() {
     scratch_teardown
 }
 
-# demo CODE FOLDER
+# demo CODE FOLDER: the demo exits with that code, and leaves no file or mount behind.
 demo() {
     mkdir "$SCRATCH/temporary"
     TMPDIR=$SCRATCH/temporary exits "$1" "$TOP/tools/demo.sh" "$2"

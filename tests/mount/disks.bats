@@ -1,5 +1,5 @@
 #!/usr/bin/env bats
-# disks.bats: add, remove, replace and reshape: mounted, unmounted and interrupted.
+# disks.bats: add, remove, replace and reshape, on mounted and unmounted pools, and interrupted.
 # Each test sets DISKS for itself, which shellcheck mistakes for a lost change.
 # shellcheck disable=SC2030,SC2031
 # shellcheck source=damage.bash
@@ -18,7 +18,8 @@ shapes_of() {
     sdfs map --json "$1" | jq -r '[.pieces[] | "\(.code) \(.width) \(.parity)"] | unique[]'
 }
 
-# on_pool mounted|unmounted COMMAND...: starts and ends with the pool mounted.
+# on_pool mounted|unmounted COMMAND...: runs the sdfs command on the pool in that state. The pool
+# must be mounted beforehand.
 on_pool() {
     if [[ $1 == mounted ]]; then
         exits 0 sdfs "${@:2}" "$MNT"
@@ -28,8 +29,9 @@ on_pool() {
     fi
 }
 
-# settle PARITY: the pool on DISKS has just those disks and is sound.
-settle() {
+# assert_pool_is_sound PARITY: the pool is healthy, has exactly DISKS as its members, and survives
+# the loss of PARITY disks. It is mounted afterwards.
+assert_pool_is_sound() {
     ! is_mounted "$MNT" || unmount_pool
     assert_clean
     assert_equal "$(pool_status '[.parity, (.disks | length)] | @csv')" "$1,${#DISKS[@]}"
@@ -37,41 +39,41 @@ settle() {
     mount_pool
 }
 
-takes_every_command() {
+run_every_disk_command() {
     new_pool 3 1
     fill_pool 6M
     mkdir "$SCRATCH"/{added,successor}
 
     on_pool "$1" add "$SCRATCH/added"
     DISKS+=("$SCRATCH/added")
-    settle 1
+    assert_pool_is_sound 1
     random_file "$MNT/new" 2M
     remember
     assert_equal "$(shapes_of "$MNT/big"), $(shapes_of "$MNT/new")" "gf8 3 1, gf8 4 1"
 
     on_pool "$1" reshape --parity 2 --code ring
-    settle 2
+    assert_pool_is_sound 2
     assert_equal "$(shapes_of "$MNT/big")" "ring 4 2"
 
     on_pool "$1" replace "${DISKS[0]}" "$SCRATCH/successor"
     DISKS[0]=$SCRATCH/successor
-    settle 2
+    assert_pool_is_sound 2
 
     on_pool "$1" remove "$(disk_status "${DISKS[1]}" id)"
     DISKS=("${DISKS[0]}" "${DISKS[@]:2}")
-    settle 2
+    assert_pool_is_sound 2
 
     on_pool "$1" reshape --parity 1 --width 2
-    settle 1
+    assert_pool_is_sound 1
     assert_equal "$(shapes_of "$MNT/big")" "ring 2 1"
 }
 
-@test "a mounted pool takes add, reshape, replace and remove" {
-    takes_every_command mounted
+@test "a mounted pool stays sound through add, reshape, replace and remove" {
+    run_every_disk_command mounted
 }
 
-@test "an unmounted pool takes add, reshape, replace and remove" {
-    takes_every_command unmounted
+@test "an unmounted pool stays sound through add, reshape, replace and remove" {
+    run_every_disk_command unmounted
 }
 
 @test "an added disk is usable at once, a fixed width stays, and reshape evens the disks out" {
@@ -114,10 +116,10 @@ takes_every_command() {
     rm -r "${DISKS[0]}"
     exits 0 sdfs remove "${DISKS[0]}" "${DISKS[@]}"
     DISKS=("${DISKS[@]:1}")
-    settle 1
+    assert_pool_is_sound 1
 }
 
-@test "replace reads from the old disk, and the old disk never counts again" {
+@test "replace reads from the old disk, and a copy of that disk is ignored afterwards" {
     local old
     new_pool 4 1
     fill_pool
@@ -130,7 +132,7 @@ takes_every_command() {
     mkdir "$SCRATCH/successor"
     exits 0 sdfs replace "$old" "$SCRATCH/successor" "${DISKS[@]}"
     DISKS=("${DISKS[@]/"$old"/$SCRATCH/successor}")
-    settle 1
+    assert_pool_is_sound 1
     remount_pool "$SCRATCH/copy of old" "${DISKS[@]}"
     assert_equal "$(pool_status '.disks | length')" 4
     assert_contains "$(<"$LOG")" "copy of old"
@@ -166,10 +168,10 @@ takes_every_command() {
     unmount_pool
     run sdfs-scrub repair "${DISKS[@]}"
     assert_that "$status <= 1"
-    settle 2
+    assert_pool_is_sound 2
 }
 
-@test "past the limit replace rebuilds the rest, and the lost ranges stay EIO through a reshape" {
+@test "replace rebuilds around an unrecoverable stripe, whose ranges stay EIO through a reshape" {
     local lost
     new_pool 4 1
     fill_pool
@@ -207,13 +209,14 @@ interrupt() {
     drive_slow_down "$disk"
     start sdfs "$@" "$MNT"
     command=$!
-    wait_until 60 count_reaches "$bytes" written_bytes "$disk"
+    wait_until 60 count_is_at_least "$bytes" written_bytes "$disk"
     kill_daemon
     wait_for_exit "$command" 1
     drive_order "$disk" recover
 }
 
-# With no page cache to run ahead into, a command has got just as far as the drive's counts say.
+# The filesystem is mounted with "sync", so a command cannot get ahead of the drive's counts by
+# writing to the page cache.
 new_synchronous_drive() {
     new_drive "$1" ext4 1G sync
 }
@@ -225,7 +228,7 @@ new_small_disk_pool() {
     fill_pool 96M
 }
 
-@test "a replace that the machine cuts short goes on without rewriting the finished part" {
+@test "an interrupted replace resumes without rewriting the finished part" {
     local successor=$SCRATCH/successor
     new_small_disk_pool
     unmount_pool
@@ -243,7 +246,7 @@ new_small_disk_pool() {
     # The disk's whole share is 32 MiB.
     assert_that "$(drive_count written_bytes "$successor") < 26 * $MIB"
     DISKS[0]=$successor
-    settle 1
+    assert_pool_is_sound 1
 }
 
 # Adds a disk whose writes can be slowed and counted.
@@ -253,27 +256,27 @@ add_faulty_disk() {
     DISKS+=("$SCRATCH/added")
 }
 
-@test "a remove that is cut short keeps the protection, and finishes when run again" {
+@test "an interrupted remove keeps the protection, and finishes when run again" {
     new_small_disk_pool
     add_faulty_disk
     interrupt $((12 * MIB)) "${DISKS[4]}" remove "${DISKS[0]}"
     assert_survives_loss 1
     exits 0 sdfs remove "${DISKS[0]}" "${DISKS[@]}"
     DISKS=("${DISKS[@]:1}")
-    settle 1
+    assert_pool_is_sound 1
 }
 
-@test "a reshape that is cut short claims only the old parity, and finishes when run again" {
+@test "an interrupted reshape reports only the old parity, and finishes when run again" {
     new_small_disk_pool
     add_faulty_disk
     interrupt $((12 * MIB)) "${DISKS[4]}" reshape --parity 2
     assert_equal "$(pool_status .can_lose_disks)" 1
     assert_survives_loss 1
     exits 0 sdfs reshape --parity 2 "${DISKS[@]}"
-    settle 2
+    assert_pool_is_sound 2
 }
 
-@test "a compact that is cut short loses nothing, and finishes when run again" {
+@test "an interrupted compact loses nothing, and finishes when run again" {
     new_small_disk_pool
     add_faulty_disk
     scatter overwrite 1 65536 0 512 "$MNT/big"
@@ -282,11 +285,11 @@ add_faulty_disk() {
     interrupt $((4 * MIB)) "${DISKS[4]}" compact
     exits 0 sdfs compact "${DISKS[@]}"
     assert_that "$(raw_bytes "${DISKS[@]/%//data}") * 100 <= 96 * $MIB * 4 / 3 * 110"
-    settle 1
+    assert_pool_is_sound 1
 }
 
 # Keeps eight files, each named for its checksum, and replaces the oldest again and again.
-write_for_ever() {
+write_until_stopped() {
     local sum names=()
     while [[ ! -e $SCRATCH/stop ]]; do
         random_file "$SCRATCH/next" $((RANDOM * 16 + 1))
@@ -299,7 +302,8 @@ write_for_ever() {
     done
 }
 
-# Reads past the kernel's cache, so that the bytes come from the disks.
+# Checks each file against the checksum in its name. It reads with O_DIRECT, so that the bytes come
+# from the disks.
 verify_once() {
     local file sum
     flock 9
@@ -311,14 +315,14 @@ verify_once() {
     echo verified >>"$SCRATCH/activity"
 } 9>"$SCRATCH/busy.lock"
 
-verify_for_ever() {
+verify_until_stopped() {
     while [[ ! -e $SCRATCH/stop ]]; do
         verify_once
         sleep 0.05
     done
 }
 
-@test "a pool lives through growth, more parity, two deaths and a removal while it is in use" {
+@test "a pool in use survives added disks, more parity, two dead disks and a removal" {
     local workers=() size sum disk i
     make_drives 3 ext4 136M
     create_pool 1
@@ -331,17 +335,17 @@ verify_for_ever() {
         cp "$SCRATCH/next" "$MNT/kept/$sum"
         KEPT+=("$MNT/kept/$sum")
     done
-    start write_for_ever
+    start write_until_stopped
     workers+=($!)
-    start verify_for_ever
+    start verify_until_stopped
     workers+=($!)
 
     for size in 96M 192M 256M; do
         mount_drive "$SCRATCH/added$size" "$size"
-        life_step add "$SCRATCH/added$size"
+        run_while_busy add "$SCRATCH/added$size"
         DISKS+=("$SCRATCH/added$size")
     done
-    life_step reshape --parity 2
+    run_while_busy reshape --parity 2
     assert_equal "$(pool_status .can_lose_disks)" 2
     for disk in "${DISKS[@]:0:2}"; do
         drive_fail "$disk"
@@ -351,20 +355,22 @@ verify_for_ever() {
     for i in 0 1; do
         disk=$SCRATCH/successor$i
         mount_drive "$disk" 128M
-        life_step replace "${DISKS[i]}" "$disk"
+        run_while_busy replace "${DISKS[i]}" "$disk"
         DISKS[i]=$disk
     done
-    life_step remove "${DISKS[2]}"
+    run_while_busy remove "${DISKS[2]}"
     DISKS=("${DISKS[@]:0:2}" "${DISKS[@]:3}")
 
     touch "$SCRATCH/stop"
     wait_for_exit "${workers[0]}" 0
     wait_for_exit "${workers[1]}" 0
     remember
-    settle 2
+    assert_pool_is_sound 2
 }
 
-life_step() {
+# Runs an sdfs command on the busy pool. The files must then verify, and the writer must have made
+# progress since the command began.
+run_while_busy() {
     : >"$SCRATCH/activity"
     exits 0 sdfs "$@" "$MNT"
     verify_once

@@ -1,7 +1,9 @@
-# drive.bash: real filesystems on block devices that fail, stall and dawdle on cue. Needs root.
+# drive.bash: real filesystems on block devices that fail, stall or slow down on demand.
 #
 #   new_drive "$SCRATCH/disk0" xfs
 #   drive_order "$SCRATCH/disk0" stall 1
+#
+# It needs root.
 #
 # A drive is named by the directory at which its filesystem is mounted. Its image and the mount of
 # tests/support/drive.c are in DIRECTORY.drive. The orders and counts are listed in
@@ -14,7 +16,7 @@
 # ---- Making, mounting and removing ----
 
 # new_drive DIRECTORY [ext4|xfs|btrfs [SIZE [MOUNT OPTIONS]]]: mounts an empty filesystem there.
-# Do not call it in a subshell, whose end would be the drive's.
+# Do not call it in a subshell, because the drive's process ends when its parent does.
 new_drive() {
     local directory=$1 type=${2:-ext4} size=${3:-320M} home=$1.drive
     need_root || return
@@ -52,7 +54,7 @@ format_image() {
     esac
 }
 
-# drive_mount DIRECTORY [MOUNT OPTIONS]
+# drive_mount DIRECTORY [MOUNT OPTIONS]: mounts the drive's filesystem through a loop device.
 drive_mount() {
     local type options=loop,noatime
     type=$(<"$1.drive/type")
@@ -71,7 +73,7 @@ drive_unmount() {
     umount "$1" && wait_until 10 has_no_loop_device "$1.drive"
 }
 
-# drive_remount DIRECTORY [MOUNT OPTIONS]: empties its caches, and revives it after errors.
+# drive_remount DIRECTORY [MOUNT OPTIONS]: empties the filesystem's caches and clears its errors.
 drive_remount() {
     drive_unmount "$1" && drive_mount "$@"
 }
@@ -107,7 +109,7 @@ remove_drives() {
 
 # ---- Orders and counts ----
 
-# drive_order DIRECTORY ORDER [NUMBER]
+# drive_order DIRECTORY ORDER [NUMBER]: sends one of the orders in tests/support/mechanism.h.
 drive_order() {
     echo "${*:2}" 1<>"$1.drive/served/orders"
 }
@@ -146,8 +148,8 @@ drive_count() {
     echo "$sum"
 }
 
-# count_reaches NUMBER NAME DIRECTORY...
-count_reaches() {
+# count_is_at_least NUMBER NAME DIRECTORY...: succeeds if the drives' count is at least NUMBER.
+count_is_at_least() {
     (($(drive_count "${@:2}") >= $1))
 }
 
@@ -160,9 +162,9 @@ reset_counts() {
     done
 }
 
-# assert_unwritten DIRECTORY...: nothing was flushed since reset_counts, or written, even if only to
-# the page cache.
-assert_unwritten() {
+# assert_no_writes DIRECTORY...: since reset_counts, nothing was flushed or written, not even to the
+# page cache.
+assert_no_writes() {
     assert_equal "$(drive_count flushes "$@") flushes" "0 flushes" || return
     sync -f "$@"
     assert_equal "$(drive_count writes "$@") writes" "0 writes"
@@ -195,7 +197,8 @@ drive_offsets() {
     fi
 }
 
-# fiemap_addresses FILE SECTOR COUNT. A sector of a compressed extent has no address of its own.
+# fiemap_addresses FILE SECTOR COUNT: prints the address that the filesystem reports for each
+# sector. It fails on a compressed extent, whose sectors have no addresses of their own.
 fiemap_addresses() {
     filefrag -e -b"$SECTOR_BYTES" "$1" | tr .: '  ' |
         awk -v first="$2" -v count="$3" -v bytes="$SECTOR_BYTES" '
@@ -233,7 +236,8 @@ btrfs_physical_offsets() {
         }' || fail "no chunk of $1 holds: $2"
 }
 
-# mark_unreadable FILE SECTOR [COUNT]: on the drive only. The page cache may still hold the sectors.
+# mark_unreadable FILE SECTOR [COUNT]: makes the sectors unreadable on the drive. A read may still
+# succeed from the page cache.
 mark_unreadable() {
     local directory offsets offset
     directory=$(drive_of "$1")
@@ -248,7 +252,8 @@ make_unreadable() {
     mark_unreadable "$@" && evict "$1"
 }
 
-# has_no_bad_sectors DIRECTORY...: each was rewritten, if only to the page cache so far.
+# has_no_bad_sectors DIRECTORY...: succeeds if every bad sector has been rewritten. It flushes
+# first, so a rewrite that was still in the page cache counts.
 has_no_bad_sectors() {
     sync -f "$@" && (($(drive_count bad_sectors "$@") == 0))
 }

@@ -49,20 +49,20 @@ sector_fails_until_rewritten() {
     read_sectors 0 1024
 }
 
-@test "just the chosen sector of a file is unreadable, until it is rewritten: ext4" {
+@test "only the chosen sector of a file is unreadable, until it is rewritten: ext4" {
     sector_fails_until_rewritten ext4
     assert_equal "$(drive_count failed_reads "$DRIVE")" 2
     has_no_bad_sectors "$DRIVE"
 }
 
-@test "just the chosen sector of a file is unreadable, until it is rewritten: XFS" {
+@test "only the chosen sector of a file is unreadable, until it is rewritten: XFS" {
     sector_fails_until_rewritten xfs
     assert_equal "$(drive_count failed_reads "$DRIVE")" 2
     has_no_bad_sectors "$DRIVE"
 }
 
 # btrfs may try a failed direct read again through its cache, and writes the new sector elsewhere.
-@test "just the chosen sector of a file is unreadable, until it is rewritten: btrfs" {
+@test "only the chosen sector of a file is unreadable, until it is rewritten: btrfs" {
     sector_fails_until_rewritten btrfs
 }
 
@@ -72,7 +72,7 @@ sector_fails_until_rewritten() {
     drive_order "$DRIVE" failure_ms 60000
     start read_sectors 0 1
     local failing=$!
-    wait_until 10 count_reaches 1 failed_reads "$DRIVE"
+    wait_until 10 count_is_at_least 1 failed_reads "$DRIVE"
     start read_sectors 9 1
     local behind=$!
     sleep 0.2
@@ -112,7 +112,7 @@ stall_and_wait() {
     new_drive_with_file
     drive_order "$DRIVE" stall 1
     start write_sector 0
-    wait_until 10 count_reaches 1 busy "$DRIVE"
+    wait_until 10 count_is_at_least 1 busy "$DRIVE"
     echo $! >"$SCRATCH/writer"
     wait
 }

@@ -39,10 +39,10 @@ fill_with_oddities() {
     unplug "${DISKS[0]}"
     DISKS=("${DISKS[@]:1}")
     before=$(fingerprint)
-    # Only a filesystem that would take a write can show that none is tried.
+    # The first extraction is from writable disks, since only those can show that it tries no write.
     reset_counts "${DISKS[@]}"
     exits 0 sdfs extract --to "$SCRATCH/first" "${DISKS[@]}"
-    assert_unwritten "${DISKS[@]}"
+    assert_no_writes "${DISKS[@]}"
 
     for disk in "${DISKS[@]}"; do
         drive_remount "$disk" ro
@@ -56,7 +56,7 @@ fill_with_oddities() {
 }
 
 @test "extract needs no /dev/fuse, and --only takes one folder" {
-    make_root_without_devices
+    make_chroot_without_devices
     new_pool 3 1
     fill_pool 1M
     unmount_pool
@@ -67,7 +67,7 @@ fill_with_oddities() {
     assert_contains "$ERR" /absent
 }
 
-@test "past the limit extract saves every other file and the rest of the damaged one" {
+@test "extract saves the rest of a file with an unrecoverable stripe, and every other file" {
     local saved
     new_pool 4 1
     fill_pool

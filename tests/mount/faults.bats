@@ -13,8 +13,8 @@ teardown() {
     scratch_teardown
 }
 
-# copy_through COMMAND...: runs the command in the middle of a copy, which must not notice.
-copy_through() {
+# run_during_copy COMMAND...: runs the command in the middle of a copy, which must still succeed.
+run_during_copy() {
     random_file "$SCRATCH/original" 32M
     {
         head -c 16M "$SCRATCH/original"
@@ -27,14 +27,15 @@ copy_through() {
     remember
 }
 
-# copy_outlives COMMAND [ARGUMENT...]: the command is given a drive, BAD, and then its arguments.
-copy_outlives() {
+# copy_survives COMMAND [ARGUMENT...]: runs the command in the middle of a copy, with the drive BAD
+# as its first argument. The copy must succeed, and the pool must report BAD as failing.
+copy_survives() {
     make_disks 5
     BAD=${DISKS[2]}
     new_drive "$BAD"
     create_pool 1
     mount_pool -o "${POOL_OPTIONS:-rw}"
-    copy_through "$1" "$BAD" "${@:2}"
+    run_during_copy "$1" "$BAD" "${@:2}"
     assert_equal "$(pool_status .state)" degraded
     assert_equal "$(disk_status "$BAD" state)" failing
     exits 1 sdfs status "$MNT"
@@ -60,26 +61,26 @@ assert_disk_is_taken_back() {
     assert_survives_loss 1
 }
 
-@test "a copy outlives a disk that turns read-only" {
-    copy_outlives drive_turn_read_only
+@test "a copy survives a disk that turns read-only" {
+    copy_survives drive_turn_read_only
     assert_that "$(disk_status "$BAD" write_errors) > 0"
     assert_disk_is_taken_back
 }
 
-@test "a copy outlives a drive that fails every request" {
-    copy_outlives drive_fail
+@test "a copy survives a drive that fails every request" {
+    copy_survives drive_fail
     assert_that "$(disk_status "$BAD" write_errors) > 0"
     assert_disk_is_taken_back
 }
 
-@test "a copy outlives a disk that takes writes but fails to flush them" {
-    copy_outlives drive_order fail_flushes 1
+@test "a copy survives a disk that takes writes but fails to flush them" {
+    copy_survives drive_order fail_flushes 1
     assert_that "$(disk_status "$BAD" write_errors) > 0"
     assert_disk_is_taken_back
 }
 
-@test "a copy outlives a disk that hangs" {
-    POOL_OPTIONS=disk_timeout=2 copy_outlives drive_order stall 1
+@test "a copy survives a disk that hangs" {
+    POOL_OPTIONS=disk_timeout=2 copy_survives drive_order stall 1
     assert_that "$(disk_status "$BAD" late_calls) > 0"
     assert_equal "$(disk_status "$BAD" write_errors)" 0
     assert_disk_is_taken_back
@@ -89,11 +90,11 @@ fill_drive() {
     cat /dev/zero >"$1/filler" 2>/dev/null || true
 }
 
-@test "a copy outlives a disk that something else fills, which is called full and not failing" {
+@test "a copy survives a disk that something else fills, which is shown as full and not failing" {
     make_sized_disks 128M 128M 128M 128M 128M
     create_pool 1
     mount_pool
-    copy_through fill_drive "${DISKS[2]}"
+    run_during_copy fill_drive "${DISKS[2]}"
     assert_matches "$(disk_status "${DISKS[2]}" state)" '^(ok|stale)$'
     run sdfs status "$MNT"
     assert_matches "$output" "${DISKS[2]}.*full|full.*${DISKS[2]}"
@@ -148,7 +149,7 @@ fill_drive() {
     assert_matches "$(grep -cF "$(disk_of "${SHARDS[1]}")" "$LOG")" '^[1-3]$'
 }
 
-@test "reads go round a disk that hangs, waiting for it only once, and status answers" {
+@test "reads bypass a disk that hangs, waiting for it only once, and status answers" {
     new_pool_on_drives 4 1
     fill_pool 24M
     locate "$MNT/big"
@@ -156,7 +157,8 @@ fill_drive() {
     hung=$(disk_of "${SHARDS[0]}")
     remount_cold -o disk_timeout=2
     drive_order "$hung" stall 1
-    # A third of these would take 2 seconds each if every read waited. No read-ahead joins them.
+    # If every read waited for the disk, a third of these would take 2 seconds each. They are too
+    # far apart to trigger read-ahead.
     local began=$SECONDS i
     for i in {0..47}; do
         dd if="$MNT/big" of=/dev/null iflag=direct bs=4K skip=$((i * 128)) count=1 status=none
@@ -187,7 +189,7 @@ fill_drive() {
     assert_matches "$output" "${DISKS[1]}.*(answer|respond|hang|hung)"
 }
 
-# Busy with requests that never wait, the daemon looks less often for one that is stuck.
+# While requests are quick, the daemon checks less often for one that is stuck. It must find it.
 @test "an fsync that hangs in the midst of quick requests holds up no others" {
     new_pool_on_drives 3 1
     echo kept >"$MNT/other"
@@ -197,7 +199,7 @@ fill_drive() {
     drive_order "${DISKS[1]}" stall 1
     start dd if=/dev/zero of="$MNT/log" bs=1 count=5000 conv=fsync status=none
     local syncing=$!
-    wait_until 20 count_reaches 1 busy "${DISKS[1]}"
+    wait_until 20 count_is_at_least 1 busy "${DISKS[1]}"
     exits 0 timeout 10 mkdir "$MNT/names/new"
     exits 0 timeout 10 dd if="$MNT/other" iflag=direct of=/dev/null status=none
     drive_order "${DISKS[1]}" stall 0
@@ -248,9 +250,10 @@ watch_drives() {
 
 assert_drives_unused() {
     assert_equal "$(drive_count reads "${DISKS[@]}") reads" "0 reads" &&
-        assert_unwritten "${DISKS[@]}"
+        assert_no_writes "${DISKS[@]}"
 }
 
+# has_been_quiet SECONDS: succeeds if no drive is read or written for that long.
 has_been_quiet() {
     watch_drives
     sleep "$1"
@@ -283,5 +286,5 @@ has_been_quiet() {
     assert_intact
     sleep 1.5
     assert_that "$(drive_count read_bytes "${DISKS[@]}") >= 12 * $MIB"
-    assert_unwritten "${DISKS[@]}"
+    assert_no_writes "${DISKS[@]}"
 }

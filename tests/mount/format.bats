@@ -16,7 +16,7 @@ unpack() {
     DISKS=("$SCRATCH"/disk{0..3})
 }
 
-# Spells out what fixtures/make.sh wrote.
+# The mounted pool holds exactly what fixtures/make.sh wrote.
 assert_holds_the_fixture() (
     cd "$MNT" || exit
     assert_equal "$(find . -mindepth 1 -printf '%T@\n' | uniq -c | xargs)" "12 981173106.1234567890"
@@ -52,8 +52,9 @@ first_piece() {
     sdfs map --json "$1" | jq -ce '.pieces[0] // empty | [.segment, .column, .first_row]'
 }
 
-# opens_whole FIXTURE PARITY
-opens_whole() {
+# fixture_reads_intact FIXTURE PARITY: the stored pool reads intact, and does so again after the
+# loss of PARITY disks and two more sectors.
+fixture_reads_intact() {
     local column
     unpack "$1"
     assert_clean
@@ -75,15 +76,16 @@ opens_whole() {
     assert_clean
 }
 
-@test "a gf8 pool of format 1 opens whole, healthy and degraded" {
-    opens_whole format-1-gf8 1
+@test "a gf8 pool of format 1 reads intact, both healthy and degraded" {
+    fixture_reads_intact format-1-gf8 1
 }
 
-@test "a ring pool of format 1 opens whole, healthy and degraded" {
-    opens_whole format-1-ring 2
+@test "a ring pool of format 1 reads intact, both healthy and degraded" {
+    fixture_reads_intact format-1-ring 2
 }
 
-# set_version LABEL VERSION: the version is at byte 8, and the sector's XXH3 at byte 4088.
+# set_version LABEL VERSION: rewrites the format version at byte 8 of a label, and then the sector's
+# XXH3 checksum at byte 4088.
 set_version() {
     local sum i bytes=
     printf %b "\\x$2" | dd of="$1" bs=1 seek=8 conv=notrunc status=none

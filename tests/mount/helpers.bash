@@ -24,7 +24,7 @@ fail() {
     return 1
 }
 
-# A test that this machine cannot run is skipped, but in CI it fails.
+# cannot_run REASON: skips a test whose requirements are missing. In CI, the test fails instead.
 cannot_run() {
     if [[ ${CI:-} == true ]]; then
         fail "cannot run: $1"
@@ -47,7 +47,8 @@ wait_until() {
     shift
     until "$@"; do
         ((SECONDS <= deadline)) || fail "gave up waiting for: $*" || return
-        # Polling starts no process and slows down, so that it takes little from what it waits for.
+        # The pause needs no new process and grows longer, to leave the CPU to what is being
+        # awaited.
         printf -v pause 0.%03d "$pause_ms"
         read -r -t "$pause" <>"$SCRATCH/.never" || true
         pause_ms=$((pause_ms < 100 ? pause_ms * 3 / 2 : pause_ms))
@@ -76,6 +77,7 @@ scratch_setup() {
     export SCRATCH MNT LOG
     export SDFS_THOROUGH_ASSERTIONS=1
     mkdir "$MNT"
+    # Nothing writes to this pipe, so reading it with a timeout is a sleep that needs no process.
     mkfifo "$SCRATCH/.never"
     : >"$SCRATCH/.pids"
     local owner=$BASHPID
@@ -84,7 +86,8 @@ scratch_setup() {
     disown
 }
 
-# Kills the daemons and drives as well as the test, since no signal frees a call that one sits on.
+# watchdog SECONDS TEST_PID: ends the test after that time. It kills the daemons and drives too,
+# because no signal can interrupt a call that is waiting for one of them.
 watchdog() {
     trap - DEBUG ERR EXIT
     set +eET
@@ -96,7 +99,7 @@ watchdog() {
     kill -KILL "${victims[@]}" 2>/dev/null
 }
 
-# descendants PID EXCEPT
+# descendants PID EXCEPT: prints the ids of all processes below PID, apart from EXCEPT's subtree.
 descendants() {
     local child
     for child in $(ps -o pid= --ppid "$1"); do
@@ -113,7 +116,8 @@ start() {
     echo "$! $(start_time $!)" >>"$SCRATCH/.pids"
 }
 
-# Tells a process from a later one that has the same id. Prints nothing for one that has ended.
+# Prints when a process started, which tells it from a later one with the same id. Prints nothing
+# for a process that has ended.
 start_time() {
     local line fields
     { read -r line <"/proc/$1/stat"; } 2>/dev/null || return 0
@@ -125,6 +129,7 @@ has_ended() {
     [[ -z $(start_time "$1") ]]
 }
 
+# Kills the processes from `start` that are still running.
 kill_started() {
     local pid started running=()
     while read -r pid started; do
@@ -153,6 +158,7 @@ is_mounted() {
     [[ $(</proc/self/mountinfo) == *" ${1// /\\040} "r[ow]* ]]
 }
 
+# Removes a mount even if it is busy or its daemon is dead.
 detach() {
     if ((EUID == 0)); then
         umount --no-canonicalize --force --lazy "$1"
@@ -206,7 +212,7 @@ make_sized_disks() {
     done
 }
 
-# create_pool PARITY [OPTION...]: on DISKS.
+# create_pool PARITY [OPTION...]: creates a pool on DISKS.
 create_pool() {
     sdfs create --parity "$@" "${DISKS[@]}" >"$SCRATCH/create.out" 2>&1 ||
         fail "sdfs create failed: $(<"$SCRATCH/create.out")"
@@ -227,7 +233,7 @@ mount_pool() {
         shift 2
     fi
     (($# > 0)) || set -- "${DISKS[@]}"
-    # Under nohup the daemon would inherit a deafness to SIGHUP.
+    # Under nohup, the daemon would otherwise start with SIGHUP ignored.
     start env --default-signal=HUP sdfs mount -f "${options[@]}" "$@" "$MNT" >"$LOG" 2>&1
     DAEMON_PID=$!
     wait_until "${MOUNT_SECONDS:-30}" mounted_or_ended || return
@@ -239,7 +245,7 @@ mounted_or_ended() {
     is_mounted "$MNT" || has_ended "$DAEMON_PID"
 }
 
-# Fails unless the daemon, too, ends with success.
+# Unmounts the pool, and fails unless the daemon also exits with success.
 unmount_pool() {
     sdfs unmount "$MNT" || return
     wait "$DAEMON_PID" || fail "the daemon exited with $?"
@@ -278,7 +284,7 @@ disk_status() {
     pool_status ".disks[] | select(.path == \"$1\") | .$2"
 }
 
-# disk_is DIRECTORY KEY VALUE
+# disk_is DIRECTORY KEY VALUE: succeeds if that field of the disk's status has that value.
 disk_is() {
     [[ $(disk_status "$1" "$2") == "$3" ]]
 }
@@ -296,12 +302,14 @@ assert_equal() {
     [[ $1 == "$2" ]] || fail "got '$1', wanted '$2'"
 }
 
-# assert_that EXPRESSION: arithmetic. Expand the variables, so that a failure shows their values.
+# assert_that EXPRESSION: the arithmetic expression is true. Expand the variables in it, so that a
+# failure shows their values.
 assert_that() {
     (($1)) || fail "not true: $1"
 }
 
-# assert_matches TEXT REGEX: ignores case.
+# assert_matches TEXT REGEX: a line of the text matches the extended regular expression, in any
+# case.
 assert_matches() {
     grep -aqiE -- "$2" <<<"$1" || fail "no match for '$2' in: $1"
 }
@@ -310,7 +318,7 @@ assert_contains() {
     [[ $1 == *"$2"* ]] || fail "no '$2' in: $1"
 }
 
-# exits CODE COMMAND...: runs the command, and leaves what it printed in OUT and ERR.
+# exits CODE COMMAND...: the command exits with that code. What it printed is left in OUT and ERR.
 exits() {
     local wanted=$1 got=0
     shift
@@ -362,7 +370,8 @@ remember() {
     manifest "${1:-$MNT}" >"$SCRATCH/manifest" && [[ -s $SCRATCH/manifest ]]
 }
 
-# assert_intact [DIRECTORY]. Remount first, or the kernel's cache answers in place of the disks.
+# assert_intact [DIRECTORY]: the files match the manifest that `remember` took. Remount first, or
+# the kernel's cache answers in place of the disks.
 # shellcheck disable=SC2120
 assert_intact() {
     manifest "${1:-$MNT}" >"$SCRATCH/manifest.now" || fail "some files cannot be read" || return
@@ -370,7 +379,8 @@ assert_intact() {
         fail "the files differ: $(head -n 20 "$SCRATCH/manifest.diff")"
 }
 
-# fingerprint [DIRECTORY...]: changes if anything under DISKS is made, written or removed.
+# fingerprint [DIRECTORY...]: prints a checksum that changes if anything under the directories
+# (default DISKS) is made, written or removed.
 # shellcheck disable=SC2120
 fingerprint() {
     (($# > 0)) || set -- "${DISKS[@]}"
@@ -380,14 +390,14 @@ fingerprint() {
     } | LC_ALL=C sort | cksum
 }
 
-# ---- Aimed damage ----
+# ---- Damage to chosen disks and sectors ----
 
 # wipe DIRECTORY...: leaves each disk empty.
 wipe() {
     find "$@" -mindepth 1 -delete
 }
 
-# spoil PATH SECTOR [COUNT]: overwrites sectors that exist with noise.
+# spoil PATH SECTOR [COUNT]: overwrites existing sectors of a file with random bytes.
 spoil() {
     local count=${3:-1}
     (($(stat -c %s "$1") >= ($2 + count) * SECTOR_BYTES)) || fail "$1 has no sector $2" || return

@@ -1,5 +1,5 @@
 #!/usr/bin/env bats
-# late.bats: drives that are slow or silent. Slow is not lost.
+# late.bats: drives that answer slowly or not at all. A late drive must not be treated as lost.
 #
 # With a disk_timeout of T, a read is late after T/2 (at most 2 seconds), a commit may leave a disk
 # out after T, and a call that cannot do without the disk fails after 20 T.
@@ -14,7 +14,8 @@ teardown() {
     scratch_teardown
 }
 
-# within SECONDS COMMAND...: fails in time even if the command cannot be killed.
+# within SECONDS COMMAND...: the command succeeds within that time. Unlike timeout(1), this returns
+# even if the command cannot be killed.
 within() {
     start "${@:2}"
     local pid=$!
@@ -47,7 +48,8 @@ new_unmounted_pool() {
     evict "${DISKS[@]}"
 }
 
-# mount_degraded_pool OPTIONS: parity cannot stand in for SLOW, as it already does for SPARE.
+# mount_degraded_pool OPTIONS: mounts the pool without SPARE. That uses up the parity, so a read
+# from SLOW has to wait for it.
 mount_degraded_pool() {
     new_unmounted_pool
     unplug "$SPARE"
@@ -62,7 +64,7 @@ start_reader() {
         2>>"$SCRATCH/readers.log"
 }
 
-# assert_read_succeeds PID NUMBER
+# assert_read_succeeds PID NUMBER: that reader from start_reader ends soon, with the right bytes.
 assert_read_succeeds() {
     wait_until 6 has_ended "$1"
     wait_for_exit "$1" 0
@@ -81,7 +83,7 @@ write_note() {
     LC_ALL=C dd of="$MNT/note" conv=fsync status=none <<<"$1"
 }
 
-# assert_note_is_durable TEXT
+# assert_note_is_durable TEXT: the file "note" holds that text after the daemon has been killed.
 assert_note_is_durable() {
     kill_daemon
     mount_pool
@@ -150,7 +152,7 @@ assert_note_is_durable() {
     drive_order "$SLOW" stall 1
     start_reader 0
     local reader=$!
-    wait_until 10 count_reaches 1 busy "$SLOW"
+    wait_until 10 count_is_at_least 1 busy "$SLOW"
     kill -TERM "$reader"
     wait_until 4 has_ended "$reader"
     wait_for_exit "$reader" 143
@@ -168,7 +170,7 @@ assert_note_is_durable() {
         start_reader "$i"
         readers+=($!)
     done
-    wait_until 10 count_reaches 1 busy "$SLOW"
+    wait_until 10 count_is_at_least 1 busy "$SLOW"
     # By now every read has become late, and has found that parity cannot help.
     sleep 2.5
     within 5 mkdir "$MNT/folder"
@@ -203,7 +205,7 @@ assert_note_is_durable() {
     wait "${readers[@]}"
 }
 
-@test "100 lookups that wait for a page hold up no other user, and cost no change" {
+@test "100 lookups that wait for a page hold up no other user, and lose no uncommitted change" {
     local disk i lookups=()
     new_pool_on_drives 2 1
     mkdir "$MNT/near" "$MNT/far"
@@ -213,7 +215,7 @@ assert_note_is_durable() {
         ln -s "$(printf %03000d "$i")" "$MNT/folder$i/link"
     done
     remount_cold -o disk_timeout=1,commit=60
-    # A commit does hold up others while it waits for a page, so this one's are read beforehand.
+    # A commit does hold up others while it waits for a page, so its pages are read beforehand.
     echo first >"$MNT/near/note"
     sync_pool
     stat --format=%i "$MNT/far" "$MNT"/folder{0..99}/link >/dev/null
@@ -254,7 +256,7 @@ assert_note_is_durable() {
     assert_running "$scrub"
     exits 0 sdfs-scrub cancel "$MNT"
     wait_until 5 has_ended "$scrub"
-    wait_for_exit "$scrub" $((32 + 4)) # cancelled, and a disk is out
+    wait_for_exit "$scrub" $((32 + 4)) # cancelled, and a disk is left out
     assert_no_errors_counted
 }
 

@@ -11,11 +11,11 @@ teardown() {
     scratch_teardown
 }
 
-# Sets LOST to the next PARITY disks round the pool, so that no two rounds lose the same ones.
+# Sets LOST to PARITY neighbouring disks. Each call moves on by one disk, to vary the loss.
 choose_next_disks() {
     local twice=("${DISKS[@]}" "${DISKS[@]}")
-    TURN=$(((${TURN:-0} + 1) % ${#DISKS[@]}))
-    LOST=("${twice[@]:TURN:PARITY}")
+    FIRST_LOST=$(((${FIRST_LOST:-0} + 1) % ${#DISKS[@]}))
+    LOST=("${twice[@]:FIRST_LOST:PARITY}")
 }
 
 is_lost() {
@@ -26,8 +26,10 @@ is_lost() {
     return 1
 }
 
-# aim_at TARGET: chooses LOST, and sets AIM to two "SECTOR PATH" on the other disks.
-aim_at() {
+# choose_damage row|stripe|parity|page|root|label: chooses the next damage. It sets LOST to the
+# disks to wipe, and BAD_SECTORS to a list of "SECTOR PATH" for sectors of that kind on the other
+# disks.
+choose_damage() {
     local shard copy left=() last_row
     choose_next_disks
     locate "$MNT/big"
@@ -41,35 +43,38 @@ aim_at() {
     [[ $1 != row || ${#left[@]} -gt 1 ]] || set -- stripe
 
     case $1 in
-    row) AIM=("$RUN_ROW ${left[0]}" "$RUN_ROW ${left[1]}") ;;
-    stripe) AIM=("$RUN_ROW ${left[0]}" "$((RUN_ROW + RUN_STRIPES)) ${left[${#left[@]} / 2]}") ;;
+    row) BAD_SECTORS=("$RUN_ROW ${left[0]}" "$RUN_ROW ${left[1]}") ;;
+    stripe)
+        BAD_SECTORS=("$RUN_ROW ${left[0]}" "$((RUN_ROW + RUN_STRIPES)) ${left[${#left[@]} / 2]}")
+        ;;
     parity)
         # A row's parity, and the end of the last data column, where the stripe's own parity lies.
         last_row=$((RUN_ROW + RUN_ROWS - 1))
         shard=${SHARDS[-PARITY - 1]}
         ! is_lost "$shard" || shard=${left[-1]}
-        AIM=("$((last_row - RUN_STRIPES)) ${left[-1]}" "$last_row $shard")
+        BAD_SECTORS=("$((last_row - RUN_STRIPES)) ${left[-1]}" "$last_row $shard")
         ;;
     *)
-        AIM=()
+        BAD_SECTORS=()
         while read -r copy; do
-            is_lost "${copy#* }" || AIM+=("$copy")
+            is_lost "${copy#* }" || BAD_SECTORS+=("$copy")
         done < <(metadata_copies "$1")
-        assert_that "${#AIM[@]} >= 3"
+        assert_that "${#BAD_SECTORS[@]} >= 3"
         ;;
     esac
 }
 
+# Wipes the disks in LOST, and spoils the first two of BAD_SECTORS.
 do_damage() {
     wipe "${LOST[@]}"
-    spoil "${AIM[0]#* }" "${AIM[0]%% *}"
-    spoil "${AIM[1]#* }" "${AIM[1]%% *}"
+    spoil "${BAD_SECTORS[0]#* }" "${BAD_SECTORS[0]%% *}"
+    spoil "${BAD_SECTORS[1]#* }" "${BAD_SECTORS[1]%% *}"
 }
 
 # Starts and ends with the pool mounted read-only, which repairs nothing and moves nothing.
 lose_then_repair() {
-    echo "aiming at: $1"
-    aim_at "$1"
+    echo "damaging: $1"
+    choose_damage "$1"
     unmount_pool
     do_damage
 
@@ -84,9 +89,9 @@ lose_then_repair() {
     mount_pool -o ro
 }
 
-# The same while in use: the pool takes writes without the disks, and is repaired as it runs.
+# As lose_then_repair, but the pool takes writes while it is degraded and is repaired while mounted.
 lose_write_then_repair_mounted() {
-    aim_at row
+    choose_damage row
     unmount_pool
     do_damage
 
@@ -101,8 +106,8 @@ lose_write_then_repair_mounted() {
     remount_pool -o ro
 }
 
-# survives_every_aim DISKS PARITY [OPTION...]
-survives_every_aim() {
+# survives_every_kind_of_damage DISKS PARITY [OPTION...]
+survives_every_kind_of_damage() {
     local target
     PARITY=$2
     new_pool "$@"
@@ -116,7 +121,8 @@ survives_every_aim() {
     assert_intact
 }
 
-# loses_only_what_it_must DISKS PARITY [OPTION...]
+# loses_only_what_it_must DISKS PARITY [OPTION...]: one stripe loses a sector more than the code
+# covers. Only the ranges that the scrub reports may then be unreadable.
 loses_only_what_it_must() {
     local name row column parity=$2
     new_pool "$@"
@@ -145,74 +151,74 @@ loses_only_what_it_must() {
 }
 
 @test "2 disks, parity 1: survive the loss of a disk and two sectors, wherever they lie" {
-    survives_every_aim 2 1
+    survives_every_kind_of_damage 2 1
 }
 
 @test "3 disks, parity 1: survive the loss of a disk and two sectors, wherever they lie" {
-    survives_every_aim 3 1
+    survives_every_kind_of_damage 3 1
 }
 
 @test "4 disks, parity 2: survive the loss of 2 disks and two sectors, wherever they lie" {
-    survives_every_aim 4 2
+    survives_every_kind_of_damage 4 2
 }
 
 @test "6 disks, parity 1: survive the loss of a disk and two sectors, wherever they lie" {
-    survives_every_aim 6 1
+    survives_every_kind_of_damage 6 1
 }
 
 @test "6 disks, parity 2: survive the loss of 2 disks and two sectors, wherever they lie" {
-    survives_every_aim 6 2
+    survives_every_kind_of_damage 6 2
 }
 
 @test "8 disks, parity 3: survive the loss of 3 disks and two sectors, wherever they lie" {
-    survives_every_aim 8 3
+    survives_every_kind_of_damage 8 3
 }
 
-@test "the ring code survives the same on 6 disks with parity 1" {
-    survives_every_aim 6 1 --code ring
+@test "the ring code survives lost disks and two sectors on 6 disks with parity 1" {
+    survives_every_kind_of_damage 6 1 --code ring
 }
 
-@test "the ring code survives the same on 4 disks with parity 2" {
-    survives_every_aim 4 2 --code ring
+@test "the ring code survives lost disks and two sectors on 4 disks with parity 2" {
+    survives_every_kind_of_damage 4 2 --code ring
 }
 
-@test "the ring code survives the same on 8 disks with parity 3" {
-    survives_every_aim 8 3 --code ring
+@test "the ring code survives lost disks and two sectors on 8 disks with parity 3" {
+    survives_every_kind_of_damage 8 3 --code ring
 }
 
-@test "stripes of 4 rows survive the same" {
-    survives_every_aim 6 2 --rows 4
+@test "stripes of 4 rows survive lost disks and two sectors" {
+    survives_every_kind_of_damage 6 2 --rows 4
 }
 
-@test "ring stripes of 3 rows survive the same" {
-    survives_every_aim 3 1 --code ring --rows 3
+@test "ring stripes of 3 rows survive lost disks and two sectors" {
+    survives_every_kind_of_damage 3 1 --code ring --rows 3
 }
 
-@test "2 disks, parity 1: past the limit only the named ranges are lost" {
+@test "2 disks, parity 1: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 2 1
 }
 
-@test "3 disks, parity 1: past the limit only the named ranges are lost" {
+@test "3 disks, parity 1: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 3 1
 }
 
-@test "4 disks, parity 2: past the limit only the named ranges are lost" {
+@test "4 disks, parity 2: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 4 2
 }
 
-@test "6 disks, parity 1: past the limit only the named ranges are lost" {
+@test "6 disks, parity 1: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 6 1
 }
 
-@test "6 disks, parity 2: past the limit only the named ranges are lost" {
+@test "6 disks, parity 2: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 6 2
 }
 
-@test "8 disks, parity 3: past the limit only the named ranges are lost" {
+@test "8 disks, parity 3: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 8 3
 }
 
-@test "the ring code: past the limit only the named ranges are lost" {
+@test "the ring code: a third bad sector loses only the reported ranges" {
     loses_only_what_it_must 6 2 --code ring
 }
 
@@ -264,7 +270,7 @@ loses_only_what_it_must() {
     assert_intact
 }
 
-@test "/usr/include and 1 GiB survive, in 1.23 bytes a byte and 256 MiB of memory" {
+@test "/usr/include and 1 GiB survive a lost disk, within 23% overhead and 256 MiB of memory" {
     local empty
     PARITY=1
     new_pool 6 1
@@ -279,7 +285,7 @@ loses_only_what_it_must() {
     remount_pool -o ro
     assert_matches_originals
 
-    aim_at row
+    choose_damage row
     unmount_pool
     do_damage
     mount_pool

@@ -115,7 +115,7 @@ teardown() {
     assert_equal "$(fingerprint "${DISKS[@]/%//data}")" "$shards"
 }
 
-@test "a disk and its clone are named, and neither is guessed to be the right one" {
+@test "mount refuses a disk together with its clone, and names both" {
     new_pool 3 1
     unmount_pool
     cp -a "${DISKS[0]}" "$SCRATCH/clone"

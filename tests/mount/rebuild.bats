@@ -26,10 +26,10 @@ teardown() {
     scratch_teardown
 }
 
-# Each aim_at_* looks at the mounted pool. It sets LOST to the disks to lose, and BAD_SECTORS to
-# "SECTOR PATH" for two sectors on other disks, which a reader of all the files cannot avoid.
+# Each choose_*_damage looks at the mounted pool. It sets LOST to the disks to lose, and BAD_SECTORS
+# to "SECTOR PATH" for two sectors on other disks, which a reader of all the files cannot avoid.
 
-aim_at_data() {
+choose_data_damage() {
     local shard
     locate "$MNT/big"
     LOST=()
@@ -41,7 +41,7 @@ aim_at_data() {
 }
 
 # The copies of a page are tried in the order of the disks, so only the last one is left sound.
-aim_at_page() {
+choose_page_damage() {
     local disk sector
     LOST=("${DISKS[@]:0:JOB_PARITY}") BAD_SECTORS=()
     for disk in "${DISKS[@]:JOB_PARITY:2}"; do
@@ -50,7 +50,7 @@ aim_at_page() {
     done
 }
 
-aim_at_root() {
+choose_root_damage() {
     local disk
     LOST=("${DISKS[@]:0:JOB_PARITY}") BAD_SECTORS=()
     for disk in "${DISKS[@]:JOB_PARITY:2}"; do
@@ -58,17 +58,17 @@ aim_at_root() {
     done
 }
 
-# Sets AILING to the drives that hold BAD_SECTORS.
+# Sets BAD_DRIVES to the drives that hold BAD_SECTORS.
 make_sectors_slow() {
     local entry sector path
-    AILING=()
+    BAD_DRIVES=()
     for entry in "${BAD_SECTORS[@]}"; do
         read -r sector path <<<"$entry"
-        AILING+=("$(drive_of "$path")")
+        BAD_DRIVES+=("$(drive_of "$path")")
         make_unreadable "$path" "$sector"
-        drive_order "${AILING[-1]}" failure_ms "$JOB_FAILURE_MS"
+        drive_order "${BAD_DRIVES[-1]}" failure_ms "$JOB_FAILURE_MS"
     done
-    assert_equal "$(drive_count bad_sectors "${AILING[@]}")" 2
+    assert_equal "$(drive_count bad_sectors "${BAD_DRIVES[@]}")" 2
 }
 
 replace_lost_disks() {
@@ -82,7 +82,7 @@ replace_lost_disks() {
     done
 }
 
-main_job() {
+rebuild_with_slow_sectors() {
     local drive
     make_drives $((JOB_PARITY + 3)) "$JOB_FILESYSTEM"
     create_pool "$JOB_PARITY"
@@ -91,7 +91,7 @@ main_job() {
     fill_pool 16M
     # A read-only pool makes no commit, which would move the root.
     remount_pool -o ro
-    "aim_at_$JOB_PLACE"
+    "choose_${JOB_PLACE}_damage"
     unmount_pool
     evict "${DISKS[@]}"
     unplug "${LOST[@]}"
@@ -101,7 +101,7 @@ main_job() {
     assert_intact
     assert_no_loss_recorded
     replace_lost_disks
-    for drive in "${AILING[@]}"; do
+    for drive in "${BAD_DRIVES[@]}"; do
         assert_rewritten "$drive" 3 $((10 + FAILING_SECONDS))
     done
     assert_no_loss_recorded
@@ -109,27 +109,27 @@ main_job() {
 
     remount_cold -o ro
     assert_intact
-    for drive in "${AILING[@]}"; do
+    for drive in "${BAD_DRIVES[@]}"; do
         assert_failed_reads "$drive" 3
     done
 }
 
-@test "a pool outlives lost disks and 2 slow sectors, in the case that the variables choose" {
-    main_job
+@test "a pool survives lost disks and 2 slow sectors, in the case that the variables choose" {
+    rebuild_with_slow_sectors
 }
 
-@test "a pool outlives 2 lost disks and 2 slow sectors in a stripe on XFS" {
-    JOB_FILESYSTEM=xfs JOB_PARITY=2 main_job
+@test "a pool survives 2 lost disks and 2 slow sectors in a stripe on XFS" {
+    JOB_FILESYSTEM=xfs JOB_PARITY=2 rebuild_with_slow_sectors
 }
 
-@test "a pool outlives a lost disk and 2 slow sectors in a stripe on btrfs" {
-    JOB_FILESYSTEM=btrfs main_job
+@test "a pool survives a lost disk and 2 slow sectors in a stripe on btrfs" {
+    JOB_FILESYSTEM=btrfs rebuild_with_slow_sectors
 }
 
-@test "a pool outlives a lost disk and 2 slow copies of a metadata page" {
-    JOB_PLACE=page main_job
+@test "a pool survives a lost disk and 2 slow copies of a metadata page" {
+    JOB_PLACE=page rebuild_with_slow_sectors
 }
 
-@test "a pool outlives a lost disk and 2 slow copies of its root" {
-    JOB_PLACE=root main_job
+@test "a pool survives a lost disk and 2 slow copies of its root" {
+    JOB_PLACE=root rebuild_with_slow_sectors
 }

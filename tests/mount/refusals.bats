@@ -22,7 +22,7 @@ refuses() {
     echo "$*: $ERR"
     assert_matches "$got" "^($codes)$"
     assert_equal "$OUT" ""
-    # Warnings name disks and causes too, but are no refusal.
+    # A warning may name the same disk and cause, so it must not pass for the refusal.
     message=$(sed /warning/d <<<"$ERR")
     assert_matches "$message" "$cause"
     assert_equal "$(grep -c '^sdfs' <<<"$message") message" "1 message"
@@ -150,7 +150,7 @@ assert_nothing_mounted() {
 }
 
 @test "mount says so when there is no /dev/fuse" {
-    make_root_without_devices
+    make_chroot_without_devices
     make_disks 3
     create_pool 1
     refuses 1 /dev/fuse chroot "$SCRATCH" /sdfs mount /disk{0..2} /mnt

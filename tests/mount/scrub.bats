@@ -143,7 +143,7 @@ has_scrubbed() {
     assert_equal "$(reported .bad_sectors)" 1
 }
 
-@test "--older-than passes over what was verified lately, but not over known damage" {
+@test "--older-than skips what was verified recently, but not known damage" {
     local all
     new_pool 3 1
     fill_pool
@@ -230,7 +230,7 @@ has_scrubbed() {
     before=$(jq .sectors_checked "$SCRATCH/report")
     remount_pool
 
-    # Only the metadata, and the segment that was cut short, are read twice.
+    # Only the metadata, and the segment that was interrupted, are read twice.
     exits 0 sdfs-scrub repair --json "$MNT"
     assert_that "$before + $(reported .sectors_checked) >= $all"
     assert_that "$before + $(reported .sectors_checked) <= $all * 5 / 4"
@@ -238,6 +238,7 @@ has_scrubbed() {
     assert_that "$(reported .sectors_checked) > $all * 9 / 10"
 }
 
+# Writes, verifies and deletes files until SCRATCH/stop exists. SCRATCH/rounds counts the rounds.
 churn() {
     local i=0
     while [[ ! -e $SCRATCH/stop ]]; do

@@ -47,6 +47,7 @@ assert_filling_reads_back() {
     done
 }
 
+# Fills the pool, and asserts that it took within 5% of what df had shown as available.
 assert_df_was_right() {
     local promised
     promised=$(available_bytes)
@@ -59,7 +60,7 @@ assert_df_was_right() {
     new_sized_pool 1 64M 64M 64M 64M
     assert_df_was_right
     assert_that "$WRITTEN >= 192 * $MIB * 2 / 3"
-    # To the last byte.
+    # Small writes use up whatever space the large ones left.
     exits 1 env LC_ALL=C dd if="$SCRATCH/original" of="$MNT/tail" bs=512
     assert_contains "$ERR" "No space left"
     remember
@@ -154,7 +155,7 @@ assert_df_was_right() {
     assert_clean
 }
 
-@test "deleted and overwritten data comes back by itself" {
+@test "the space of deleted and overwritten data is reclaimed with no command" {
     local empty i
     new_sized_pool 1 256M 256M 256M
     empty=$(raw_bytes)
@@ -163,7 +164,7 @@ assert_df_was_right() {
     rm "$MNT/whole"
     wait_until 30 takes_at_most $((empty + 16 * MIB))
 
-    # Here no segment dies whole: an eighth of each stays alive.
+    # Here an eighth of each segment stays live, so only the cleaner can reclaim the rest.
     cp "$SCRATCH/original" "$MNT/thinned"
     sync_pool
     for ((i = 0; i < 64; i++)); do

@@ -102,7 +102,7 @@ leave_first_disk_behind() {
     assert_contains "$output" "mount it again"
 }
 
-@test "a disk that has lost its roots does not make a majority of a stale one" {
+@test "a disk that has lost its roots does not form a majority with a stale one" {
     leave_first_disk_behind
     rm "${DISKS[1]}"/roots.*
     take_away "${DISKS[2]}"
@@ -113,7 +113,7 @@ leave_first_disk_behind() {
     cmp "$SCRATCH/new" "$MNT/new"
 }
 
-@test "a disk put back from an old copy counts for nothing until its shards are repaired" {
+@test "a disk put back from an old copy gives no protection until its shards are repaired" {
     leave_first_disk_behind
     mount_pool
     mkdir "$SCRATCH/added"
@@ -182,7 +182,7 @@ leave_first_disk_behind() {
     assert_equal "$(pool_status .state)" healthy
 }
 
-@test "adding a disk does not take an emptied one for sound" {
+@test "adding a disk does not make an emptied member count as healthy" {
     new_pool 3 1
     write_synced_file old
     remount_pool

@@ -27,20 +27,21 @@ running_job_is() {
     [[ $(sdfs-scrub progress --json "${@:2}" | jq -r .job) == "$1" ]]
 }
 
-# write_hook LINE: the program records its environment, and then runs LINE.
+# write_hook LINE: writes an on_event program, HOOK, that logs its event to EVENTS and runs LINE.
+# Its name holds "; false", which would break it if the daemon ran it through a shell.
 write_hook() {
-    HOOK="$SCRATCH/hook; false" TOLD=$SCRATCH/told
-    : >"$TOLD"
+    HOOK="$SCRATCH/hook; false" EVENTS=$SCRATCH/events
+    : >"$EVENTS"
     cat >"$HOOK" <<END
 #!/bin/sh
-echo "\$SDFS_EVENT|\$SDFS_DISK|\$SDFS_MOUNT|\$SDFS_COUNT|\$SDFS_MESSAGE" >>$TOLD
+echo "\$SDFS_EVENT|\$SDFS_DISK|\$SDFS_MOUNT|\$SDFS_COUNT|\$SDFS_MESSAGE" >>$EVENTS
 $1
 END
     chmod +x "$HOOK"
 }
 
-was_told() {
-    grep -q "^$1|" "$TOLD"
+hook_received() {
+    grep -q "^$1|" "$EVENTS"
 }
 
 @test "mount returns once the pool works, passes on its warnings and keeps no pipe open" {
@@ -97,7 +98,7 @@ was_told() {
     unmount_pool
 }
 
-@test "a pool that lives on in a bind mount is named, and its end spares the next mount" {
+@test "a pool that lives on in a bind mount is named, and its exit leaves a newer mount alone" {
     need_root
     new_pool 2 1
     local first=$DAEMON_PID
@@ -209,8 +210,8 @@ was_told() {
     write_hook "exec timeout 30 tail --pid=$BASHPID -f /dev/null"
     rm -r "${DISKS[1]}"
     mount_pool -o "on_event=$HOOK"
-    wait_until 5 was_told disk_missing
-    assert_contains "$(<"$TOLD")" "disk_missing|${DISKS[1]}|$MNT|1|"
+    wait_until 5 hook_received disk_missing
+    assert_contains "$(<"$EVENTS")" "disk_missing|${DISKS[1]}|$MNT|1|"
     echo works >"$MNT/file"
     remount_pool
     assert_equal "$(<"$MNT/file")" works
@@ -218,7 +219,7 @@ was_told() {
     assert_contains "$ERR" "on_event program $SCRATCH/absent"
 }
 
-@test "repeats of an event are held back, and told together" {
+@test "repeats of an event are held back, and reported together" {
     new_pool 3 1
     write_hook :
     random_file "$MNT/file" 1M
@@ -229,10 +230,10 @@ was_told() {
         spoil "${SHARDS[0]}" "$RUN_ROW"
         exits 1 sdfs-scrub repair "$MNT"
     done
-    wait_until 5 was_told damage_repaired
-    assert_equal "$(grep -c '^damage_repaired|' "$TOLD")" 1
+    wait_until 5 hook_received damage_repaired
+    assert_equal "$(grep -c '^damage_repaired|' "$EVENTS")" 1
     unmount_pool
-    wait_until 5 grep -q "^damage_repaired|.*|$MNT|2|" "$TOLD"
+    wait_until 5 grep -q "^damage_repaired|.*|$MNT|2|" "$EVENTS"
 }
 
 @test "time for which the daemon was stopped does not count against a disk" {

@@ -21,12 +21,14 @@ setup() {
     ln -s /proc/self/fd "$SCRATCH/dev/fd"
     : >"$SCRATCH/fstab"
     start unshare --mount --propagation private "$TOP/tests/support/isolate.sh" --inside bash -ec \
-        "$(declare -f furnish); furnish; : >$SCRATCH/furnished; exec sleep infinity"
+        "$(declare -f mount_system_directories); mount_system_directories
+        : >$SCRATCH/ready; exec sleep infinity"
     MACHINE=$!
-    wait_until 10 test -e "$SCRATCH/furnished"
+    wait_until 10 test -e "$SCRATCH/ready"
 }
 
-furnish() {
+# Runs in the new namespace, and covers the system's directories with the test's own.
+mount_system_directories() {
     mount -t tmpfs none /run
     mount -t overlay -o "lowerdir=$SCRATCH/sbin:/sbin" none /sbin
     mount --bind "$SCRATCH/dev" /dev
@@ -42,12 +44,13 @@ teardown() {
     scratch_teardown
 }
 
+# inside COMMAND...: runs the command in the test's machine.
 inside() {
     nsenter --mount --target "$MACHINE" \
         env PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin SYSTEMD_OFFLINE=1 "$@"
 }
 
-# Sets DISKS, as they are seen from inside.
+# new_inside_pool COUNT: creates a pool on up to 4 disks, and sets DISKS to their paths inside.
 new_inside_pool() {
     DISKS=(/mnt/disk{1..4})
     DISKS=("${DISKS[@]:0:$1}")
@@ -58,6 +61,7 @@ inside_status() {
     inside sdfs status --json /mnt/pool | jq -r "$1"
 }
 
+# Prints how many pools are mounted on the machine's /mnt/pool.
 pool_mounts() {
     grep -c ' /mnt/pool fuse.sdfs ' "/proc/$MACHINE/mounts" || true
 }

@@ -17,6 +17,7 @@ parity_is() {
     [[ $(pool_status .parity) == "$1" ]]
 }
 
+# on_terminal COMMAND_LINE: runs it with a pseudo-terminal as its output.
 on_terminal() {
     script -qec "$1" /dev/null </dev/null
 }
@@ -93,7 +94,7 @@ on_terminal() {
     local reshape=$!
     wait_until 20 parity_is 2
     # The reshape copies the metadata first. This much has been written only once it moves data.
-    wait_until 20 count_reaches $((4 * MIB)) written_bytes "${DISKS[0]}"
+    wait_until 20 count_is_at_least $((4 * MIB)) written_bytes "${DISKS[0]}"
     exits 0 sdfs-scrub cancel "$MNT"
     drive_order "${DISKS[0]}" recover
     wait_for_exit "$reshape" 1

@@ -12,7 +12,7 @@ is_pool_mounted() {
     (($(pool_mounts) > 0))
 }
 
-# Nothing is committed by the timer, so only the unmount can have saved a file.
+# start_daemon [OPTIONS]: the commit timer is set so long that only an unmount can save a file.
 start_daemon() {
     start_inside sdfs mount -f -o "commit=600${1:+,$1}" "${DISKS[@]}" /mnt/pool 2>>"$LOG"
     DAEMON_PID=$!
@@ -30,7 +30,7 @@ copy_in() {
     inside dd if=/mnt/original of=/mnt/pool/file bs=1M status=none
 }
 
-# Reads the disks as a crash would leave them now.
+# Kills the daemon, and checks that the disks alone hold the file from copy_in.
 assert_copy_is_durable() {
     kill -KILL "$DAEMON_PID" 2>/dev/null || true
     wait "$DAEMON_PID" 2>/dev/null || true
@@ -39,6 +39,7 @@ assert_copy_is_durable() {
     cmp "$SCRATCH/mnt/original" "$SCRATCH/mnt/out/file"
 }
 
+# Prints how many entries the pool has in utab, where libmount records which helper unmounts it.
 utab_entries() {
     inside grep -c ' TARGET=/mnt/pool ' /run/mount/utab || true
 }
@@ -158,8 +159,8 @@ keep_busy() {
     assert_equal "$(utab_entries)" 0
 }
 
-# assert_ends_on SIGNAL. A daemon that waits for its own reply ends only when its connection is
-# aborted, which a failing test must do so as not to leave it behind.
+# assert_ends_on SIGNAL: the signal ends the daemon. A daemon that is waiting for its own reply
+# cannot be killed, so on failure its FUSE connection is aborted to avoid leaving it behind.
 assert_ends_on() {
     local device
     device=$(awk '$5 == "/mnt/pool" { print $3 }' "/proc/$MACHINE/mountinfo")

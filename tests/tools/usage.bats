@@ -50,7 +50,7 @@ commands_of() {
     done
 }
 
-@test "a slip of the fingers is named, with what was meant" {
+@test "a typo is named, with a suggestion of what was meant" {
     exits 2 sdfs stauts "$MNT"
     assert_contains "$ERR" "'stauts'; did you mean 'status'"
     exits 2 sdfs umount "$MNT"
@@ -125,6 +125,7 @@ commands_of() {
     exits 8 sh -c 'sdfs-scrub check "$@" >/dev/full' - "${DISKS[@]}"
 }
 
+# completions WORD...: prints what bash offers for the last word of that command line.
 completions() {
     COMP_WORDS=("$@") COMP_CWORD=$(($# - 1))
     _sdfs "$1" "${*: -1}" "${*: -2:1}"
