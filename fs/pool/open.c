@@ -169,6 +169,7 @@ static int start_work(struct pool *pool, bool is_first_epoch)
     if (is_first_epoch) {
         TRY(store_recover(pool->store));
         TRY(contents_finish_all(pool));
+        pool_set_writable(pool);
     }
     if (meta_has_changes(pool->meta))
         TRY(pool_commit_locked(pool));
@@ -198,7 +199,7 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
         return result;
     }
 
-    pool_set_writable(pool);
+    pool_set_recovering(pool);
     room_invalidate(pool);
     result = start_work(pool, is_first_epoch);
     if (result) {

@@ -1,4 +1,4 @@
-/* state.c: the steps between read-only, writable and stopped. */
+/* state.c: the steps between read-only, recovering, writable and stopped. */
 #include "fs/pool/state.h"
 
 #include <errno.h>
@@ -6,6 +6,7 @@
 
 enum write_mode {
     MODE_READ_ONLY,
+    MODE_RECOVERING,
     MODE_WRITABLE,
     MODE_STOPPED
 };
@@ -22,6 +23,8 @@ struct write_state *write_state_new(void)
 
 bool pool_is_writable(const struct pool *pool)
 {
+    if (pool->state->mode == MODE_RECOVERING)
+        return holds_commit_lock(pool);
     return pool->state->mode == MODE_WRITABLE;
 }
 
@@ -35,11 +38,18 @@ const char *pool_read_only_reason(const struct pool *pool)
     return pool->state->reason.text;
 }
 
-void pool_set_writable(struct pool *pool)
+void pool_set_recovering(struct pool *pool)
 {
     ASSERT(holds_pool_lock(pool) && holds_commit_lock(pool));
     ASSERT(pool->options.access != POOL_READ);
-    if (pool_has_stopped(pool))
+    if (pool->state->mode == MODE_READ_ONLY)
+        pool->state->mode = MODE_RECOVERING;
+}
+
+void pool_set_writable(struct pool *pool)
+{
+    ASSERT(holds_pool_lock(pool) && holds_commit_lock(pool));
+    if (pool->state->mode != MODE_RECOVERING)
         return;
     pool->state->mode = MODE_WRITABLE;
     pool->state->reason.text[0] = '\0';
@@ -61,7 +71,7 @@ void pool_set_read_only_reason(struct pool *pool, const struct problem *reason)
 void pool_stop(struct pool *pool, const char *reason)
 {
     ASSERT(holds_pool_lock(pool));
-    if (!pool_is_writable(pool))
+    if (pool->state->mode == MODE_READ_ONLY || pool_has_stopped(pool))
         return;
     pool->state->mode = MODE_STOPPED;
     problem_describe(&pool->state->reason, "%.400s", reason);
