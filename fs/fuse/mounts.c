@@ -31,20 +31,6 @@ static void disguise_root_device(char *text)
     }
 }
 
-/* Gives the whole of the mount table, which the caller frees even after an error. */
-static int read_table_text(char **text)
-{
-    FILE *file = fopen(TABLE_PATH, "re");
-    if (!file)
-        return -errno;
-    size_t capacity = 0;
-    /* The table has no zero byte, so this reads to its end. */
-    ssize_t length = getdelim(text, &capacity, '\0', file);
-    bool is_whole = length > 0 && !ferror(file);
-    fclose(file);
-    return is_whole ? 0 : -EIO;
-}
-
 static int parse_table_text(struct libmnt_table *table, char *text)
 {
     disguise_root_device(text);
@@ -58,10 +44,17 @@ static int parse_table_text(struct libmnt_table *table, char *text)
 
 static int load_table(struct libmnt_table *table)
 {
+    FILE *file = fopen(TABLE_PATH, "re");
+    if (!file)
+        return -errno;
     char *text = NULL;
-    int error = read_table_text(&text);
-    if (!error)
-        error = parse_table_text(table, text);
+    size_t capacity = 0;
+    /* The table has no zero byte, so this reads to its end. */
+    ssize_t length = getdelim(&text, &capacity, '\0', file);
+    bool is_whole = length > 0 && !ferror(file);
+    fclose(file);
+
+    int error = is_whole ? parse_table_text(table, text) : -EIO;
     free(text);
     return error;
 }
