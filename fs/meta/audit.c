@@ -45,7 +45,8 @@ static const char *const rules[] = {
 
     /* A file knows how much it stores. */
     "SELECT count(*) FROM inodes i WHERE id >= ?1 AND id < ?2"
-    " AND stored <> (SELECT total(length) FROM extents WHERE inode = +i.id)",
+    " AND stored <> (SELECT total(length) FROM extents"
+    " WHERE inode = +i.id)",
 };
 
 /* A batch has 128 inodes. The last one also takes in every higher number, where names or extents
