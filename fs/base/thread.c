@@ -3,6 +3,9 @@
 
 #include <errno.h>
 #include <signal.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/resource.h>
 
 #include "fs/base/clock.h"
@@ -78,4 +81,52 @@ bool thread_join_within(pthread_t thread, int64_t ms)
     int status = pthread_timedjoin_np(thread, NULL, &deadline);
     ASSERT(status == 0 || status == ETIMEDOUT);
     return status == 0;
+}
+
+/* The caller may give up on the thread, so the last of the two to release the call frees it. */
+struct timed_call {
+    int (*body)(void *);
+    int result;
+    atomic_int owners;
+    max_align_t argument[];
+};
+
+static void release_call(struct timed_call *call)
+{
+    if (atomic_fetch_sub(&call->owners, 1) == 1)
+        free(call);
+}
+
+static void *call_thread(void *context)
+{
+    struct timed_call *call = context;
+    call->result = call->body(call->argument);
+    release_call(call);
+    return NULL;
+}
+
+int thread_call_within(const char *name, int (*body)(void *), void *argument, size_t size,
+                       int64_t ms)
+{
+    struct timed_call *call = malloc(sizeof *call + size);
+    if (!call)
+        return -ENOMEM;
+    *call = (struct timed_call){.body = body, .owners = 2};
+    memcpy(call->argument, argument, size);
+
+    pthread_t thread;
+    int result = thread_start(&thread, name, call_thread, call);
+    if (result) {
+        free(call);
+        return result;
+    }
+    if (thread_join_within(thread, ms)) {
+        result = call->result;
+        memcpy(argument, call->argument, size);
+    } else {
+        must(pthread_detach(thread));
+        result = -ETIMEDOUT;
+    }
+    release_call(call);
+    return result;
 }

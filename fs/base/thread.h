@@ -2,6 +2,7 @@
 #pragma once
 #include <pthread.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #include "fs/base/assertion.h"
@@ -15,6 +16,12 @@ void thread_join(pthread_t thread);
 /* Returns false if the thread is still running after that long. It must then be joined later, or
  * detached. */
 bool thread_join_within(pthread_t thread, int64_t ms);
+
+/* Makes a call that may hang on a thread of its own, and returns its result. That thread works on a
+ * copy of the `size` bytes at `argument`, which is copied back if it ends within `ms`. Otherwise it
+ * is left running, and the result is -ETIMEDOUT. It may also be -ENOMEM or thread_start's error. */
+int thread_call_within(const char *name, int (*body)(void *), void *argument, size_t size,
+                       int64_t ms);
 
 /* Lets other threads go before the calling one. */
 void thread_lower_priority(void);

@@ -3,7 +3,6 @@
 
 #include <errno.h>
 #include <libmount.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -108,27 +107,15 @@ static int replace_entries(const char *point)
     return error;
 }
 
-/* A change to the table, which a thread of its own makes. The caller may give up on that thread,
- * so the last of the two to release the change frees it. */
 struct change {
     int (*apply)(const char *point);
     char point[PATH_MAX];
-    int error;
-    atomic_int owners;
 };
 
-static void release_change(struct change *change)
+static int make_change(void *context)
 {
-    if (atomic_fetch_sub(&change->owners, 1) == 1)
-        free(change);
-}
-
-static void *change_thread(void *context)
-{
-    struct change *change = context;
-    change->error = change->apply(change->point);
-    release_change(change);
-    return NULL;
+    const struct change *change = context;
+    return change->apply(change->point);
 }
 
 /* libmount waits for the table's lock with signals blocked, and any user can hold that lock. */
@@ -139,26 +126,9 @@ static int apply_in_time(int (*apply)(const char *point), const char *point)
     /* A pool that covers the table would have to answer its own daemon. */
     if (path_is_within(UTAB_PATH, point))
         return 0;
-    struct change *change = malloc(sizeof *change);
-    if (!change)
-        return -ENOMEM;
-    *change = (struct change){.apply = apply, .owners = 2};
-    snprintf(change->point, sizeof change->point, "%s", point);
-
-    pthread_t thread;
-    int error = thread_start(&thread, "sdfs-utab", change_thread, change);
-    if (error) {
-        free(change);
-        return error;
-    }
-    if (thread_join_within(thread, TIMEOUT_MS)) {
-        error = change->error;
-    } else {
-        must(pthread_detach(thread));
-        error = -ETIMEDOUT;
-    }
-    release_change(change);
-    return error;
+    struct change change = {.apply = apply};
+    snprintf(change.point, sizeof change.point, "%s", point);
+    return thread_call_within("sdfs-utab", make_change, &change, sizeof change, TIMEOUT_MS);
 }
 
 int utab_add(const char *point)

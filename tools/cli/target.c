@@ -2,7 +2,6 @@
 #include "tools/cli/target.h"
 
 #include <errno.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
@@ -55,56 +54,31 @@ char *target_absolute(const char *path)
     return absolute;
 }
 
-/* A call of realpath, which a thread of its own makes. The caller may give up on that thread, so
- * the last of the two to release the resolution frees it. */
 struct resolution {
-    char *path;
     char resolved[PATH_MAX];
-    int error;
-    atomic_int owners;
+    char path[];
 };
 
-static void free_resolution(struct resolution *resolution)
-{
-    free(resolution->path);
-    free(resolution);
-}
-
-static void release_resolution(struct resolution *resolution)
-{
-    if (atomic_fetch_sub(&resolution->owners, 1) == 1)
-        free_resolution(resolution);
-}
-
-static void *resolve_thread(void *context)
+static int resolve(void *context)
 {
     struct resolution *resolution = context;
-    if (!realpath(resolution->path, resolution->resolved))
-        resolution->error = -errno;
-    release_resolution(resolution);
-    return NULL;
+    return realpath(resolution->path, resolution->resolved) ? 0 : -errno;
 }
 
 int target_resolve(const char *path, int64_t timeout_ms, char out[PATH_MAX])
 {
-    struct resolution *resolution = cli_need_memory(calloc(1, sizeof *resolution));
-    resolution->path = target_absolute(path);
-    resolution->owners = 2;
+    char *absolute = target_absolute(path);
+    size_t path_bytes = strlen(absolute) + 1;
+    size_t size = sizeof(struct resolution) + path_bytes;
+    struct resolution *resolution = cli_need_memory(calloc(1, size));
+    memcpy(resolution->path, absolute, path_bytes);
+    free(absolute);
 
-    pthread_t thread;
-    int error = thread_start(&thread, "sdfs-resolve", resolve_thread, resolution);
-    if (error) {
-        free_resolution(resolution);
-        return error;
-    }
-    if (thread_join_within(thread, timeout_ms)) {
-        error = resolution->error;
-        memcpy(out, resolution->resolved, PATH_MAX);
-    } else {
-        must(pthread_detach(thread));
-        error = -ETIMEDOUT;
-    }
-    release_resolution(resolution);
+    int error = thread_call_within("sdfs-resolve", resolve, resolution, size, timeout_ms);
+    memcpy(out, resolution->resolved, PATH_MAX);
+    free(resolution);
+    if (error == -ENOMEM)
+        cli_out_of_memory();
     return error;
 }
 
