@@ -15,6 +15,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "fs/base/bytes.h"
 #include "fs/base/clock.h"
 #include "fs/base/error.h"
 #include "fs/base/thread.h"
@@ -367,7 +368,7 @@ static bool join_threads(void)
     int64_t deadline_ms = clock_now_ms() + JOIN_TIMEOUT_MS;
     for (size_t i = 0; i < self.thread_count; i++) {
         int64_t left_ms = deadline_ms - clock_now_ms();
-        if (!thread_join_within(self.threads[i], left_ms > 0 ? left_ms : 0))
+        if (!thread_join_within(self.threads[i], max_signed(left_ms, 0)))
             return false;
     }
     return true;

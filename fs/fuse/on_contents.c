@@ -14,8 +14,8 @@ enum {
 
 /* What an open file keeps in its handle, `fh`. */
 enum {
-    OPENING_PLAIN,
-    OPENING_MAPPABLE /* it is counted in mappable.h */
+    HANDLE_PLAIN,
+    HANDLE_MAPPABLE /* it is counted in mappable.h */
 };
 
 static struct mutex content_locks[CONTENT_LOCKS];
@@ -35,10 +35,10 @@ int file_handle_open(struct pool *pool, fuse_ino_t inode, struct fuse_file_info 
 {
     file->keep_cache = 1;
     if ((file->flags & O_ACCMODE) != O_RDWR) {
-        file->fh = OPENING_PLAIN;
+        file->fh = HANDLE_PLAIN;
         return 0;
     }
-    file->fh = OPENING_MAPPABLE;
+    file->fh = HANDLE_MAPPABLE;
     int error = mappable_open(inode);
     if (error)
         tree_release(pool, inode);
@@ -47,7 +47,7 @@ int file_handle_open(struct pool *pool, fuse_ino_t inode, struct fuse_file_info 
 
 void file_handle_close(struct pool *pool, fuse_ino_t inode, const struct fuse_file_info *file)
 {
-    if (file->fh == OPENING_MAPPABLE)
+    if (file->fh == HANDLE_MAPPABLE)
         mappable_release(inode);
     tree_release(pool, inode);
 }
@@ -59,7 +59,7 @@ static int try_open(const struct fuse_query *query)
     bool for_writing = (file.flags & O_ACCMODE) != O_RDONLY;
     TRY(tree_open(pool, query->inode, for_writing));
     TRY(file_handle_open(pool, query->inode, &file));
-    if (file.fh == OPENING_MAPPABLE && mappable_must_drop_cache(pool, query->inode))
+    if (file.fh == HANDLE_MAPPABLE && mappable_must_drop_cache(pool, query->inode))
         file.keep_cache = 0;
     /* The kernel sends no RELEASE for a handle whose reply it did not get. */
     if (fuse_reply_open(query->request, &file) != 0)

@@ -303,11 +303,6 @@ size_t pages_dirty_count(const struct pages *pages)
     return pages->dirty.count;
 }
 
-bool pages_reads_give_up(const struct pages *pages)
-{
-    return pages->members->page_reads_give_up;
-}
-
 uint64_t pages_file_bytes(uint64_t page_count)
 {
     return divide_up(block_count(page_count) + HEADROOM_BLOCKS, CHUNK_BLOCKS) * PAGES_CHUNK_BYTES;

@@ -29,8 +29,6 @@ int pages_locate(struct pages *pages, uint64_t page, uint64_t *sector);
 uint64_t pages_count(const struct pages *pages);
 /* Returns how many pages are waiting for the next checkpoint. */
 size_t pages_dirty_count(const struct pages *pages);
-/* Returns `members->page_reads_give_up`. */
-bool pages_reads_give_up(const struct pages *pages);
 /* Returns the length of a pages file with room for that many pages, and for a few more. */
 uint64_t pages_file_bytes(uint64_t page_count);
 

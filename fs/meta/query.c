@@ -52,7 +52,8 @@ static bool gave_up_harmlessly(const struct query *query, int status)
     const struct meta *meta = query->meta;
     if (status != SQLITE_INTERRUPT || meta->vfs.last_error != -ETIMEDOUT)
         return false;
-    if (!pages_reads_give_up(meta->vfs.pages) || !sqlite3_stmt_readonly(query->statement))
+    if (!pages_members(meta->vfs.pages)->page_reads_give_up ||
+        !sqlite3_stmt_readonly(query->statement))
         return false;
     bool sqlite_is_in_transaction = !sqlite3_get_autocommit(meta->db);
     return sqlite_is_in_transaction == meta->in_transaction;

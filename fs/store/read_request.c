@@ -107,10 +107,9 @@ static int add_extent(struct read_request *request, const struct extent *extent,
                       uint64_t length)
 {
     struct segment *segment;
-    int result = segment_get(request->store, extent->segment, &segment);
-    if (result)
-        return result == -ENOENT ? -EIO : result;
-    result = add_range(request, segment, extent->position + skip, length, shard_route_for(extent));
+    TRY(segment_get_named(request->store, extent->segment, &segment));
+    int result =
+        add_range(request, segment, extent->position + skip, length, shard_route_for(extent));
     segment_put(segment);
     return result;
 }

@@ -8,6 +8,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/store/shard_read.h"
 #include "fs/store/store_private.h"
 
 uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row)
@@ -41,16 +42,13 @@ static struct buffer *new_sectors(const struct run_image *image, size_t count)
 static struct disk_request *start_read(const struct run_image *image, struct disk *disk,
                                        unsigned column, unsigned flags)
 {
-    char name[DISK_NAME_BYTES];
-    segment_shard_name(&image->view->segment->record, column, name);
-    struct disk_call call = {
-        .operation = DISK_READ,
-        .flags = flags,
-        .name = name,
-        .offset = sector_bytes(image->run.first_row),
-        .length = sector_bytes(image->run.rows),
+    struct shard_rows rows = {
+        .segment = image->view->segment,
+        .column = column,
+        .first = image->run.first_row,
+        .count = image->run.rows,
     };
-    return disk_start(disk, &call);
+    return shard_start_read(disk, rows, READ_DIRECTLY, (struct disk_call){.flags = flags});
 }
 
 static void ask_for_column(struct run_image *image, unsigned column, unsigned flags)
@@ -286,6 +284,12 @@ static unsigned row_at(const struct run_image *image, const struct stripe *strip
     return stripe->number + index / image->run.width * image->run.stripes;
 }
 
+static struct sector_address address_at(const struct run_image *image, const struct stripe *stripe,
+                                        unsigned index)
+{
+    return address_of(image, column_at(image, index), row_at(image, stripe, index));
+}
+
 static void gather_stripe(const struct run_image *image, unsigned number, struct stripe *stripe)
 {
     const struct run_layout *run = &image->run;
@@ -318,14 +322,12 @@ static bool accept_decoded_data(struct run_image *image, const struct stripe *st
     for (unsigned i = 0; i < stripe->sector_count; i++) {
         if (!was_decoded(stripe, plan, i))
             continue;
-        unsigned column = column_at(image, i);
-        unsigned row = row_at(image, stripe, i);
-        struct sector_address address = address_of(image, column, row);
+        struct sector_address address = address_at(image, stripe, i);
         if (!address.is_data)
             continue;
         bool proved = sector_prove(stripe->sectors[i], address);
         if (proved)
-            mark_known(image, column, row);
+            mark_known(image, address.column, row_at(image, stripe, i));
         else
             all_proved = false;
     }
@@ -338,13 +340,11 @@ static void accept_decoded_parity(struct run_image *image, const struct stripe *
     for (unsigned i = 0; i < stripe->sector_count; i++) {
         if (!was_decoded(stripe, plan, i))
             continue;
-        unsigned column = column_at(image, i);
-        unsigned row = row_at(image, stripe, i);
-        struct sector_address address = address_of(image, column, row);
+        struct sector_address address = address_at(image, stripe, i);
         if (address.is_data)
             continue;
         sector_sign(stripe->sectors[i], address);
-        mark_known(image, column, row);
+        mark_known(image, address.column, row_at(image, stripe, i));
     }
 }
 
@@ -396,7 +396,7 @@ static int check_parity(struct run_image *image, const struct stripe *stripe)
     uint8_t *expected[MAX_STRIPE_SECTORS];
     unsigned scratch_used = 0;
     for (unsigned i = 0; i < stripe->sector_count; i++) {
-        if (row_at(image, stripe, i) < run_data_rows(run, column_at(image, i))) {
+        if (address_at(image, stripe, i).is_data) {
             expected[i] = stripe->sectors[i];
         } else {
             expected[i] = buffer_sector(scratch, scratch_used);

@@ -197,8 +197,7 @@ int segment_get(struct store *store, uint64_t id, struct segment **out)
     return 0;
 }
 
-/* Pins a segment that the metadata names, so that its absence is damage. */
-static int get_named(struct store *store, uint64_t id, struct segment **out)
+int segment_get_named(struct store *store, uint64_t id, struct segment **out)
 {
     int result = segment_get(store, id, out);
     return result == -ENOENT ? -EIO : result;
@@ -230,7 +229,7 @@ int segment_next(struct store *store, uint64_t *cursor, struct segment **out)
         *cursor = id + 1;
 
         struct segment *segment;
-        TRY(get_named(store, id, &segment));
+        TRY(segment_get_named(store, id, &segment));
         if (segment->record.state != SEGMENT_DEAD) {
             *out = segment;
             return 0;
@@ -267,7 +266,7 @@ static void set_live_bytes(struct store *store, struct segment *segment, uint64_
 int store_add_live(struct store *store, uint64_t id, uint64_t length, bool shared)
 {
     struct segment *segment;
-    TRY(get_named(store, id, &segment));
+    TRY(segment_get_named(store, id, &segment));
     if (shared)
         segment->record.shared = true;
     else
@@ -282,7 +281,7 @@ int store_add_live(struct store *store, uint64_t id, uint64_t length, bool share
 int store_remove_live(struct store *store, uint64_t id, uint64_t length)
 {
     struct segment *segment;
-    TRY(get_named(store, id, &segment));
+    TRY(segment_get_named(store, id, &segment));
     /* Where extents overlap, another may still name the bytes. */
     if (segment->record.shared)
         segment->needs_recount = true;

@@ -8,6 +8,8 @@ int segment_cache_new(struct segment_cache **out);
 /* Frees every segment, even if it is pinned or changed. It needs no lock, and accepts NULL. */
 void segment_cache_free(struct segment_cache *cache);
 
+/* Pins a segment that the metadata names, so that its absence is damage and gives -EIO. */
+int segment_get_named(struct store *store, uint64_t id, struct segment **out);
 /* Pins again a segment that the caller has pinned. */
 void segment_hold(struct segment *segment);
 

@@ -47,7 +47,7 @@ static inline bool holds_pool_lock(const struct store *store)
 
 static inline bool holds_both_locks(const struct store *store)
 {
-    return holds_pool_lock(store) && ticket_lock_is_held(store->members->commit_lock);
+    return members_both_locks_are_held(store->members);
 }
 
 /* Returns the disk that holds a column, or NULL if it is missing. It needs the pool lock. */

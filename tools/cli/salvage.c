@@ -8,6 +8,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "fs/base/bytes.h"
 #include "fs/store/sector.h"
 #include "fs/tree/map.h"
 #include "fs/tree/tree.h"
@@ -22,11 +23,6 @@ enum on_unreadable {
     STOP_AT_UNREADABLE,
     NOTE_LOSS_AND_GO_ON
 };
-
-static uint64_t smaller(uint64_t a, uint64_t b)
-{
-    return a < b ? a : b;
-}
 
 /* Gives up on the bytes from `done` to `end`. */
 static int note_loss(struct salvage *salvage, uint64_t end)
@@ -56,7 +52,7 @@ static int note_loss(struct salvage *salvage, uint64_t end)
 static int copy_range(struct salvage *salvage, uint64_t end)
 {
     while (salvage->done < end) {
-        size_t length = (size_t)smaller(end - salvage->done, TREE_IO_MAX);
+        size_t length = (size_t)min64(end - salvage->done, TREE_IO_MAX);
         ssize_t count =
             tree_read(salvage->pool, salvage->inode, salvage->done, salvage->buffer, length);
         if (count == 0 || count == -EIO)
@@ -92,7 +88,7 @@ static int copy_data(struct salvage *salvage, uint64_t end, enum on_unreadable o
         if (hole <= data)
             return -EIO;
         salvage->done = (uint64_t)data;
-        uint64_t stop = smaller((uint64_t)hole, end);
+        uint64_t stop = min64((uint64_t)hole, end);
         result = copy_range(salvage, stop);
         if (result == UNREADABLE && on_unreadable == NOTE_LOSS_AND_GO_ON)
             result = note_loss(salvage, stop);
@@ -106,7 +102,7 @@ static int copy_sectors(struct salvage *salvage, const struct map_piece *piece)
     uint64_t end = piece->offset + piece->length;
     while (salvage->done < end) {
         uint64_t within = (salvage->done - piece->offset + piece->skip_bytes) % PAYLOAD_BYTES;
-        uint64_t stop = smaller(salvage->done + PAYLOAD_BYTES - within, end);
+        uint64_t stop = min64(salvage->done + PAYLOAD_BYTES - within, end);
         int result = copy_range(salvage, stop);
         if (result == UNREADABLE)
             result = note_loss(salvage, stop);

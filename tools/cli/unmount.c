@@ -11,7 +11,6 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "fs/base/clock.h"
 #include "fs/base/lock.h"
 #include "fs/base/thread.h"
 #include "fs/fuse/utab.h"
@@ -113,19 +112,13 @@ static enum unmount_outcome unmount_with_daemon(struct unmounting *unmounting,
     return error ? UNMOUNT_FAILED : UNMOUNT_DONE;
 }
 
-enum absent_daemon {
-    DAEMON_DEAD,
-    DAEMON_UNREACHABLE
-};
-
-static enum unmount_outcome unmount_without_daemon(struct unmounting *unmounting,
-                                                   enum absent_daemon daemon)
+/* Nobody can confirm the last commit, so `doubt` says why. */
+static enum unmount_outcome unmount_in_doubt(struct unmounting *unmounting, int flags,
+                                             const char *doubt)
 {
-    bool dead = daemon == DAEMON_DEAD;
-    if (remove_mount(unmounting, dead ? MNT_DETACH : 0, &unmounting->call.problem) != 0)
+    if (remove_mount(unmounting, flags, &unmounting->call.problem) != 0)
         return UNMOUNT_FAILED;
-    unmounting->doubt = dead ? "had died. The pool stands as at its last commit"
-                             : "could not be asked whether everything is saved";
+    unmounting->doubt = doubt;
     return UNMOUNT_DONE;
 }
 
@@ -133,15 +126,17 @@ static enum unmount_outcome unmount_and_wait(struct unmounting *unmounting)
 {
     struct server server;
     int error = connect_to_daemon(&unmounting->mount, &server, &unmounting->call.problem);
-    if (error == -ENOENT) {
-        bool dead = mounts_is_dead(&unmounting->mount);
-        return unmount_without_daemon(unmounting, dead ? DAEMON_DEAD : DAEMON_UNREACHABLE);
-    }
+    if (error == -ENOENT && mounts_is_dead(&unmounting->mount))
+        return unmount_in_doubt(unmounting, MNT_DETACH,
+                                "had died. The pool stands as at its last commit");
+    const char *unreachable = "could not be asked whether everything is saved";
+    if (error == -ENOENT)
+        return unmount_in_doubt(unmounting, 0, unreachable);
     enum unmount_outcome outcome =
         error ? UNMOUNT_FAILED : unmount_with_daemon(unmounting, &server);
     bool insists = unmounting->mode == UNMOUNT_LAZY || unmounting->mode == UNMOUNT_FORCED;
     if (insists && !is_removed(unmounting))
-        return unmount_without_daemon(unmounting, DAEMON_UNREACHABLE);
+        return unmount_in_doubt(unmounting, 0, unreachable);
     return outcome;
 }
 
@@ -158,8 +153,7 @@ static bool unmount_in_time(struct unmounting *unmounting)
     pthread_t thread;
     if (thread_start(&thread, "sdfs-unmount", unmount_thread, unmounting) != 0)
         return false;
-    struct timespec deadline = clock_deadline(CLOCK_REALTIME, FORCED_TIMEOUT_MS);
-    return pthread_timedjoin_np(thread, NULL, &deadline) == 0;
+    return thread_join_within(thread, FORCED_TIMEOUT_MS);
 }
 
 /* A path from the mount table is taken as it is, since looking at it may block. */

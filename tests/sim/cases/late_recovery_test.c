@@ -1,5 +1,5 @@
-/* late_recovery_test.c: a pool that was mounted read-only recovers from a crash only when a repair
- * makes it writable. Users are then already there, and what they make must not be taken for
+/* late_recovery_test.c: a pool that was opened read-only recovers from a crash only when a repair
+ * makes it writable. Other threads may then be calling it, and what they make must not be taken for
  * something that the crash left behind. */
 #include <errno.h>
 
