@@ -7,7 +7,7 @@ fs_sources = files(
   'disk/queue.c', 'disk/read_files.c', 'disk/reads.c', 'disk/request.c', 'disk/writeback.c',
   'members/assemble.c', 'members/candidate.c', 'members/directory.c', 'members/headers.c',
   'members/label.c', 'members/late.c', 'members/members.c', 'members/publish.c', 'members/quorum.c',
-  'members/root.c', 'members/survey.c',
+  'members/root.c', 'members/survey.c', 'members/upgrade.c',
   'meta/audit.c', 'meta/entries.c', 'meta/extents.c', 'meta/inodes.c', 'meta/locations.c',
   'meta/meta.c', 'meta/mirrors_read.c', 'meta/mirrors_write.c', 'meta/pages.c',
   'meta/pages_verify.c', 'meta/query.c', 'meta/schema.c', 'meta/segments.c', 'meta/vfs.c',

@@ -6,7 +6,7 @@
 #define GIB (1ULL << 30)
 
 enum {
-    FORMAT_VERSION = 1,
+    FORMAT_VERSION = 2, /* is what this program writes; it reads every version from 1 on */
     SECTOR_BYTES = 4096,
     POOL_ID_BYTES = 16,
     MAX_DISKS = 64,

@@ -11,7 +11,7 @@
  *
  *   -ENOENT           no directory has a label
  *   -EINVAL           the directories overlap, or are not distinct disks of one pool
- *   -EPROTONOSUPPORT  the format is newer than this program
+ *   -EPROTONOSUPPORT  the format, or a feature that it uses, is newer than this program
  *   -EBUSY            another process has the pool open
  *   -EBADMSG          no disk has a readable root
  *   -ENOTUNIQ         two halves of the pool were written apart */

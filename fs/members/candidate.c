@@ -5,6 +5,7 @@
 #include "fs/base/error.h"
 #include "fs/base/path.h"
 #include "fs/members/candidate_private.h"
+#include "fs/members/upgrade.h"
 
 /* ---- Opening ---- */
 
@@ -212,6 +213,7 @@ int candidate_check_returning(const struct members *members, struct candidate *c
                            "%s holds a newer commit than the disks in use; unmount the pool, and "
                            "mount it again with all of its disks",
                            candidate_path(candidate));
+    TRY(upgrade_check_readable(&own, candidate_path(candidate), problem));
     if (!root_supersedes(&members->root, &own))
         return refuse_split_pool(members, "the disks in use", candidate_path(candidate), problem);
     return 0;

@@ -32,8 +32,8 @@ int candidate_check_blank(const struct members *members, const struct candidate 
 int candidate_label(const struct members *members, struct candidate *candidate,
                     struct problem *problem);
 /* Locks a member that has come back, and reads its roots. Returns -ENOTUNIQ if it was written apart
- * from the pool, and -ESTALE if it holds a newer commit than a read-only pool shows. Needs the
- * commit lock. */
+ * from the pool, -ESTALE if it holds a newer commit than a read-only pool shows, and otherwise
+ * -EPROTONOSUPPORT if its root needs a newer program. Needs the commit lock. */
 int candidate_check_returning(const struct members *members, struct candidate *candidate,
                               struct problem *problem);
 

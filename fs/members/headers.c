@@ -138,7 +138,9 @@ static int verify_labels(struct header_check *check)
     if (result == -ENOMEM || result == -ETIMEDOUT)
         return result;
 
-    bool label_matches = result == 0 && label.disk_id == members->root.members[slot].id;
+    /* A newer label is not this program's to repair, as that would lower its version. */
+    bool label_matches = result == 0 && label.disk_id == members->root.members[slot].id &&
+                         label.format_version <= FORMAT_VERSION;
     /* The directory has been held open since its label was verified. So if it has lost every label,
      * its roots are proof enough that it is the same disk. */
     bool lost_only_labels = result == -ENOENT && member->copies[0].valid_places != 0;

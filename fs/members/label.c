@@ -1,4 +1,7 @@
-/* label.c: reads and writes labels. */
+/* label.c: reads and writes labels, and raises their format version.
+ *
+ * Raising is the only time that a good label is overwritten, and a power cut may tear it. So the
+ * copies are raised one for each flush, and meanwhile a spare stands in for the one at risk. */
 #include "fs/members/label.h"
 
 #include <errno.h>
@@ -13,6 +16,12 @@ enum {
     AT_POOL_ID = 16,
     AT_DISK_ID = 32,
     AT_CHECKSUM = 4088
+};
+/* The spare follows the label in the file of one of the copies. */
+enum {
+    LABEL_SECTOR = 0,
+    SPARE_SECTOR = 1,
+    COPY_WITH_SPARE = 0
 };
 static const uint8_t magic[8] = {'s', 'd', 'f', 's', 'd', 'i', 's', 'k'};
 
@@ -39,15 +48,15 @@ int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out)
     return 0;
 }
 
-static bool same_label(const struct label *a, const struct label *b)
+/* The versions may differ, as they do while a disk is being raised. */
+static bool same_disk(const struct label *a, const struct label *b)
 {
-    return a->format_version == b->format_version && a->disk_id == b->disk_id &&
-           memcmp(a->pool_id, b->pool_id, POOL_ID_BYTES) == 0;
+    return a->disk_id == b->disk_id && memcmp(a->pool_id, b->pool_id, POOL_ID_BYTES) == 0;
 }
 
 /* Returns -ENOENT if the copy is absent or damaged, and -EIO if its sector cannot be read. */
-static int read_copy(struct disk *disk, unsigned copy, unsigned flags, enum disk_wait wait,
-                     struct label *out)
+static int read_copy(struct disk *disk, unsigned copy, uint64_t sector, unsigned flags,
+                     enum disk_wait wait, struct label *out)
 {
     char name[DISK_NAME_BYTES];
     copy_name("label", copy, name);
@@ -55,6 +64,7 @@ static int read_copy(struct disk *disk, unsigned copy, unsigned flags, enum disk
         .operation = DISK_READ,
         .flags = flags,
         .name = name,
+        .offset = sector * SECTOR_BYTES,
         .length = SECTOR_BYTES,
         .wait = wait,
     };
@@ -75,18 +85,34 @@ static int choose_label(const struct label labels[MAX_COPIES], unsigned good, st
     for_each_bit (copy, good) {
         unsigned agreeing = 0;
         for_each_bit (other, good)
-            if (same_label(&labels[copy], &labels[other]))
+            if (same_disk(&labels[copy], &labels[other]))
                 agreeing |= 1U << other;
         bool has_majority = 2 * count_bits(agreeing) > count_bits(good);
         /* A newer format needs no majority, as an upgrade may have been interrupted. */
         bool is_newer_format = labels[copy].format_version > FORMAT_VERSION;
-        if (is_newer_format || (has_majority && !chosen)) {
+        bool is_highest = !chosen || labels[copy].format_version > out->format_version;
+        if ((has_majority || is_newer_format) && is_highest) {
             *out = labels[copy];
             *bad_copies = ALL_LABEL_COPIES & ~agreeing;
             chosen = true;
         }
     }
     return chosen ? 0 : -ENOTUNIQ;
+}
+
+/* Is for a disk with no good copy. Returns `failure` if it has no spare either. */
+static int read_spare(struct disk *disk, unsigned flags, enum disk_wait wait, int failure,
+                      struct label *out, unsigned *bad_copies)
+{
+    struct label spare;
+    int result = read_copy(disk, COPY_WITH_SPARE, SPARE_SECTOR, flags, wait, &spare);
+    if (result == -ENOMEM || result == -ETIMEDOUT)
+        return result;
+    if (result)
+        return failure;
+    *out = spare;
+    *bad_copies = ALL_LABEL_COPIES;
+    return 0;
 }
 
 static int read_copies(struct disk *disk, unsigned flags, enum disk_wait wait, struct label *out,
@@ -96,7 +122,7 @@ static int read_copies(struct disk *disk, unsigned flags, enum disk_wait wait, s
     unsigned good = 0;
     int failure = -ENOENT;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-        int result = read_copy(disk, copy, flags, wait, &labels[copy]);
+        int result = read_copy(disk, copy, LABEL_SECTOR, flags, wait, &labels[copy]);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
         if (result == 0)
@@ -105,7 +131,7 @@ static int read_copies(struct disk *disk, unsigned flags, enum disk_wait wait, s
             failure = result;
     }
     if (good == 0)
-        return failure;
+        return read_spare(disk, flags, wait, failure, out, bad_copies);
     return choose_label(labels, good, out, bad_copies);
 }
 
@@ -119,27 +145,91 @@ int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsign
     return read_copies(disk, flags | DISK_INSIST, wait, out, bad_copies);
 }
 
+static int write_copy(struct disk *disk, unsigned copy, uint64_t sector, const struct label *label,
+                      enum disk_wait wait)
+{
+    uint8_t bytes[SECTOR_BYTES];
+    label_encode(label, bytes);
+    char name[DISK_NAME_BYTES];
+    copy_name("label", copy, name);
+    struct disk_request *write =
+        disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, sector, bytes, 1);
+    return disk_finish_by(write, wait, NULL);
+}
+
+static int flush_disk(struct disk *disk, enum disk_wait wait)
+{
+    struct disk_call flush = {.operation = DISK_FLUSH, .wait = wait};
+    return disk_perform(disk, &flush, NULL);
+}
+
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait)
 {
-    uint8_t sector[SECTOR_BYTES];
-    label_encode(label, sector);
-
     struct disk_call make_folder = {
         .operation = DISK_MAKE_FOLDER, .name = DATA_FOLDER, .wait = wait};
     TRY(disk_perform(disk, &make_folder, NULL));
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         char name[DISK_NAME_BYTES];
         copy_name("label", copy, name);
-        if (has_bit(copies, copy)) {
-            struct disk_request *write =
-                disk_start_write(disk, name, DISK_CREATE | DISK_FRESH, 0, sector, 1);
-            TRY(disk_finish_by(write, wait, NULL));
-        } else {
+        if (has_bit(copies, copy))
+            TRY(write_copy(disk, copy, LABEL_SECTOR, label, wait));
+        else
             TRY(disk_include_in_flush(disk, name, wait));
-        }
     }
-    struct disk_call flush = {.operation = DISK_FLUSH, .wait = wait};
-    return disk_perform(disk, &flush, NULL);
+    return flush_disk(disk, wait);
+}
+
+/* Gives those of `copies` that do not show `version`. One that cannot be read may be older. */
+static int find_outdated(struct disk *disk, uint32_t version, unsigned copies, enum disk_wait wait,
+                         unsigned *outdated)
+{
+    *outdated = 0;
+    for_each_bit (copy, copies) {
+        struct label found;
+        int result = read_copy(disk, copy, LABEL_SECTOR, DISK_FRESH | DISK_SCRUB, wait, &found);
+        if (result == -ENOMEM || result == -ETIMEDOUT)
+            return result;
+        if (result == 0 && found.format_version > version)
+            return -EPROTONOSUPPORT;
+        if (result != 0 || found.format_version < version)
+            *outdated |= 1U << copy;
+    }
+    return 0;
+}
+
+/* A full disk goes without, or its pool could not be opened to delete anything. */
+static int write_spare(struct disk *disk, const struct label *label, enum disk_wait wait)
+{
+    int result = write_copy(disk, COPY_WITH_SPARE, SPARE_SECTOR, label, wait);
+    if (result != 0 && result != -ENOSPC)
+        return result;
+    return flush_disk(disk, wait);
+}
+
+/* It does no harm if the spare stays, so nobody waits for this. */
+static void start_removing_spare(struct disk *disk)
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("label", COPY_WITH_SPARE, name);
+    struct disk_call call = {.operation = DISK_SHORTEN, .name = name, .length = SECTOR_BYTES};
+    struct disk_request *removal = disk_start(disk, &call);
+    disk_abandon(removal);
+}
+
+int label_raise(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait)
+{
+    unsigned outdated;
+    TRY(find_outdated(disk, label->format_version, copies, wait, &outdated));
+    if (outdated == 0)
+        return 0;
+
+    TRY(write_spare(disk, label, wait));
+    for_each_bit (copy, outdated) {
+        TRY(write_copy(disk, copy, LABEL_SECTOR, label, wait));
+        TRY(flush_disk(disk, wait));
+    }
+    start_removing_spare(disk);
+    return 0;
 }
 
 void label_ping(struct disk *disk)

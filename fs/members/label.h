@@ -20,7 +20,8 @@ void label_encode(const struct label *label, uint8_t sector[SECTOR_BYTES]);
 int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
 
 /* Gives the label that most of the good copies agree on, and the set of copies that are absent,
- * damaged or different. It sets neither if it fails, with one of these or with the disk's error:
+ * damaged or different. Copies that differ only in their format version agree, and the label has
+ * the highest. It sets neither if it fails, with one of these or with the disk's error:
  *
  *   -ENOENT     every copy is absent or damaged
  *   -EIO        no copy is good, and some could not be read
@@ -29,5 +30,10 @@ int label_decode(const uint8_t sector[SECTOR_BYTES], struct label *out);
 int label_read(struct disk *disk, enum disk_wait wait, struct label *out, unsigned *bad_copies);
 /* Makes the data folder if it is absent, writes that set of copies, and flushes every copy. */
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait);
+/* Reads that set of copies, and durably rewrites those that are not yet of the version of `label`.
+ * A power cut on the way costs the disk none of its redundancy, unless the disk is full. Earlier
+ * writes of its labels should have been flushed. Returns -EPROTONOSUPPORT, having written nothing,
+ * if a copy is newer. */
+int label_raise(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait);
 /* Starts a read that nobody waits for. If the drive is not answering, its health soon shows it. */
 void label_ping(struct disk *disk);

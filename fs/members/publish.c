@@ -22,13 +22,15 @@
  *    one fails, another root follows that leaves it out. assemble.c relies on this.
  * 5. A disk that holds no root gets one before the others do. Otherwise a power cut could leave it
  *    counted as a member, but with no vote.
- * 6. No root is sent to a disk while the one before it may be in the cache alone. */
+ * 6. No root is sent to a disk while the one before it may be in the cache alone.
+ * 7. Every writing disk's labels are of this format before a root goes to any (upgrade.c). */
 #include <errno.h>
 
 #include "fs/base/bytes.h"
 #include "fs/base/error.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
+#include "fs/members/upgrade.h"
 
 static bool is_subset(uint64_t part, uint64_t whole)
 {
@@ -213,8 +215,9 @@ static void include_roots_in_flush(struct member *member)
     }
 }
 
-/* Makes a disk that was not writing ready for its first root. Waits. */
-static void prepare_for_writing(struct members *members, unsigned slot)
+/* Makes a disk that was not writing ready for its first root, and returns false if it may not be
+ * sent one. Waits. */
+static bool prepare_for_writing(struct members *members, unsigned slot)
 {
     struct member *member = &members->slots[slot];
     include_roots_in_flush(member);
@@ -222,16 +225,19 @@ static void prepare_for_writing(struct members *members, unsigned slot)
     int result = members_repair_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
     if (result == 0)
         members->sectors_repaired_at_opening += count_bits(member->bad_labels);
-    else if (result == -ETIMEDOUT)
+    if (result != -ETIMEDOUT)
+        result = upgrade_labels(members, slot); /* rule 7 */
+    if (result == -ETIMEDOUT)
         disk_leave_out(member->disk); /* rule 6 */
     member->bad_labels = 0;
-    member->out_of_room = false;
+    member->out_of_room = result == -ENOSPC;
 
     /* The two roots that start the epoch go over both places, and so repair any that is bad. */
     for (unsigned copy = 0; copy < members->root.members[slot].complete_copies; copy++) {
         unsigned bad_places = ROOT_PLACES - count_bits(member->copies[copy].valid_places);
         members->sectors_repaired_at_opening += bad_places;
     }
+    return result == 0;
 }
 
 /* Rule 3. Waits. */
@@ -251,6 +257,7 @@ static int claim_and_start_epoch(struct members *members, enum quorum quorum, ui
 int members_begin_writing(struct members *members, struct problem *problem)
 {
     ASSERT(members_both_locks_are_held(members));
+    TRY(upgrade_check_writable(&members->root, problem));
     uint64_t working = members_without_failed(members, members_present(members));
     enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
     TRY(members_check_quorum(members, working, quorum, problem));
@@ -261,10 +268,18 @@ int members_begin_writing(struct members *members, struct problem *problem)
     if (result)
         return problem_set(problem, result, "no random numbers: %s", strerror(-result));
 
-    for_each_bit (slot, working & ~members->writing)
-        prepare_for_writing(members, slot);
+    upgrade_announce(members);
+    uint64_t unready = 0;
+    for_each_bit (slot, working & ~members->writing) {
+        bool is_ready = prepare_for_writing(members, slot);
+        if (!is_ready)
+            unready |= bit(slot);
+    }
     members->writing = working;
-    result = claim_and_start_epoch(members, quorum, random_half, problem);
+    if (unready != 0)
+        result = members_drop(members, unready, problem); /* rule 7 */
+    if (result == 0)
+        result = claim_and_start_epoch(members, quorum, random_half, problem);
     if (result)
         members->writing = 0;
     return result;

@@ -21,6 +21,9 @@ enum {
     AT_ROWS = 60,
     AT_MEMBERS = 64,
     AT_TOP = 2112,
+    AT_IGNORE_FEATURES = 4032,
+    AT_READ_ONLY_FEATURES = 4040,
+    AT_REFUSE_FEATURES = 4048,
     AT_CHECKSUM = 4088,
 
     MEMBER_ID = 0,
@@ -35,7 +38,7 @@ enum {
     FLAG_SUSPECT = 4,
 };
 static_assert(AT_MEMBERS + MAX_DISKS * MEMBER_BYTES == AT_TOP, "see docs/format.md");
-static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 <= AT_CHECKSUM, "see docs/format.md");
+static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 == AT_IGNORE_FEATURES, "see docs/format.md");
 
 static const uint8_t magic[8] = {'s', 'd', 'f', 's', 'r', 'o', 'o', 't'};
 
@@ -84,6 +87,7 @@ static struct root_member member_get(const uint8_t *at)
 
 void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
 {
+    ASSERT(!root->is_opaque);
     memset(sector, 0, SECTOR_BYTES);
     memcpy(sector + AT_MAGIC, magic, sizeof magic);
     le32_put(sector + AT_FORMAT_VERSION, FORMAT_VERSION);
@@ -99,6 +103,9 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
         member_put(sector + AT_MEMBERS + slot * MEMBER_BYTES, &root->members[slot]);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         le64_put(sector + AT_TOP + 8 * i, root->tree.top[i]);
+    le64_put(sector + AT_IGNORE_FEATURES, root->features.ignore);
+    le64_put(sector + AT_READ_ONLY_FEATURES, root->features.read_only);
+    le64_put(sector + AT_REFUSE_FEATURES, root->features.refuse);
     le64_put(sector + AT_CHECKSUM, checksum(sector, AT_CHECKSUM, 0));
 }
 
@@ -152,27 +159,59 @@ static bool root_makes_sense(const struct root *root)
     return root->claim >= epoch_number && root->claim < UINT32_MAX;
 }
 
-int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
+/* Gives the fields whose meaning no feature may change, and clears the others. */
+static void decode_fixed_fields(const uint8_t sector[SECTOR_BYTES], struct root *out)
 {
-    if (memcmp(sector + AT_MAGIC, magic, sizeof magic) != 0 ||
-        le64_get(sector + AT_CHECKSUM) != checksum(sector, AT_CHECKSUM, 0) ||
-        le32_get(sector + AT_FORMAT_VERSION) != FORMAT_VERSION)
-        return -EBADMSG;
     *out = (struct root){
+        .format_version = le32_get(sector + AT_FORMAT_VERSION),
         .version = version_get(sector + AT_VERSION),
         .claim = le32_get(sector + AT_CLAIM),
-        .shape.parity = sector[AT_PARITY],
-        .shape.width = sector[AT_WIDTH],
-        .shape.rows = le16_get(sector + AT_ROWS),
-        .shape.code = (enum code_kind)sector[AT_CODE],
-        .tree.page_count = le64_get(sector + AT_PAGE_COUNT),
     };
     memcpy(out->pool_id, sector + AT_POOL_ID, POOL_ID_BYTES);
+    if (out->format_version == 1)
+        return; /* it has no feature flags */
+    out->features.ignore = le64_get(sector + AT_IGNORE_FEATURES);
+    out->features.read_only = le64_get(sector + AT_READ_ONLY_FEATURES);
+    out->features.refuse = le64_get(sector + AT_REFUSE_FEATURES);
+}
+
+static void decode_other_fields(const uint8_t sector[SECTOR_BYTES], struct root *out)
+{
+    out->shape = (struct pool_shape){
+        .parity = sector[AT_PARITY],
+        .width = sector[AT_WIDTH],
+        .rows = le16_get(sector + AT_ROWS),
+        .code = (enum code_kind)sector[AT_CODE],
+    };
+    out->tree.page_count = le64_get(sector + AT_PAGE_COUNT);
     for (unsigned slot = 0; slot < MAX_DISKS; slot++)
         out->members[slot] = member_get(sector + AT_MEMBERS + slot * MEMBER_BYTES);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         out->tree.top[i] = le64_get(sector + AT_TOP + 8 * i);
-    return root_makes_sense(out) ? 0 : -EBADMSG;
+}
+
+int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
+{
+    if (memcmp(sector + AT_MAGIC, magic, sizeof magic) != 0 ||
+        le64_get(sector + AT_CHECKSUM) != checksum(sector, AT_CHECKSUM, 0))
+        return -EBADMSG;
+    decode_fixed_fields(sector, out);
+    if (out->format_version == 0 || out->format_version > FORMAT_VERSION)
+        return -EBADMSG;
+    decode_other_fields(sector, out);
+
+    bool is_refused = (out->features.refuse & ~KNOWN_REFUSE_FEATURES) != 0;
+    bool is_read_only = (out->features.read_only & ~KNOWN_READ_ONLY_FEATURES) != 0;
+    if (!is_refused && root_makes_sense(out))
+        return 0;
+    if (!is_refused && !is_read_only)
+        return -EBADMSG;
+
+    /* A newer program may well make sense of it. If it counted as damage, an older root would take
+     * its place, and the next commit would destroy it. */
+    decode_fixed_fields(sector, out);
+    out->is_opaque = true;
+    return 0;
 }
 
 /* ---- Comparing ---- */

@@ -58,6 +58,14 @@ struct page_tree {
     uint64_t top[ROOT_TOP_ENTRIES];
 };
 
+/* The flags of the features that a pool uses. Each word is named for what a program must do if it
+ * does not know one of the bits there. */
+struct root_features {
+    uint64_t ignore, read_only, refuse;
+};
+#define KNOWN_READ_ONLY_FEATURES UINT64_C(0)
+#define KNOWN_REFUSE_FEATURES UINT64_C(0)
+
 struct root {
     uint8_t pool_id[POOL_ID_BYTES];
     struct version version;
@@ -65,10 +73,18 @@ struct root {
     struct pool_shape shape;
     struct root_member members[MAX_DISKS]; /* by slot */
     struct page_tree tree;
+    struct root_features features;
+
+    /* root_decode sets these two, and root_encode ignores them. */
+    uint32_t format_version;
+    /* It needs a feature that this program lacks, so its shape, members and tree are left empty. */
+    bool is_opaque;
 };
 
+/* Always writes FORMAT_VERSION. */
 void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES]);
-/* Returns -EBADMSG if the sector is damaged, is of another format, or makes no sense. */
+/* Returns -EBADMSG if the sector is damaged, is of a newer format, or makes no sense. A root that
+ * unknown features make unreadable is none of these: it decodes, with `is_opaque` set. */
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out);
 
 /* These return less than, exactly or more than zero as `a` is older than, the same as or newer than

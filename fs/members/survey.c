@@ -7,6 +7,7 @@
 
 #include "fs/base/bytes.h"
 #include "fs/base/error.h"
+#include "fs/members/upgrade.h"
 
 enum {
     /* The kernel gives a drive six tries of 30 s at a sector, and 30 s is the default timeout. */
@@ -285,6 +286,7 @@ static int read_newest_root(const struct survey *survey, struct listed_disk *lis
     listed->examined = true;
     if (result == -ENOENT)
         return 0;
+    TRY(upgrade_check_readable(&root, candidate_path(&listed->candidate), problem));
     listed->root = malloc(sizeof *listed->root);
     if (!listed->root)
         return out_of_memory(problem);

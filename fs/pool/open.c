@@ -8,6 +8,7 @@
 
 #include "fs/members/assemble.h"
 #include "fs/members/late.h"
+#include "fs/members/upgrade.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/committer.h"
 #include "fs/pool/contents.h"
@@ -237,6 +238,19 @@ static void report_disk(struct pool *pool, unsigned slot)
                     host_advice(pool->host, TROUBLE_DISK_MISSING));
 }
 
+/* Returns false, and records why, if only a newer program may write the pool. */
+static bool features_allow_writing(struct pool *pool)
+{
+    struct problem reason;
+    if (upgrade_check_writable(&pool->members->root, &reason) == 0)
+        return true;
+    pool_set_read_only_reason(pool, &reason);
+    /* A command gives the reason itself, when it comes to write. */
+    if (pool->options.access == POOL_WRITE)
+        host_report(pool->host, EVENT_READ_ONLY, NULL, "the pool is read-only: %s", reason.text);
+    return false;
+}
+
 /* A pool that cannot be written is still opened, read-only, unless memory ran out. */
 static int begin_writing_if_asked(struct pool *pool, struct problem *problem)
 {
@@ -291,7 +305,8 @@ static int open_on_disks(struct pool *pool, const char *const *paths, size_t pat
 
     for_each_bit (slot, root_members(&members->root) & ~members_current(members))
         report_disk(pool, slot);
-    TRY(begin_writing_if_asked(pool, problem));
+    if (features_allow_writing(pool))
+        TRY(begin_writing_if_asked(pool, problem));
     pool_remember_status(pool);
     if (pool->options.access == POOL_WRITE)
         members->service = SERVICE_MOUNTED;

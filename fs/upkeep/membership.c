@@ -33,7 +33,7 @@ static void release_disk(struct pool *pool, struct disk *disk)
 unsigned membership_slot_of(const struct pool *pool, const struct candidate *candidate)
 {
     const struct root *root = &pool->members->root;
-    if (candidate->label_result || candidate->label.format_version != FORMAT_VERSION ||
+    if (candidate->label_result || candidate->label.format_version > FORMAT_VERSION ||
         memcmp(candidate->label.pool_id, root->pool_id, POOL_ID_BYTES) != 0)
         return NO_SLOT;
     return root_find(root, candidate->label.disk_id);

@@ -14,6 +14,7 @@
         1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15, 16                                      \
     }
 enum {
+    AT_FORMAT_VERSION = 8,
     LAST_WORD = SECTOR_BYTES - 8
 };
 
@@ -94,12 +95,74 @@ static struct root sample_root(void)
     return root;
 }
 
+static void set_format_version(uint32_t version)
+{
+    le32_put(sector + AT_FORMAT_VERSION, version);
+    le64_put(sector + LAST_WORD, checksum(sector, LAST_WORD, 0));
+}
+
+TEST(root_of_format_1_has_known_bytes_and_decodes)
+{
+    struct root root = sample_root();
+    uint8_t original[SECTOR_BYTES];
+    root_encode(&root, sector);
+    memcpy(original, sector, SECTOR_BYTES);
+    set_format_version(1);
+    assert_int_equal(le64_get(sector + LAST_WORD), 0x1952ca8bc1241c33);
+    assert_int_equal(root_decode(sector, &root), 0);
+    assert_int_equal(root.format_version, 1);
+    root_encode(&root, sector);
+    assert_memory_equal(sector, original, SECTOR_BYTES);
+}
+
+TEST(root_of_an_unknown_format_is_refused)
+{
+    struct root root = sample_root();
+    root_encode(&root, sector);
+    set_format_version(0);
+    assert_int_equal(root_decode(sector, &root), -EBADMSG);
+    set_format_version(FORMAT_VERSION + 1);
+    assert_int_equal(root_decode(sector, &root), -EBADMSG);
+}
+
+/* Sends the sample root through its bytes, with these features and that parity. */
+static struct root decode_with(struct root_features features, unsigned parity)
+{
+    struct root root = sample_root();
+    root.features = features;
+    root.shape.parity = parity;
+    root_encode(&root, sector);
+    assert_int_equal(root_decode(sector, &root), 0);
+    assert_memory_equal(&root.features, &features, sizeof features);
+    assert_int_equal(root.version.generation, sample_root().version.generation);
+    return root;
+}
+
+TEST(root_with_an_unknown_feature_is_never_taken_for_damage)
+{
+    const uint64_t unknown = bit(63);
+    const unsigned senseless = MAX_PARITY + 1;
+    assert_false(decode_with((struct root_features){.ignore = unknown}, 1).is_opaque);
+    assert_false(decode_with((struct root_features){.read_only = unknown}, 1).is_opaque);
+    assert_true(decode_with((struct root_features){.read_only = unknown}, senseless).is_opaque);
+    assert_true(decode_with((struct root_features){.refuse = unknown}, 1).is_opaque);
+    assert_true(decode_with((struct root_features){.refuse = unknown}, senseless).is_opaque);
+}
+
+TEST(feature_flags_have_known_places)
+{
+    decode_with((struct root_features){bit(61), bit(62), bit(63)}, 1);
+    assert_int_equal(le64_get(sector + 4032), bit(61));
+    assert_int_equal(le64_get(sector + 4040), bit(62));
+    assert_int_equal(le64_get(sector + 4048), bit(63));
+}
+
 TEST(root_has_known_bytes)
 {
     struct root root = sample_root();
     uint8_t again[SECTOR_BYTES];
     root_encode(&root, sector);
-    assert_int_equal(le64_get(sector + LAST_WORD), 0x1952ca8bc1241c33);
+    assert_int_equal(le64_get(sector + LAST_WORD), 0x18e1feffcd741222);
     assert_int_equal(root_decode(sector, &root), 0);
     root_encode(&root, again);
     assert_memory_equal(sector, again, SECTOR_BYTES);
@@ -173,6 +236,10 @@ int main(void)
         cmocka_unit_test(any_flipped_bit_spoils_a_sector),
         cmocka_unit_test(sector_is_good_only_at_its_own_address),
         cmocka_unit_test(label_has_known_bytes),
+        cmocka_unit_test(root_of_format_1_has_known_bytes_and_decodes),
+        cmocka_unit_test(root_of_an_unknown_format_is_refused),
+        cmocka_unit_test(root_with_an_unknown_feature_is_never_taken_for_damage),
+        cmocka_unit_test(feature_flags_have_known_places),
         cmocka_unit_test(root_has_known_bytes),
         cmocka_unit_test(root_that_makes_no_sense_is_refused),
         cmocka_unit_test(later_epoch_outranks_a_longer_lineage),
