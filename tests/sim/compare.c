@@ -196,3 +196,15 @@ void compare_contents(struct pool *pool, const struct model *model, enum strictn
         compare_samples(pool, file);
     }
 }
+
+bool compare_reads_whole(struct pool *pool, struct model *model)
+{
+    if (compare_metadata(pool, model, MUST_READ))
+        return false;
+    for (unsigned i = 0; i < model->file_count; i++) {
+        const struct model_file *file = &model->files[i];
+        if (S_ISREG(file->mode) && compare_range(pool, file, 0, file->content->size + 1) != 0)
+            return false;
+    }
+    return true;
+}

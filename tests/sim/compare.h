@@ -11,6 +11,9 @@ enum strictness {
  * a description of the first difference, which is valid until the next call. */
 const char *compare_metadata(struct pool *pool, struct model *model, enum strictness strictness);
 
+/* Tells whether all the metadata matches and every file reads. It fails the test on wrong bytes. */
+bool compare_reads_whole(struct pool *pool, struct model *model);
+
 /* Reads part of a file, and fails the test on wrong bytes. Returns 0 or the read's error. */
 int compare_range(struct pool *pool, const struct model_file *file, uint64_t offset,
                   uint64_t length);

@@ -7,8 +7,9 @@ endforeach
 
 # The simulated machine and pool, which the cases and the fuzzers use too.
 sim_library = static_library('sim',
-  'compare.c', 'crash_images.c', 'damage.c', 'drive.c', 'file_calls.c', 'harness.c', 'heap.c',
-  'jobs.c', 'machine.c', 'model.c', 'workload.c', 'world.c', 'write_once.c',
+  'aimed_damage.c', 'compare.c', 'crash_images.c', 'damage.c', 'drive.c', 'file_calls.c',
+  'harness.c', 'heap.c', 'jobs.c', 'machine.c', 'model.c', 'oracle.c', 'oracle_margin.c',
+  'workload.c', 'world.c', 'write_once.c',
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])
 sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
   include_directories: top, dependencies: [fs_dep, sqlite, xxhash])

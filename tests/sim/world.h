@@ -7,7 +7,9 @@
  *   world.h              opens and closes the pool, and keeps the history of the model
  *   model.h, compare.h   what the files should be, and whether they are
  *   crash_images.h       copies of the drives as a crash would leave them, and their checks
+ *   oracle.h             how much more the pool could truly lose, going by the drives' bytes
  *   damage.h, heap.h     bad sectors, lost files and failed allocations
+ *   aimed_damage.h       bad sectors that leave one page or stripe with nothing to spare
  *   machine.h, drive.h   the host under the pool: drives with caches, faults, stalls and a clock
  *
  * Each operation that succeeds adds a model to the history, and each sync that succeeds drops all
