@@ -16,8 +16,9 @@ sim_dep = declare_dependency(link_with: sim_library, link_args: wrap_args,
 
 sim = executable('sim',
   'main.c', 'scenarios/bit_rot.c', 'scenarios/errors.c', 'scenarios/failed_commands.c',
-  'scenarios/late_disks.c', 'scenarios/membership.c', 'scenarios/power_cuts.c',
-  'scenarios/resources.c',
+  'scenarios/late_disks.c', 'scenarios/margin.c', 'scenarios/margin_actions.c',
+  'scenarios/margin_ending.c', 'scenarios/margin_harm.c', 'scenarios/margin_judge.c',
+  'scenarios/membership.c', 'scenarios/power_cuts.c', 'scenarios/resources.c',
   dependencies: sim_dep)
 test('simulator', sim, args: 'all', suite: 'sim', timeout: 600, priority: 10)
 

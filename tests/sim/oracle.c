@@ -360,14 +360,15 @@ static void read_segment(struct examination *exam, sqlite3_stmt *record)
     truth->segments[truth->segment_count++] = segment;
 }
 
-static void mark_page_of_extents(struct examination *exam, sqlite3_stmt *record)
+static void find_page_of_extents(struct examination *exam, sqlite3_stmt *record)
 {
     /* SQLite numbers its pages from 1. */
     size_t number = block_number((size_t)sqlite3_column_int(record, 0) - 1);
     for (size_t i = 0; i < exam->truth->page_count; i++) {
-        struct true_page *page = &exam->truth->pages[i];
-        page->holds_extents = page->sector == sector_of_block(number, 0) ||
-                              page->sector == sector_of_block(number, 1);
+        const struct true_page *page = &exam->truth->pages[i];
+        if (page->sector == sector_of_block(number, 0) ||
+            page->sector == sector_of_block(number, 1))
+            exam->truth->page_of_extents = page;
     }
 }
 
@@ -397,7 +398,7 @@ static void read_tables(struct examination *exam, uint8_t *image, size_t page_co
     require(status == SQLITE_OK, "SQLite refuses the pages: %s", sqlite3_errmsg(database));
     for_each_record(exam, database, live_segments_query, read_segment);
     for_each_record(exam, database, "SELECT rootpage FROM sqlite_master WHERE name = 'extents'",
-                    mark_page_of_extents);
+                    find_page_of_extents);
     sqlite3_close(database);
     heap_resume_failures();
 }

@@ -35,7 +35,6 @@ struct root_stamp {
 struct true_page {
     size_t sector;      /* where it lies in every pages file */
     uint8_t good[BAYS]; /* a bit for each pages file on that bay that has it right */
-    bool holds_extents; /* it is the top page of the table of extents, which every read needs */
 };
 
 /* A segment that some extent refers to. */
@@ -71,6 +70,8 @@ struct truth {
     struct true_segment *segments;
     struct true_stripe *stripes;
     size_t page_count, segment_count, stripe_count;
+    /* The top page of the table of extents, which every read needs. It points into `pages`. */
+    const struct true_page *page_of_extents;
 };
 
 /* ---- Reading the drives (oracle.c) ---- */

@@ -392,9 +392,10 @@ int world_try_close(struct world *world)
     int error = 0;
     if (world->upkeep)
         upkeep_free(world->upkeep);
+    /* Closing changes the drives, and a test that steps in then must not find a freed upkeep. */
+    world->upkeep = NULL;
     if (world->pool)
         error = pool_close(world->pool);
-    world->upkeep = NULL;
     world->pool = NULL;
     return error;
 }

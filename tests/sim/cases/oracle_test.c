@@ -40,15 +40,6 @@ static int margin_now(enum oracle_view view, unsigned sectors)
     return margin;
 }
 
-static const struct true_page *page_of_extents(const struct truth *truth)
-{
-    size_t index = 0;
-    while (index < truth->page_count && !truth->pages[index].holds_extents)
-        index++;
-    assert_true(index < truth->page_count);
-    return &truth->pages[index];
-}
-
 static bool reads_without(bay_set lost)
 {
     struct world *copy = world_after(world, OUTAGE_PROCESS);
@@ -76,7 +67,7 @@ static void damage_something_needed(void)
 {
     struct rng *rng = &world->rng;
     struct truth *truth = examine(VIEW_CACHED);
-    const struct true_page *page = page_of_extents(truth);
+    const struct true_page *page = truth->page_of_extents;
     const struct true_segment *segment = &truth->segments[0];
     unsigned bay = bay_choose_one(rng, true_segment_bays(segment));
     switch (rng_below(rng, 6)) {
@@ -141,7 +132,7 @@ TEST(weakest_page_decides_the_margin_of_the_metadata)
     assert_int_equal(oracle_metadata_margin(sound, ALL_BAYS, 0), 2);
     assert_int_equal(oracle_metadata_margin(sound, ALL_BAYS, SPARE_SECTORS), 1);
 
-    damage_all_copies_but_one(world->machine, page_of_extents(sound), 2, &world->rng);
+    damage_all_copies_but_one(world->machine, sound->page_of_extents, 2, &world->rng);
     struct truth *damaged = examine(VIEW_CACHED);
     assert_int_equal(oracle_weakest_page_copies(damaged, ALL_BAYS), 1);
     assert_int_equal(oracle_metadata_margin(damaged, ALL_BAYS, 0), 0);

@@ -41,6 +41,9 @@ scenario foreign_disks_are_never_written;
 /* failed_commands.c */
 scenario failed_commands_lose_and_hide_nothing;
 
+/* margin.c */
+scenario margin_is_never_overstated_or_lowered;
+
 /* resources.c */
 scenario idle_pool_does_no_io;
 scenario memory_does_not_grow_with_the_pool;
