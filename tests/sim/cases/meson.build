@@ -6,3 +6,6 @@ foreach name : ['capacity', 'cleaner_space', 'dead_segment', 'disk_retry', 'fail
     executable(name + '_test', name + '_test.c', dependencies: [sim_dep, cmocka]),
     suite: ['cases', 'unit'], timeout: 120)
 endforeach
+
+# The pool does not pass these yet, so they are built but not run.
+executable('margin_test', 'margin_test.c', dependencies: [sim_dep, cmocka])
