@@ -32,14 +32,21 @@ static void damage_if_there(struct node *file, size_t sector, struct rng *rng)
         damage_sector(file, sector, rng);
 }
 
+static unsigned highest_copy(unsigned copies)
+{
+    unsigned highest = 0;
+    for_each_bit (copy, copies)
+        highest = copy;
+    return highest;
+}
+
 void damage_all_copies_but_one(struct machine *machine, const struct true_page *page,
                                unsigned spared, struct rng *rng)
 {
     EACH_BAY (bay, true_page_bays(page)) {
-        /* A set of copies is a mask of bits too, so it can be chosen from like a set of bays. */
         unsigned copies = page->good[bay];
         if (bay == spared)
-            copies &= ~bay_choose(rng, copies, 1);
+            copies &= ~(1U << highest_copy(copies));
         for_each_bit (copy, copies)
             damage_if_there(oracle_find_pages(&machine->bays[bay].drive, copy), page->sector, rng);
     }

@@ -2,7 +2,8 @@
 #pragma once
 #include "tests/sim/oracle.h"
 
-/* Damages every good copy of the page but one, which is on the bay `spared`. */
+/* Damages every good copy of the page but one. That one is on the bay `spared`, in its highest
+ * pages file, which is the first that a change of shape deletes. */
 void damage_all_copies_but_one(struct machine *machine, const struct true_page *page,
                                unsigned spared, struct rng *rng);
 

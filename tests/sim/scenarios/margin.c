@@ -208,7 +208,7 @@ void trial_stop_pool(struct trial *trial)
 
 static void do_some_harm(struct trial *trial)
 {
-    const struct harm *harm = harm_choose(&trial->world->rng);
+    const struct harm *harm = harm_choose(trial);
     if (harm_needs_closed_pool(harm))
         trial_stop_pool(trial);
     if (!trial->world->pool)
@@ -221,10 +221,10 @@ void margin_is_never_overstated_or_lowered(uint64_t seed)
 {
     struct trial trial = {.world = world_new_random(seed)};
     /* Some histories are mostly commands, and others mostly harm. */
-    unsigned harm_odds = rng_between(&trial.world->rng, 1, 3);
+    unsigned harm_odds = rng_between(&trial.world->rng, 1, 4);
     trial_play_calm_step(&trial, action_write, AS_MOUNT);
     for (unsigned step = 0; step < STEPS; step++) {
-        if (rng_one_in(&trial.world->rng, harm_odds))
+        if (rng_one_in(&trial.world->rng, trial.step.has_interrupted_a_job ? 2 : harm_odds))
             do_some_harm(&trial);
         play_rough_step(&trial, action_any);
         if (rng_one_in(&trial.world->rng, 6))

@@ -33,6 +33,7 @@ struct step {
     unsigned changes_left;    /* to a drive, until the interruption; 0 once it has happened */
     struct machine *survivor; /* what a kill or a power cut has left, if there was one */
     bool stores_new_data;
+    bool has_interrupted_a_job;
     bool has_read_everything;      /* a scrub has verified the whole pool */
     struct truth *cached, *stored; /* the present disks before the step, in each view */
 };
@@ -85,7 +86,8 @@ action action_run_job;
 
 struct harm;
 
-const struct harm *harm_choose(struct rng *rng);
+/* The choice depends on whether the last step has interrupted a job. */
+const struct harm *harm_choose(struct trial *trial);
 bool harm_needs_closed_pool(const struct harm *harm);
 /* Does nothing if the pool could not survive it. */
 void harm_do(struct trial *trial, const struct harm *harm);

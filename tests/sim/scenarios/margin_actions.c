@@ -1,5 +1,6 @@
 /* margin_actions.c: the writes and commands of a step. They are aimed at disks that are in trouble
  * or in the middle of a change, because that is where one command can undo another's care. */
+#include <errno.h>
 #include <stdio.h>
 
 #include "tests/sim/crash_images.h"
@@ -11,6 +12,7 @@
 
 enum {
     FILE_NAMES = 5,
+    MOST_ATTEMPTS = 3,
     MOST_MEMBERS = 7 /* No disk is added to a pool that has this many. */
 };
 
@@ -121,7 +123,8 @@ void action_run_job(struct trial *trial)
     }
     note_any_call_off(trial);
     struct scrub_report report;
-    job_run(world, &report);
+    int error = job_run(world, &report);
+    trial->step.has_interrupted_a_job = error == -ECANCELED || trial->step.survivor;
 }
 
 typedef bool disk_test(const struct disk_status *disk);
@@ -243,7 +246,7 @@ void action_crash(struct trial *trial)
     trial_crash(trial, rng_one_in(rng, 2) ? OUTAGE_PROCESS : random_power_cut(rng));
 }
 
-void action_any(struct trial *trial)
+static action *choose_action(struct world *world)
 {
     /* TO ADD AN ACTION, list it here. It is then interrupted and judged like the others. One that
      * is listed more often is more likely. */
@@ -254,9 +257,19 @@ void action_any(struct trial *trial)
         action_remove,  action_replace, action_replace, action_replace, action_reshape,
         action_reshape, action_compact, action_run_job, action_run_job,
     };
-    struct world *world = trial->world;
-    action *chosen = RNG_PICK(&world->rng, actions);
     if (choose_disk(world, is_leaving) && rng_one_in(&world->rng, 4))
-        chosen = action_call_off;
-    chosen(trial);
+        return action_call_off;
+    return RNG_PICK(&world->rng, actions);
+}
+
+/* A pool in trouble refuses most commands, so a step goes on until something has touched a drive.
+ */
+void action_any(struct trial *trial)
+{
+    struct world *world = trial->world;
+    uint64_t changes = world->machine->changes;
+    for (unsigned i = 0; i < MOST_ATTEMPTS && world->machine->changes == changes; i++) {
+        trial->step.has_read_everything = false;
+        choose_action(world)(trial);
+    }
 }

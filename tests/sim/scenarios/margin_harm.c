@@ -231,7 +231,7 @@ static void thin_a_stripe(const struct victim *victim)
 struct harm {
     const char *name;
     void (*apply)(const struct victim *victim);
-    unsigned weight;
+    unsigned weight, weight_in_mid_job;
     bool needs_closed_pool;
 };
 
@@ -241,30 +241,35 @@ struct harm {
     }
 
 static const struct harm harms[] = {
-    HARM(unplug, .weight = 3, .needs_closed_pool = true),
-    HARM(leave_off_the_list, .weight = 2, .needs_closed_pool = true),
-    HARM(wipe, .weight = 2, .needs_closed_pool = true),
-    HARM(roll_back, .weight = 2, .needs_closed_pool = true),
-    HARM(fail_at_random, .weight = 2),
-    HARM(fail_reads, .weight = 1),
-    HARM(fail_writes, .weight = 1),
-    HARM(fill, .weight = 1),
-    HARM(bring_one_back, .weight = 9),
-    HARM(rot_files, .weight = 2),
-    HARM(delete_shards, .weight = 1, .needs_closed_pool = true),
-    HARM(leave_one_copy_of_a_page, .weight = 2),
-    HARM(thin_a_stripe, .weight = 2),
+    HARM(unplug, .weight = 3, .weight_in_mid_job = 2, .needs_closed_pool = true),
+    HARM(leave_off_the_list, .weight = 1, .weight_in_mid_job = 2, .needs_closed_pool = true),
+    HARM(wipe, .weight = 2, .weight_in_mid_job = 1, .needs_closed_pool = true),
+    HARM(roll_back, .weight = 2, .weight_in_mid_job = 2, .needs_closed_pool = true),
+    HARM(fail_at_random, .weight = 2, .weight_in_mid_job = 2),
+    HARM(fail_reads, .weight = 1, .weight_in_mid_job = 1),
+    HARM(fail_writes, .weight = 1, .weight_in_mid_job = 1),
+    HARM(fill, .weight = 1, .weight_in_mid_job = 1),
+    HARM(bring_one_back, .weight = 9, .weight_in_mid_job = 2),
+    HARM(rot_files, .weight = 2, .weight_in_mid_job = 1),
+    HARM(delete_shards, .weight = 1, .weight_in_mid_job = 1, .needs_closed_pool = true),
+    HARM(leave_one_copy_of_a_page, .weight = 2, .weight_in_mid_job = 6),
+    HARM(thin_a_stripe, .weight = 2, .weight_in_mid_job = 2),
 };
 
-const struct harm *harm_choose(struct rng *rng)
+static unsigned weight_now(const struct trial *trial, const struct harm *harm)
+{
+    return trial->step.has_interrupted_a_job ? harm->weight_in_mid_job : harm->weight;
+}
+
+const struct harm *harm_choose(struct trial *trial)
 {
     unsigned total = 0;
     for (size_t i = 0; i < COUNT_OF(harms); i++)
-        total += harms[i].weight;
-    unsigned skip = rng_below(rng, total);
+        total += weight_now(trial, &harms[i]);
+    unsigned skip = rng_below(&trial->world->rng, total);
     const struct harm *harm = harms;
-    for (; skip >= harm->weight; harm++)
-        skip -= harm->weight;
+    for (; skip >= weight_now(trial, harm); harm++)
+        skip -= weight_now(trial, harm);
     return harm;
 }
 
