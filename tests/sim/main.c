@@ -44,7 +44,7 @@ static const struct {
     SCENARIO(halves_written_apart_are_refused, 20),
     SCENARIO(foreign_disks_are_never_written, 20),
     SCENARIO(failed_commands_lose_and_hide_nothing, 30),
-    SCENARIO(margin_is_never_overstated_or_lowered, 50),
+    SCENARIO(margin_is_never_overstated_or_lowered, 40),
     SCENARIO(idle_pool_does_no_io, 10),
     SCENARIO(memory_does_not_grow_with_the_pool, 1),
 };
