@@ -6,6 +6,7 @@ fs_sources = files(
   'disk/files.c', 'disk/health.c', 'disk/host.c', 'disk/host_posix.c', 'disk/lateness.c',
   'disk/queue.c', 'disk/read_files.c', 'disk/reads.c', 'disk/request.c', 'disk/writeback.c',
   'members/assemble.c', 'members/candidate.c', 'members/directory.c', 'members/headers.c',
+  'members/gate.c', 'members/intent.c', 'members/margin.c', 'members/roster.c',
   'members/label.c', 'members/late.c', 'members/members.c', 'members/publish.c', 'members/quorum.c',
   'members/root.c', 'members/survey.c', 'members/upgrade.c',
   'meta/audit.c', 'meta/entries.c', 'meta/extents.c', 'meta/inodes.c', 'meta/locations.c',
@@ -18,13 +19,17 @@ fs_sources = files(
   'store/shard_name.c', 'store/shard_read.c', 'store/space.c', 'store/store.c', 'store/streams.c',
   'store/sweep.c',
   'pool/commit.c', 'pool/committer.c', 'pool/contents.c', 'pool/create.c', 'pool/extent_edit.c',
+  'pool/copies.c', 'pool/former.c',
   'pool/inode.c', 'pool/open.c', 'pool/operation.c', 'pool/protection.c', 'pool/read_repair.c',
   'pool/read_window.c', 'pool/relocate.c', 'pool/room.c', 'pool/state.c', 'pool/status.c',
   'pool/verify.c',
   'tree/acl.c', 'tree/attributes.c', 'tree/describe.c', 'tree/map.c', 'tree/names.c',
   'tree/read.c', 'tree/write.c', 'tree/xattr.c',
-  'upkeep/cleaner.c', 'upkeep/commands.c', 'upkeep/damage.c', 'upkeep/job.c', 'upkeep/membership.c',
-  'upkeep/scrub.c', 'upkeep/verify_metadata.c', 'upkeep/verify_segment.c',
+  'upkeep/cleaner.c', 'upkeep/commands.c', 'upkeep/damage.c', 'upkeep/findings.c',
+  'upkeep/healer.c', 'upkeep/job.c',
+  'upkeep/mend.c', 'upkeep/newcomer.c', 'upkeep/next_step.c', 'upkeep/reconcile.c',
+  'upkeep/release.c', 'upkeep/rewrite.c', 'upkeep/scrub.c', 'upkeep/take_back.c',
+  'upkeep/upkeep.c', 'upkeep/verify_metadata.c', 'upkeep/verify_segment.c',
 )
 
 # Only some builds of xxhash pick a vector kernel at run time.

@@ -51,6 +51,18 @@ json_t *commands_progress(struct upkeep *upkeep)
     return json_put_number(out, "elapsed_ms", (uint64_t)progress.elapsed_ms);
 }
 
+static json_t *describe_healing(struct upkeep *upkeep)
+{
+    struct upkeep_progress progress;
+    upkeep_progress(upkeep, &progress);
+    if (!progress.healing)
+        return json_null();
+    json_t *out = json_object();
+    out = json_put_string(out, "work", progress.healing);
+    out = json_put_number(out, "done_bytes", progress.done_bytes);
+    return json_put_number(out, "total_bytes", progress.total_bytes);
+}
+
 static json_t *describe_disk(const struct disk_status *disk)
 {
     json_t *out = json_object();
@@ -67,6 +79,8 @@ static json_t *describe_disk(const struct disk_status *disk)
     out = json_put_bool(out, "late", disk->late);
     out = json_put_bool(out, "full", disk->full);
     out = json_put_bool(out, "leaving", disk->leaving);
+    out = json_put_bool(out, "joining", disk->joining);
+    out = json_put_bool(out, "metadata_damaged", disk->metadata_damaged);
     out =
         json_put(out, "successor", disk->successor_id ? disk_id(disk->successor_id) : json_null());
     return text_put(out, "note", disk->note);
@@ -95,6 +109,8 @@ static json_t *describe_pool(const struct pool_status *status, struct upkeep *up
     out = json_put_number(out, "cleaner_bytes_written", status->cleaner_bytes_written);
     out = json_put(out, "last_scrub", number_or_null(status->last_scrub));
     out = json_put(out, "running", commands_progress(upkeep));
+    out = json_put_bool(out, "heals", status->writable && upkeep_heals(upkeep));
+    out = json_put(out, "healing", describe_healing(upkeep));
 
     json_t *disks = json_array();
     for (unsigned i = 0; i < status->disk_count; i++)

@@ -177,6 +177,20 @@ static void send_progress(struct client *client)
     send_message(client, message);
 }
 
+/* Tells whether the client's job is to end, and how. control.h says how a client asks for that. */
+static bool should_end_job(const struct client *client, enum command_ending *ending)
+{
+    struct pollfd connection = {.fd = client->socket, .events = POLLRDHUP};
+    *ending = COMMAND_INTERRUPTED;
+    if (poll(&connection, 1, 0) <= 0)
+        return client->control->closing;
+    char byte;
+    bool has_vanished = (connection.revents & POLLHUP) != 0;
+    if (!has_vanished && recv(client->socket, &byte, 1, MSG_PEEK | MSG_DONTWAIT) == 0)
+        *ending = COMMAND_CANCELLED;
+    return true;
+}
+
 /* Runs the job on a thread of its own, and keeps the client informed until it ends. */
 static int run_job(struct client *client)
 {
@@ -191,9 +205,10 @@ static int run_job(struct client *client)
         pass_on_events(client, &cursor);
         if (ended)
             return client->job_error;
-        /* It is cancelled again at each tick, as the job may not have begun at the first. */
-        if (control->closing || hangs_up_within(client, 0))
-            upkeep_cancel(control->upkeep);
+        /* It is told again at each tick, as the job may not have begun at the first. */
+        enum command_ending ending;
+        if (should_end_job(client, &ending))
+            upkeep_end_command(control->upkeep, ending);
         send_progress(client);
     }
 }

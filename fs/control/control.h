@@ -2,8 +2,9 @@
  *
  * A client sends one request. It gets any number of {"item"}, {"progress"} and {"notice",
  * "warning"} messages, and then {"status": 0 or an errno value, "problem", "result"}. Shutting down
- * its side of the socket, or vanishing, cancels its job. Only the superuser and this process's user
- * are served.
+ * its side of the socket cancels its job. If it first sends one more byte, or if it vanishes, the
+ * job is only interrupted, and goes on when the pool is next mounted. Only the superuser and this
+ * process's user are served.
  *
  * The server has two kinds of lock. Its own lock guards the counts of clients, which job is
  * running, and how far closing has come. Each client has a send lock, which keeps its messages
@@ -35,7 +36,7 @@ int control_listen(struct control *control, const char *pool_id);
 /* Returns a socket on which this process can make one request, or a negative errno value. */
 int control_connect_self(struct control *control);
 
-/* Cancels the running job and waits for every request that uses the pool. Afterwards clients are
+/* Interrupts the running job and waits for every request that uses the pool. Afterwards clients are
  * told to wait, and `fuse_fd` may be closed. */
 void control_quiesce(struct control *control);
 

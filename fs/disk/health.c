@@ -115,7 +115,7 @@ static void mark_left_out(struct disk *disk)
     disk->health.write_error = -ETIMEDOUT;
     host_report(disk->context.host, EVENT_DISK_FAILING, disk->info.path,
                 "%s is late, so the pool goes on without it, and is degraded%s", disk->info.path,
-                host_advice(disk->context.host, TROUBLE_DISK_LEFT_OUT));
+                host_advice(disk->context.host, TROUBLE_DISK_LATE));
 }
 
 void disk_leave_out(struct disk *disk)

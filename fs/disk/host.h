@@ -23,7 +23,7 @@ enum event {
     EVENT_READ_ONLY,
 };
 
-/* Troubles for which the host may have advice. The layers from here to the pool say what is wrong,
+/* Troubles for which the host may have advice. The layers below the tools say what is wrong,
  * and only the tools know the command or option that puts it right. */
 enum trouble {
     TROUBLE_NO_POOL,
@@ -35,9 +35,24 @@ enum trouble {
     TROUBLE_DATA_LOST,
     TROUBLE_DISK_MISSING,
     TROUBLE_DISK_STALE,
-    TROUBLE_DISK_LATE_AT_OPENING,
-    TROUBLE_DISK_LEFT_OUT,
+    TROUBLE_DISK_LATE,
     TROUBLE_DISK_DEAD,
+
+    /* These are reasons for which a command is refused, or does not finish. */
+    TROUBLE_BUSY,
+    TROUBLE_SEE_STATUS,
+    TROUBLE_PUT_RIGHT_FIRST,
+    TROUBLE_REPAIR_FIRST,
+    TROUBLE_JOB_NEEDS_LATE_DISK,
+    TROUBLE_NO_SUCH_DISK,
+    TROUBLE_TOO_FEW_DISKS,
+    TROUBLE_SUCCESSOR_TOO_SMALL,
+    TROUBLE_DRIVE_NOT_MOUNTED,
+    TROUBLE_REPLACEMENT_UNFINISHED,
+    TROUBLE_NEWCOMER_FAILED,
+    TROUBLE_HEIR_FAILED,
+    TROUBLE_DISK_STILL_NEEDED,
+    TROUBLE_FORMER_DISK_NEEDED,
 };
 
 /* What opening a backing directory finds out about it. */

@@ -53,7 +53,8 @@ static int check_one_history(const struct survey *survey, const struct root *new
             continue;
         ASSERT(root_compare(listed->root, newest) <= 0); /* rule 1 */
         const char *path = candidate_path(&listed->candidate);
-        /* A retired disk's peers may all be gone too, which would make it look like a half. */
+        /* A retired disk's peers may all be gone too, which would make it look like a half. The
+         * database remembers them, so fs/pool/former.c judges such a disk. */
         bool is_retired = root_find(newest, listed->candidate.label.disk_id) == NO_SLOT;
         if (root_supersedes(newest, listed->root))
             problem_list_item(superseded, sizeof superseded, path);
@@ -95,14 +96,19 @@ static void attach_member(struct members *members, unsigned slot, const struct l
 }
 
 /* Rule 5. Fails only with -ENOMEM. */
-static int attach_former_member(struct members *members, const struct candidate *candidate)
+static int attach_former_member(struct members *members, struct listed_disk *listed)
 {
+    const struct candidate *candidate = &listed->candidate;
     const char *path = candidate_path(candidate);
     host_report(members->context.host, EVENT_WARNING, path,
                 "%s is not a member of this pool now: it was replaced or removed, or never "
                 "finished joining",
                 path);
     members->former[members->former_count] = disk_hold(candidate->member.disk);
+    if (listed->root && !root_supersedes(&members->root, listed->root)) {
+        members->former_roots[members->former_count] = listed->root;
+        listed->root = NULL;
+    }
     members->former_count++;
 
     /* It may be asked to join again, which locks the directory anew. */
@@ -123,7 +129,7 @@ static int remember_listed_path(struct members *members, const struct candidate 
 }
 
 /* Fails only with -ENOMEM. */
-static int attach_disk(struct members *members, const struct listed_disk *listed)
+static int attach_disk(struct members *members, struct listed_disk *listed)
 {
     const struct candidate *candidate = &listed->candidate;
     TRY(remember_listed_path(members, candidate));
@@ -135,7 +141,7 @@ static int attach_disk(struct members *members, const struct listed_disk *listed
     }
     unsigned slot = root_find(&members->root, candidate->label.disk_id);
     if (slot == NO_SLOT)
-        return attach_former_member(members, candidate);
+        return attach_former_member(members, listed);
     attach_member(members, slot, listed);
     return 0;
 }

@@ -84,6 +84,12 @@ static int refuse_unreadable(const struct candidate *candidate, int error, struc
 
 /* ---- Joining ---- */
 
+bool is_same_directory(const struct disk *a, const struct disk *b)
+{
+    return disk_info(a)->device == disk_info(b)->device &&
+           disk_info(a)->inode == disk_info(b)->inode;
+}
+
 int check_not_nested(const char *a, const char *b, struct problem *problem)
 {
     bool a_is_shorter = strlen(a) < strlen(b);
@@ -192,29 +198,32 @@ int refuse_split_pool(const struct members *members, const char *one_half, const
                        host_advice(members->context.host, TROUBLE_POOL_SPLIT));
 }
 
-int candidate_check_returning(const struct members *members, struct candidate *candidate,
+int candidate_read_returning(const struct members *members, struct candidate *candidate,
+                             enum disk_wait wait, struct problem *problem)
+{
+    TRY(candidate_lock(candidate, DIRECTORY_EXCLUSIVE, problem));
+    int result =
+        member_read_roots(&candidate->member, members->root.pool_id, wait, &candidate->root);
+    candidate->has_root = result == 0;
+    if (result && result != -ENOENT)
+        return refuse_unreadable(candidate, result, problem);
+    return 0;
+}
+
+int candidate_check_returning(const struct members *members, const struct candidate *candidate,
                               struct problem *problem)
 {
     ASSERT(ticket_lock_is_held(members->commit_lock));
-    TRY(candidate_lock(candidate, DIRECTORY_EXCLUSIVE, problem));
-    struct root own;
-    int result =
-        member_read_roots(&candidate->member, members->root.pool_id, WAIT_UNTIL_LIMIT, &own);
-    if (result == -ENOENT)
-        return 0; /* with no root, it has no history to conflict with the pool's */
-    if (result)
-        return refuse_unreadable(candidate, result, problem);
-    candidate->version = own.version;
-    candidate->claim = own.claim;
-    candidate->suspect = candidate_suspects_itself(candidate, &own);
-
-    if (members->writing == 0 && version_compare(own.version, members->root.version) > 0)
+    if (!candidate->has_root)
+        return 0; /* it has no history to conflict with the pool's */
+    const struct root *own = &candidate->root;
+    if (members->writing == 0 && version_compare(own->version, members->root.version) > 0)
         return problem_set(problem, -ESTALE,
                            "%s holds a newer commit than the disks in use; unmount the pool, and "
                            "mount it again with all of its disks",
                            candidate_path(candidate));
-    TRY(upgrade_check_readable(&own, candidate_path(candidate), problem));
-    if (!root_supersedes(&members->root, &own))
+    TRY(upgrade_check_readable(own, candidate_path(candidate), problem));
+    if (!root_supersedes(&members->root, own))
         return refuse_split_pool(members, "the disks in use", candidate_path(candidate), problem);
     return 0;
 }

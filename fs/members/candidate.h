@@ -12,10 +12,9 @@ struct candidate {
     bool opened;
     struct label label; /* valid if `label_result` is 0 */
 
-    /* candidate_check_returning sets these from the disk's newest root, if it has one. */
-    struct version version;
-    uint32_t claim;
-    bool suspect;
+    /* candidate_read_returning sets these. The root is its newest, and all zeros if it has none. */
+    struct root root;
+    bool has_root;
 };
 
 /* Opens a directory and reads its label. How that went is in `out->label_result`: this fails only
@@ -31,11 +30,19 @@ int candidate_check_blank(const struct members *members, const struct candidate 
  * -EBUSY, having written nothing, if another process has it locked. */
 int candidate_label(const struct members *members, struct candidate *candidate,
                     struct problem *problem);
-/* Locks a member that has come back, and reads its roots. Returns -ENOTUNIQ if it was written apart
- * from the pool, -ESTALE if it holds a newer commit than a read-only pool shows, and otherwise
- * -EPROTONOSUPPORT if its root needs a newer program. Needs the commit lock. */
-int candidate_check_returning(const struct members *members, struct candidate *candidate,
+/* Locks a member that has come back, and reads its roots. */
+int candidate_read_returning(const struct members *members, struct candidate *candidate,
+                             enum disk_wait wait, struct problem *problem);
+/* Judges what that has read, and does no I/O. Returns -ENOTUNIQ if the member was written apart
+ * from the pool, and -ESTALE if it holds a newer commit than a read-only pool shows. Needs the
+ * commit lock. */
+int candidate_check_returning(const struct members *members, const struct candidate *candidate,
                               struct problem *problem);
 
+bool is_same_directory(const struct disk *a, const struct disk *b);
 /* Returns -EINVAL if one of two directories lies inside the other. */
 int check_not_nested(const char *a, const char *b, struct problem *problem);
+
+/* Describes two halves of a pool that were written apart, and returns -ENOTUNIQ. */
+int refuse_split_pool(const struct members *members, const char *one_half, const char *other_half,
+                      struct problem *problem);

@@ -26,7 +26,3 @@ int candidate_lock(const struct candidate *candidate, enum directory_lock lock,
 /* Tells whether the candidate's own root calls it suspect. An opening that was interrupted may have
  * recorded that on this disk alone, under a generation that looks current. */
 bool candidate_suspects_itself(const struct candidate *candidate, const struct root *own_root);
-
-/* Describes two halves of a pool that were written apart, and returns -ENOTUNIQ. */
-int refuse_split_pool(const struct members *members, const char *one_half, const char *other_half,
-                      struct problem *problem);

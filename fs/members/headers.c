@@ -247,7 +247,10 @@ int members_verify(struct members *members, unsigned slot, bool repair,
         .may_repair = repair && has_bit(members->writing, slot),
         .counts = counts,
     };
+    uint64_t left_before = counts->bad - counts->repaired;
     int result = verify_headers(&check);
+    if (counts->bad - counts->repaired > left_before)
+        counts->damaged_disks |= bit(slot);
     if (result != -ETIMEDOUT)
         return result;
     counts->late_disks |= bit(slot);

@@ -154,9 +154,6 @@ uint64_t members_unanswered(const struct members *members)
     for (size_t i = 0; i < members->listed_count; i++)
         if (members->listed_was_late[i])
             unanswered |= members_that_may_be_at(members, members->listed_paths[i]);
-    for_each_bit (slot, members_missing(members))
-        if (members->slots[slot].was_late)
-            unanswered |= bit(slot);
     return unanswered;
 }
 
@@ -166,7 +163,4 @@ void members_note_answer(struct members *members, const char *path, enum answer 
     for (size_t i = 0; i < members->listed_count; i++)
         if (strcmp(members->listed_paths[i], path) == 0)
             members->listed_was_late[i] = answer == ANSWER_LATE;
-    /* A disk that joined after the pool was opened is in no list. */
-    for_each_bit (slot, missing_from(members, path))
-        members->slots[slot].was_late = answer == ANSWER_LATE;
 }

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 
 #include "fs/base/bytes.h"
+#include "fs/members/late.h"
 
 /* The disks of a pool share a budget of descriptors for reading. */
 enum {
@@ -55,8 +56,10 @@ void members_free(struct members *members)
     }
     for (size_t i = 0; i < members->listed_count; i++)
         free(members->listed_paths[i]);
-    for (size_t i = 0; i < members->former_count; i++)
+    for (size_t i = 0; i < members->former_count; i++) {
         disk_release(members->former[i]);
+        free(members->former_roots[i]);
+    }
     buffer_cache_release(members->context.buffers);
     free(members);
 }
@@ -83,6 +86,35 @@ uint64_t members_current(const struct members *members)
         if (members->root.members[slot].complete_copies >= copies)
             current |= bit(slot);
     return current;
+}
+
+bool disk_health_is_trusted(const struct disk_health *health, const struct disk_deadlines *deadlines)
+{
+    return health->write_error == 0 && !health->unreadable &&
+           health->silent_ms < deadlines->timeout_ms;
+}
+
+uint64_t members_trusted(const struct members *members)
+{
+    uint64_t trusted = 0;
+    for_each_bit (slot, members_present(members) & ~root_suspects(&members->root)) {
+        struct disk_health health = disk_health(members->slots[slot].disk);
+        if (disk_health_is_trusted(&health, &members->context.deadlines))
+            trusted |= bit(slot);
+    }
+    return trusted;
+}
+
+uint64_t members_not_known_bad(const struct members *members)
+{
+    uint64_t not_known_bad = members_unanswered(members);
+    for_each_bit (slot, members_present(members)) {
+        struct disk_health health = disk_health(members->slots[slot].disk);
+        bool writes_fail = health.write_error != 0 && health.write_error != -ETIMEDOUT;
+        if (!writes_fail && !health.unreadable)
+            not_known_bad |= bit(slot);
+    }
+    return not_known_bad;
 }
 
 const char *members_name(const struct members *members, unsigned slot,

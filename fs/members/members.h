@@ -8,11 +8,17 @@
  *   current      It is present, and has as many complete pages files as root_copies asks for.
  *   stale        It is present but not current: it has missed a commit, or a pages file is ruined.
  *                It may be writing all the same, and a repair makes it current.
- *   resyncing    It has been writing since the latest repair of the metadata began, and that repair
- *                has left no bad page on it. It becomes current when that repair ends.
+ *   proved       It has been writing since the latest repair of the metadata began, and that repair
+ *                has left no bad page on it. This counts only once that repair has ended.
+ *   trusted      It is present, can be read and written, and is not suspect. Only such members
+ *                count in the margin that status reports.
+ *   not known bad
+ *                It is trusted, or else is only suspect or late.
+ *   excused      It was absent when a user asked for a rebuild, so the majority is counted without
+ *                it for as long as the pool needs that (quorum.h).
  *   uncommitted  It has just been added, and no durable root lists it. It is given no data.
  *   unanswered   It is missing only because it was late (late.h).
- *   leaving, joining, suspect
+ *   leaving, joining, suspect, damaged
  *                These are stored in the root, and root.h defines them.
  *
  * Once the pool is open, the fields here change only with the pool lock and the commit lock both
@@ -22,7 +28,7 @@
 #include "fs/base/problem.h"
 #include "fs/members/label.h"
 #include "fs/members/locks.h"
-#include "fs/members/root.h"
+#include "fs/members/quorum.h"
 
 enum {
     MAX_PATHS = 2 * MAX_DISKS, /* former members may be listed too */
@@ -49,10 +55,6 @@ struct member {
     bool has_moved;
     /* It stopped writing because it is full. */
     bool out_of_room;
-    /* It was present at some time since the pool was opened, and was then made missing. */
-    bool was_detached;
-    /* It is missing, and `path` did not answer when it was last looked at. */
-    bool was_late;
 };
 
 /* What the pool is being used for, which decides whether a late disk may be given up on. */
@@ -70,10 +72,8 @@ struct members {
     /* The newest root, with any change of membership that is about to be committed. */
     struct root root;
     struct member slots[MAX_DISKS];
-    uint64_t writing, resyncing, uncommitted;
-    /* The user has allowed the pool to write with half of its disks or fewer. The pool lock alone
-     * guards this. */
-    bool needs_no_majority;
+    uint64_t writing, proved, uncommitted, excused;
+    bool excuses_any; /* the pool was opened with the option `degraded` */
     uint64_t sectors_repaired_at_opening;
 
     /* The next group decides how long a late disk is waited for (late.c). The pool lock alone
@@ -92,7 +92,8 @@ struct members {
     /* This needs no lock. */
     _Atomic enum service service;
 
-    /* The directories that the pool was opened with, whether or not they are members. */
+    /* The directories that the pool was opened with or has been given since, whether or not they
+     * are members. */
     char *listed_paths[MAX_PATHS];
     /* It did not answer when it was last looked at, and has not been in use since. */
     bool listed_was_late[MAX_PATHS];
@@ -101,13 +102,16 @@ struct members {
     /* The listed disks that were members once. They are never counted or written, but are read as a
      * last resort. They do not change once the pool is open. */
     struct disk *former[MAX_PATHS];
+    /* The newest root of each, or NULL if the pool's own root supersedes it. */
+    struct root *former_roots[MAX_PATHS];
     size_t former_count;
 };
 
 /* What verifying has found so far. Each function that takes this adds to it. */
 struct sector_counts {
     uint64_t checked, bad, repaired, lost;
-    uint64_t late_disks; /* the members that were passed over somewhere for being late */
+    uint64_t late_disks;    /* the members that were passed over somewhere for being late */
+    uint64_t damaged_disks; /* the members that were left with bad labels, roots or pages */
 };
 
 /* ---- Who the members are (members.c) ---- */
@@ -119,10 +123,14 @@ int members_new(const struct host *host, struct pool_locks *locks, struct disk_d
 /* Releases the disks. It accepts NULL, and needs no lock as no other thread may be left. */
 void members_free(struct members *members);
 
-/* These four need either lock. */
+/* These need either lock. */
 uint64_t members_present(const struct members *members);
 uint64_t members_missing(const struct members *members);
 uint64_t members_current(const struct members *members);
+uint64_t members_trusted(const struct members *members);
+uint64_t members_not_known_bad(const struct members *members);
+/* Tells whether a disk in that health can be read and written. It needs no lock. */
+bool disk_health_is_trusted(const struct disk_health *health, const struct disk_deadlines *deadlines);
 /* Returns the member's path, or if that is not known its id, which it writes to `buffer`. */
 const char *members_name(const struct members *members, unsigned slot,
                          char buffer[MEMBER_NAME_BYTES]);
@@ -133,17 +141,16 @@ int members_note_location(struct members *members, unsigned slot);
 
 /* ---- Whether they are enough (quorum.c) ---- */
 
-/* Returns how many disks the pool lacks if only `working` count. Needs either lock. */
-unsigned members_short_by(const struct members *members, uint64_t working);
-/* Returns how many of `working` can be lost, in the worst case, with MAX_COPIES of the metadata
- * left. Needs either lock. */
-unsigned members_metadata_margin(const struct members *members, uint64_t working);
+/* Returns those of `set` that have had no write error. All of `set` must be present. */
+uint64_t members_without_failed(const struct members *members, uint64_t set);
 
-/* For either quorum, no more disks may be lacking than parity covers. */
-enum quorum {
-    QUORUM_TO_OPEN,     /* more than half of the members, each with a root of its own */
-    QUORUM_TO_CONTINUE, /* at least half of the members */
-};
+/* Returns every member if the pool was opened with `degraded`. Needs either lock. */
+uint64_t members_excused(const struct members *members);
+/* Excuses the members that cannot vote now. Needs both locks. */
+void members_excuse_absent(struct members *members);
+/* Ends the excuses of members that are writing, and all of them if the pool has a quorum anyway or
+ * is not writing. Needs both locks. */
+void members_end_needless_excuses(struct members *members);
 
 /* Returns 0 if the pool could commit with only `working`, or else -EROFS. Needs the pool lock. */
 int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
@@ -164,8 +171,10 @@ uint64_t members_flush(struct members *members);
  * Drops the disks that fail, and returns -EROFS if that leaves no quorum, or -ENOMEM. After an
  * error the root may or may not be on some disks. Waits. */
 int members_publish(struct members *members, struct problem *problem);
-/* Starts to delete the pages files and roots files beyond root_copies. Call it only once the root
- * is published. It does no harm if they stay. */
+/* Tells whether some writing member has pages files or roots files beyond root_copies. */
+bool members_have_spare_files(const struct members *members);
+/* Starts to delete those files. Call it only once the root is published, and the gate has allowed
+ * it. It does no harm if they stay. */
 void members_remove_spare_copies(struct members *members);
 
 /* ---- Reading and repairing a disk's headers, which are its labels and roots (headers.c) ---- */

@@ -8,8 +8,6 @@ enum {
 
 /* Returns those of `set` that hold at least one root of this pool. */
 uint64_t members_holding_roots(const struct members *members, uint64_t set);
-/* Returns those of `set` that have had no write error. All of `set` must be present. */
-uint64_t members_without_failed(const struct members *members, uint64_t set);
 
 /* Flushes `set` in parallel, and returns those that failed. Needs the commit lock, without the pool
  * lock. */

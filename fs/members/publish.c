@@ -28,6 +28,7 @@
 
 #include "fs/base/bytes.h"
 #include "fs/base/error.h"
+#include "fs/members/intent.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
 #include "fs/members/upgrade.h"
@@ -144,14 +145,10 @@ static int send_root(struct members *members, struct problem *problem)
 
 static void advance_version(struct root *root, uint64_t recipients)
 {
-    unsigned copies = root_copies(root);
     root->version.generation++;
-    for_each_bit (slot, recipients) {
-        struct root_member *member = &root->members[slot];
-        member->last = root->version;
-        /* Pages files beyond that number are not written, so they stop being complete. */
-        member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
-    }
+    root_set_copies(root, root_copies(root));
+    for_each_bit (slot, recipients)
+        root->members[slot].last = root->version;
 }
 
 int members_publish(struct members *members, struct problem *problem)
@@ -168,6 +165,7 @@ int members_publish(struct members *members, struct problem *problem)
 
     ASSERT_THOROUGH(is_subset(members->writing, root_recipients(&members->root))); /* rule 4 */
     members->uncommitted = 0;
+    members_end_needless_excuses(members);
     return 0;
 }
 
@@ -180,6 +178,22 @@ static void start_removing(struct disk *disk, const char *kind, unsigned copy)
     disk_abandon(removal);
 }
 
+static bool has_files(const struct member_copy *copy)
+{
+    return copy->valid_places != 0 || copy->allocated_bytes != 0;
+}
+
+bool members_have_spare_files(const struct members *members)
+{
+    ASSERT(members_both_locks_are_held(members));
+    unsigned kept = root_copies(&members->root);
+    for_each_bit (slot, members->writing)
+        for (unsigned copy = kept; copy < MAX_COPIES; copy++)
+            if (has_files(&members->slots[slot].copies[copy]))
+                return true;
+    return false;
+}
+
 void members_remove_spare_copies(struct members *members)
 {
     ASSERT(members_both_locks_are_held(members));
@@ -188,7 +202,7 @@ void members_remove_spare_copies(struct members *members)
         struct member *member = &members->slots[slot];
         for (unsigned copy = needed; copy < MAX_COPIES; copy++) {
             struct member_copy *spare = &member->copies[copy];
-            if (spare->valid_places == 0 && spare->allocated_bytes == 0)
+            if (!has_files(spare))
                 continue;
             start_removing(member->disk, "pages", copy);
             start_removing(member->disk, "roots", copy);
@@ -222,7 +236,8 @@ static bool prepare_for_writing(struct members *members, unsigned slot)
     struct member *member = &members->slots[slot];
     include_roots_in_flush(member);
     /* This makes the flush, even if no label is bad. */
-    int result = members_repair_labels(members, slot, member->bad_labels, WAIT_UNTIL_LIMIT);
+    enum disk_wait wait = members->writing == 0 ? WAIT_UNTIL_LIMIT : WAIT_UNTIL_TIMEOUT;
+    int result = members_repair_labels(members, slot, member->bad_labels, wait);
     if (result == 0)
         members->sectors_repaired_at_opening += count_bits(member->bad_labels);
     if (result != -ETIMEDOUT)
@@ -251,7 +266,11 @@ static int claim_and_start_epoch(struct members *members, enum quorum quorum, ui
     TRY(members_check_quorum(members, members->writing, quorum, problem));
 
     root->version.epoch = (uint64_t)root->claim << 32 | random_half;
-    return members_publish(members, problem);
+    TRY(members_publish(members, problem));
+    /* A change of voters that was interrupted is now durable in this epoch, so it may be withdrawn.
+     * The reconciler proposes it again if the gate still allows it. */
+    intent_propose(root, 0);
+    return 0;
 }
 
 int members_begin_writing(struct members *members, struct problem *problem)

@@ -1,8 +1,6 @@
-/* quorum.c: decides whether enough members work for the pool to commit.
- *
- * Opening takes more than half of the members, and going on takes at least half. So an opening
- * always shares a disk with the commits before it, and sees them. A user who waives the majority
- * gives that up, and assemble.c then refuses to join the halves. */
+/* quorum.c: counts the votes, and drops the members that fail. */
+#include "fs/members/quorum.h"
+
 #include <errno.h>
 
 #include "fs/base/bytes.h"
@@ -12,39 +10,44 @@ enum {
     NAME_LIST_BYTES = 300
 };
 
-unsigned members_short_by(const struct members *members, uint64_t working)
+/* ---- The rule ---- */
+
+/* A disk that has lost its roots cannot tell whether the absent disks hold newer commits. So at an
+ * opening it has a vote only if no voter is absent. */
+static uint64_t votes_cast(uint64_t voters, struct ballot ballot, enum quorum quorum)
 {
-    /* No segment lies both on a disk and on the one replacing it, so they fail as one. */
-    uint64_t lacking = 0;
-    for_each_bit (slot, root_members(&members->root) & ~working) {
-        unsigned successor = members->root.members[slot].successor;
-        lacking |= bit(successor == NO_SLOT ? slot : successor);
-    }
-    return count_bits(lacking);
+    uint64_t votes = voters & ballot.working;
+    if (quorum == QUORUM_TO_OPEN && votes != voters)
+        return votes & ballot.with_roots;
+    return votes;
 }
 
-unsigned members_metadata_margin(const struct members *members, uint64_t working)
+static bool has_majority(uint64_t voters, struct ballot ballot, enum quorum quorum)
 {
-    unsigned disks_holding[MAX_COPIES + 1] = {0}; /* by the number of copies */
-    unsigned copies_left = 0;
-    for_each_bit (slot, working) {
-        unsigned copies = members->root.members[slot].complete_copies;
-        disks_holding[copies]++;
-        copies_left += copies;
-    }
-
-    /* In the worst case the disks with the most copies are lost first. */
-    unsigned margin = 0;
-    for (unsigned copies = MAX_COPIES; copies > 0; copies--) {
-        for (unsigned i = 0; i < disks_holding[copies]; i++) {
-            copies_left -= copies;
-            if (copies_left < MAX_COPIES)
-                return margin;
-            margin++;
-        }
-    }
-    return margin;
+    uint64_t votes = votes_cast(voters, ballot, quorum);
+    uint64_t silent = voters & ~votes & ~ballot.excused;
+    if (quorum == QUORUM_TO_OPEN && silent != 0)
+        return count_bits(votes) > count_bits(silent);
+    return count_bits(votes) >= count_bits(silent);
 }
+
+static bool parity_covers(const struct root *root, uint64_t voters, uint64_t working)
+{
+    return count_bits(voters & ~working) <= root->shape.parity;
+}
+
+enum quorum_verdict quorum_judge(const struct root *root, struct ballot ballot, enum quorum quorum)
+{
+    uint64_t voters = root_voters(root);
+    uint64_t proposed = root_proposed_voters(root);
+    if (!parity_covers(root, voters, ballot.working))
+        return QUORUM_EXCEEDS_PARITY;
+    if (!has_majority(voters, ballot, quorum) || !has_majority(proposed, ballot, quorum))
+        return QUORUM_LACKS_MAJORITY;
+    return QUORUM_IS_MET;
+}
+
+/* ---- An open pool's members ---- */
 
 uint64_t members_holding_roots(const struct members *members, uint64_t set)
 {
@@ -56,20 +59,26 @@ uint64_t members_holding_roots(const struct members *members, uint64_t set)
     return holding;
 }
 
-static unsigned count_votes(const struct members *members, uint64_t working, enum quorum quorum)
+uint64_t members_excused(const struct members *members)
 {
-    /* A disk that has lost its roots cannot tell whether the absent disks hold newer commits. So at
-     * an opening it has a vote only if no member is absent. */
-    if (quorum == QUORUM_TO_OPEN && working != root_members(&members->root))
-        return count_bits(members_holding_roots(members, working));
-    return count_bits(working);
+    return members->excuses_any ? UINT64_MAX : members->excused;
 }
 
-static bool votes_are_enough(unsigned votes, unsigned member_count, enum quorum quorum)
+void members_excuse_absent(struct members *members)
 {
-    if (quorum == QUORUM_TO_OPEN)
-        return 2 * votes > member_count;
-    return 2 * votes >= member_count;
+    ASSERT(members_both_locks_are_held(members));
+    uint64_t working = members_without_failed(members, members_present(members));
+    members->excused = root_members(&members->root) & ~members_holding_roots(members, working);
+}
+
+void members_end_needless_excuses(struct members *members)
+{
+    ASSERT(members_both_locks_are_held(members));
+    struct ballot ballot = {.working = members->writing};
+    members->excused &= ~members->writing;
+    if (members->writing == 0 ||
+        quorum_judge(&members->root, ballot, QUORUM_TO_CONTINUE) == QUORUM_IS_MET)
+        members->excused = 0;
 }
 
 static void list_names(const struct members *members, uint64_t set, char names[NAME_LIST_BYTES])
@@ -82,34 +91,42 @@ static void list_names(const struct members *members, uint64_t set, char names[N
     }
 }
 
-int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
-                         struct problem *problem)
+static int explain(const struct members *members, struct ballot ballot, enum quorum quorum,
+                   enum quorum_verdict verdict, struct problem *problem)
 {
-    ASSERT(mutex_is_held(members->lock));
-    uint64_t all = root_members(&members->root);
-    unsigned member_count = count_bits(all);
-    unsigned working_count = count_bits(working);
-    unsigned parity = members->root.shape.parity;
-    char names[NAME_LIST_BYTES] = "";
+    const struct root *root = &members->root;
+    uint64_t voters = root_voters(root);
+    if (verdict == QUORUM_LACKS_MAJORITY && has_majority(voters, ballot, quorum))
+        voters = root_proposed_voters(root);
+    unsigned working_count = count_bits(voters & ballot.working);
+    char names[NAME_LIST_BYTES];
+    list_names(members, voters & ~ballot.working, names);
 
-    if (members_short_by(members, working) > parity) {
-        list_names(members, all & ~working, names);
+    if (verdict == QUORUM_EXCEEDS_PARITY)
         return problem_set(problem, -EROFS,
                            "only %u of %u disks are working, and parity covers the loss of %u; "
                            "bring back %s",
-                           working_count, member_count, parity, names);
-    }
-
-    unsigned votes = count_votes(members, working, quorum);
-    if (members->needs_no_majority || votes_are_enough(votes, member_count, quorum))
-        return 0;
-    list_names(members, all & ~working, names);
+                           working_count, count_bits(voters), root->shape.parity, names);
+    unsigned votes = count_bits(votes_cast(voters, ballot, quorum));
     const char *with_roots = votes < working_count ? " and still have their roots" : "";
     return problem_set(problem, -EROFS,
                        "only %u of %u disks are working%s, which is no majority, so the others may "
                        "hold newer data; bring back %s%s",
-                       votes, member_count, with_roots, names,
+                       votes, count_bits(voters), with_roots, names,
                        host_advice(members->context.host, TROUBLE_NO_MAJORITY));
+}
+
+int members_check_quorum(const struct members *members, uint64_t working, enum quorum quorum,
+                         struct problem *problem)
+{
+    ASSERT(mutex_is_held(members->lock));
+    struct ballot ballot = {.working = working, .excused = members_excused(members)};
+    if (quorum == QUORUM_TO_OPEN)
+        ballot.with_roots = members_holding_roots(members, working);
+    enum quorum_verdict verdict = quorum_judge(&members->root, ballot, quorum);
+    if (verdict == QUORUM_IS_MET)
+        return 0;
+    return explain(members, ballot, quorum, verdict, problem);
 }
 
 uint64_t members_without_failed(const struct members *members, uint64_t set)
@@ -143,7 +160,7 @@ int members_drop(struct members *members, uint64_t failed, struct problem *probl
         report_dropped(members, slot);
 
     members->writing = healthy & ~failed;
-    members->resyncing &= members->writing;
+    members->proved &= members->writing;
     /* The others are about to miss a commit. */
     for_each_bit (slot, root_members(&members->root) & ~members->writing)
         members->root.members[slot].complete_copies = 0;

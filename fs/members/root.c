@@ -6,6 +6,7 @@
 
 #include "fs/base/assertion.h"
 #include "fs/base/bytes.h"
+#include "fs/members/intent.h"
 
 /* Offsets are in bytes: AT_ from the start of the sector, and MEMBER_ from that of a member. */
 enum {
@@ -18,6 +19,7 @@ enum {
     AT_PARITY = 56,
     AT_WIDTH = 57,
     AT_CODE = 58,
+    AT_COPIES = 59,
     AT_ROWS = 60,
     AT_MEMBERS = 64,
     AT_TOP = 2112,
@@ -36,6 +38,9 @@ enum {
     FLAG_LEAVING = 1,
     FLAG_JOINING = 2,
     FLAG_SUSPECT = 4,
+    FLAG_DAMAGED = 8,
+    FLAG_VOTE_CHANGES = 16,
+    FLAG_PURSUED = 32,
 };
 static_assert(AT_MEMBERS + MAX_DISKS * MEMBER_BYTES == AT_TOP, "see docs/format.md");
 static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 == AT_IGNORE_FEATURES, "see docs/format.md");
@@ -69,6 +74,12 @@ static void member_put(uint8_t *at, const struct root_member *member)
         flags |= FLAG_JOINING;
     if (member->suspect)
         flags |= FLAG_SUSPECT;
+    if (member->damaged)
+        flags |= FLAG_DAMAGED;
+    if (member->vote_changes)
+        flags |= FLAG_VOTE_CHANGES;
+    if (member->pursued)
+        flags |= FLAG_PURSUED;
     at[MEMBER_FLAGS] = flags;
 }
 
@@ -82,6 +93,9 @@ static struct root_member member_get(const uint8_t *at)
         .leaving = at[MEMBER_FLAGS] & FLAG_LEAVING,
         .joining = at[MEMBER_FLAGS] & FLAG_JOINING,
         .suspect = at[MEMBER_FLAGS] & FLAG_SUSPECT,
+        .damaged = at[MEMBER_FLAGS] & FLAG_DAMAGED,
+        .vote_changes = at[MEMBER_FLAGS] & FLAG_VOTE_CHANGES,
+        .pursued = at[MEMBER_FLAGS] & FLAG_PURSUED,
     };
 }
 
@@ -98,6 +112,7 @@ void root_encode(const struct root *root, uint8_t sector[SECTOR_BYTES])
     sector[AT_PARITY] = (uint8_t)root->shape.parity;
     sector[AT_WIDTH] = (uint8_t)root->shape.width;
     sector[AT_CODE] = (uint8_t)root->shape.code;
+    sector[AT_COPIES] = root->copies;
     le16_put(sector + AT_ROWS, (uint16_t)root->shape.rows);
     for_each_bit (slot, root_members(root))
         member_put(sector + AT_MEMBERS + slot * MEMBER_BYTES, &root->members[slot]);
@@ -152,7 +167,7 @@ static bool root_makes_sense(const struct root *root)
             return false;
     if (!shape_makes_sense(&root->shape) || count_settled_members(root) <= root->shape.parity)
         return false;
-    if (root->tree.page_count > MAX_PAGES)
+    if (root->tree.page_count > MAX_PAGES || root->copies > MAX_COPIES)
         return false;
     /* An epoch is claimed before it starts, and the next opening needs a number to claim. */
     uint64_t epoch_number = root->version.epoch >> 32;
@@ -183,11 +198,15 @@ static void decode_other_fields(const uint8_t sector[SECTOR_BYTES], struct root 
         .rows = le16_get(sector + AT_ROWS),
         .code = (enum code_kind)sector[AT_CODE],
     };
+    out->copies = sector[AT_COPIES];
     out->tree.page_count = le64_get(sector + AT_PAGE_COUNT);
     for (unsigned slot = 0; slot < MAX_DISKS; slot++)
         out->members[slot] = member_get(sector + AT_MEMBERS + slot * MEMBER_BYTES);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         out->tree.top[i] = le64_get(sector + AT_TOP + 8 * i);
+    /* Format 1 gave a vote to a disk that was joining, so a quorum must count both ways. */
+    if (out->format_version == 1)
+        intent_propose(out, root_members(out) & ~root_voters(out));
 }
 
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
@@ -288,6 +307,42 @@ uint64_t root_suspects(const struct root *root)
     return suspects;
 }
 
+uint64_t root_damaged(const struct root *root)
+{
+    uint64_t damaged = 0;
+    for_each_bit (slot, root_members(root))
+        if (root->members[slot].damaged)
+            damaged |= bit(slot);
+    return damaged;
+}
+
+uint64_t root_pursued(const struct root *root)
+{
+    uint64_t pursued = 0;
+    for_each_bit (slot, root_members(root))
+        if (root->members[slot].pursued)
+            pursued |= bit(slot);
+    return pursued;
+}
+
+uint64_t root_voters(const struct root *root)
+{
+    uint64_t voters = 0;
+    for_each_bit (slot, root_members(root))
+        if (!root->members[slot].joining)
+            voters |= bit(slot);
+    return voters;
+}
+
+uint64_t root_proposed_voters(const struct root *root)
+{
+    uint64_t voters = root_voters(root);
+    for_each_bit (slot, root_members(root))
+        if (root->members[slot].vote_changes)
+            voters ^= bit(slot);
+    return voters;
+}
+
 uint64_t root_recipients(const struct root *root)
 {
     uint64_t recipients = 0;
@@ -301,16 +356,29 @@ void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t gene
 {
     ASSERT(slot < MAX_DISKS);
     struct root_member *member = &root->members[slot];
-    /* A crash can keep only the last root that was sent from arriving. For a disk that is joining,
-     * that may have been its first. */
-    if (generation == 0 && member->joining)
-        return;
+    /* A crash can keep only the last root that was sent from arriving. */
     if (generation + 1 < member->last.generation)
         member->suspect = true;
 }
 
+unsigned root_copies_needed(const struct root *root)
+{
+    unsigned seats = count_bits(intent_data_takers(root));
+    uint64_t survivors = saturating_sub(seats, root->shape.parity);
+    return (unsigned)divide_up(MAX_COPIES, max64(survivors, 1));
+}
+
 unsigned root_copies(const struct root *root)
 {
-    uint64_t survivors = saturating_sub(count_settled_members(root), root->shape.parity);
-    return (unsigned)divide_up(MAX_COPIES, max64(survivors, 1));
+    return (unsigned)max64(root->copies, root_copies_needed(root));
+}
+
+void root_set_copies(struct root *root, unsigned copies)
+{
+    root->copies = (uint8_t)copies;
+    /* Pages files beyond that number are not written, so they stop being complete. */
+    for_each_bit (slot, root_members(root)) {
+        struct root_member *member = &root->members[slot];
+        member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
+    }
 }

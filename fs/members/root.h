@@ -41,15 +41,19 @@ struct root_member {
     struct version last;
     /* How many of its pages files, from the first on, hold every page. */
     uint8_t complete_copies;
-    /* The slot of the disk that is replacing it, or NO_SLOT. */
-    uint8_t successor;
-    /* It is being removed or replaced, and is retired once no segment needs it. */
-    bool leaving;
-    /* It was added, and has not yet been given all that it should hold. */
-    bool joining;
+
+    /* These say what is intended for it. Only intent.c changes them. */
+    uint8_t successor; /* the slot of the disk that is replacing it, or NO_SLOT */
+    bool leaving;      /* it is being removed or replaced */
+    bool joining;      /* it has no vote, as it has not yet shown that it holds all it should */
+    bool vote_changes; /* it is proposed that it gain a vote, or lose the one that it has */
+    bool pursued;      /* the intent is carried out without a command, as nobody has cancelled it */
+
     /* It has lost something that it had flushed, so its shards may be gone too. It counts for no
-     * protection until a repair has read them all. */
+     * protection until each of its columns has been recorded as damaged. */
     bool suspect;
+    /* A scrub has left bad sectors in its labels, roots or pages. */
+    bool damaged;
 };
 
 /* The top of the page tree, which fs/meta/blocks.h describes. */
@@ -71,6 +75,8 @@ struct root {
     struct version version;
     uint32_t claim; /* the highest epoch number that any opening has reserved */
     struct pool_shape shape;
+    /* The copies of the metadata that each member has been keeping; see root_copies. */
+    uint8_t copies;
     struct root_member members[MAX_DISKS]; /* by slot */
     struct page_tree tree;
     struct root_features features;
@@ -98,10 +104,14 @@ bool root_supersedes(const struct root *winner, const struct root *loser);
 /* Returns the slot of the disk with that id, or NO_SLOT. */
 unsigned root_find(const struct root *root, uint64_t id);
 
-/* These four return sets of slots. The recipients are the members that this root was sent to. */
+/* These return sets of slots. The recipients are the members that this root was sent to. */
 uint64_t root_members(const struct root *root);
 uint64_t root_leaving(const struct root *root);
 uint64_t root_suspects(const struct root *root);
+uint64_t root_damaged(const struct root *root);
+uint64_t root_pursued(const struct root *root);
+uint64_t root_voters(const struct root *root);
+uint64_t root_proposed_voters(const struct root *root); /* the same, if no change is proposed */
 uint64_t root_recipients(const struct root *root);
 
 /* Marks a member as suspect if it has lost a root that it had flushed. `generation` is that of the
@@ -110,4 +120,8 @@ void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t gene
 
 /* Returns how many pages files and roots files each disk must hold, so that MAX_COPIES of them
  * outlive the loss of as many disks as parity covers. */
+unsigned root_copies_needed(const struct root *root);
+/* Returns how many each disk does keep. That rises as soon as more are needed, but falls only
+ * through root_set_copies, when the gate allows it. */
 unsigned root_copies(const struct root *root);
+void root_set_copies(struct root *root, unsigned copies);

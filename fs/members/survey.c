@@ -28,13 +28,11 @@ static int check_pair_of_directories(const struct listed_disk *a, const struct l
 {
     if (!a->candidate.opened || !b->candidate.opened)
         return 0;
-    const struct directory_info *a_info = disk_info(a->candidate.member.disk);
-    const struct directory_info *b_info = disk_info(b->candidate.member.disk);
-    if (a_info->device == b_info->device && a_info->inode == b_info->inode)
+    if (is_same_directory(a->candidate.member.disk, b->candidate.member.disk))
         return problem_set(problem, -EINVAL,
                            "%s and %s are the same directory; list each disk once", a->given_path,
                            b->given_path);
-    return check_not_nested(a_info->path, b_info->path, problem);
+    return check_not_nested(candidate_path(&a->candidate), candidate_path(&b->candidate), problem);
 }
 
 static int check_directories_are_distinct(const struct survey *survey, struct problem *problem)
@@ -186,11 +184,12 @@ static bool has_enough_disks(const struct survey *survey)
         if (survey_disk_is_behind(listed, newest))
             continue;
         unsigned slot = root_find(newest, listed->candidate.label.disk_id);
-        if (slot != NO_SLOT && newest->members[slot].complete_copies > 0)
+        bool is_voter = slot != NO_SLOT && has_bit(root_voters(newest), slot);
+        if (is_voter && newest->members[slot].complete_copies > 0)
             up_to_date++;
     }
-    unsigned member_count = count_bits(root_members(newest));
-    return 2 * up_to_date > member_count && member_count - up_to_date <= newest->shape.parity;
+    unsigned voter_count = count_bits(root_voters(newest));
+    return 2 * up_to_date > voter_count && voter_count - up_to_date <= newest->shape.parity;
 }
 
 /* Waits until the disk is no longer late. Returns false if the deadline comes first. */

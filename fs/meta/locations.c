@@ -43,11 +43,26 @@ int meta_save_location(struct meta *meta, unsigned slot, const struct member *me
     return query_execute(query);
 }
 
-int meta_save_retired(struct meta *meta, uint64_t id, const char *path)
+int meta_save_retired(struct meta *meta, const struct root_member *member, const char *path)
 {
-    struct query query = QUERY(meta, "REPLACE INTO retired VALUES(?1, ?2)", id);
-    query_bind_string(&query, 2, path);
+    struct query query = QUERY(meta, "REPLACE INTO retired VALUES(?1, ?4, ?2, ?3)", member->id,
+                               member->last.epoch, member->last.generation);
+    query_bind_string(&query, 4, path);
     return query_execute(query);
+}
+
+int meta_retired_was_sent(struct meta *meta, uint64_t id, struct version version, bool *was_sent)
+{
+    struct query query =
+        QUERY(meta, "SELECT epoch, generation, epoch IS NULL FROM retired WHERE id = ?1", id);
+    *was_sent = false;
+    if (query_row(&query)) {
+        struct version last = {.epoch = query_number(&query, 0),
+                               .generation = query_number(&query, 1)};
+        bool is_unknown = query_number(&query, 2) != 0;
+        *was_sent = is_unknown || version_compare(last, version) >= 0;
+    }
+    return query_end(&query);
 }
 
 int meta_find_retired(struct meta *meta, uint64_t id, const char *path)

@@ -34,8 +34,12 @@ enum counter {
     LAST_SCRUB = 6,          /* when one last finished, in seconds since 1970 */
     REPAIR_STARTED = 7,      /* the first pass of a repair that has not finished, or 0 */
     SCRUB_PASS = 8,          /* the number of the latest pass of a repair over the segments */
-    METADATA_FAULTS = 9,     /* the lost blocks and contradictions that the last scrub left */
-    METADATA_TO_REPAIR = 10, /* the bad copies of metadata that it left */
+    METADATA_FAULTS = 9,     /* the unreadable or contradictory records that the last scrub found */
+    OLD_BAD_COPIES = 10,     /* format 1's count of bad copies of metadata, on whichever disks */
+    LOST_PAGES = 11,         /* the pages and nodes of which no good copy was found */
+    WANTED_JOBS = 12,        /* a set of `enum wanted_job`, which a mount goes on with */
+    REPAIR_LIMIT = 13,       /* the rate of the wanted repair in bytes a second, or 0 */
+    REPAIR_OLDER_THAN = 14,  /* it passes over what was verified within so many seconds */
     FIRST_DISK_COUNTER = 64,
     COUNTERS = FIRST_DISK_COUNTER + MAX_DISKS * DISK_COUNTERS,
 };
@@ -75,7 +79,11 @@ int meta_failure(const struct meta *meta);
 int meta_load_locations(struct meta *meta, struct members *members);
 /* Deletes the slot's record if `member` has no path. */
 int meta_save_location(struct meta *meta, unsigned slot, const struct member *member);
-/* Retired disks are remembered, so that a command which has finished can be run again. */
-int meta_save_retired(struct meta *meta, uint64_t id, const char *path);
+/* Retired disks are remembered, so that a command which has finished can be run again, and so that
+ * one which comes back with commits of its own is noticed. */
+int meta_save_retired(struct meta *meta, const struct root_member *member, const char *path);
+/* Tells whether the disk with that id is retired, and had been sent a root of at least that version
+ * by then. Format 1 kept no version, so a disk that it retired is taken to have had every root. */
+int meta_retired_was_sent(struct meta *meta, uint64_t id, struct version version, bool *was_sent);
 /* Returns 0 if a retired disk had this id or this path, or else -ENOENT. */
 int meta_find_retired(struct meta *meta, uint64_t id, const char *path);

@@ -61,7 +61,7 @@ struct pages_chunk;
  * until the limit. The caller frees `*out` whatever the result. Waits. */
 int pages_chunk_read(struct pages *pages, uint64_t number, struct pages_chunk **out);
 /* Counts what was found, and repairs it if asked. A disk that is late goes into `counts`, and one
- * that is left with a bad copy is taken out of `members->resyncing`. Returns -ETIMEDOUT if only a
+ * that is left with a bad copy is no longer proved. Returns -ETIMEDOUT if only a
  * late disk may have some block. Needs the commit lock. Waits. */
 int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_counts *counts);
 /* Accepts NULL. */

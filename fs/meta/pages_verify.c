@@ -10,6 +10,7 @@
 
 #include "fs/base/error.h"
 #include "fs/members/late.h"
+#include "fs/members/roster.h"
 #include "fs/meta/blocks.h"
 #include "fs/meta/pages.h"
 
@@ -311,14 +312,14 @@ static int read_again_if_overtaken(struct pages_chunk *chunk)
     return read_chunk(chunk, WAIT_UNTIL_TIMEOUT);
 }
 
-/* An unreadable sector in a place that holds nothing would be met again by every read around it. It
- * read as zeros, so zeros are written to all such places that did. */
+/* An unreadable sector in a place that holds nothing, or a free page of zeros, would be met again
+ * by every read around it. It read as zeros, so zeros are written to all such places that did. */
 static uint64_t idle_places_to_wipe(const struct pages_chunk *chunk, const struct copy_check *check,
                                     unsigned place)
 {
     /* Either place of an orphan may be the live one. */
     uint64_t blocks = check->zeros[place] & ~chunk->layout.orphans;
-    for_each_bit (index, chunk->layout.live)
+    for_each_bit (index, check->bad)
         if (entry_place(chunk->layout.entries[index]) == place)
             blocks &= ~bit(index);
     return blocks;
@@ -403,7 +404,9 @@ static void count_and_repair_copy(const struct pages_chunk *chunk, unsigned slot
     else if (result == -ETIMEDOUT)
         counts->late_disks |= bit(slot);
     else if (must_write)
-        members->resyncing &= ~bit(slot);
+        roster_fail_proof(members, bit(slot));
+    if (result && repairable != 0 && !is_stale)
+        counts->damaged_disks |= bit(slot);
 }
 
 static bool a_late_disk_may_have_more(const struct pages_chunk *chunk)

@@ -28,4 +28,15 @@ const char *const schema_steps[SCHEMA_VERSION] = {
     "CREATE INDEX segments_in_transit ON segments(state) WHERE state <> 1;"
     "CREATE TABLE placements(disks, sound, needed, health, segments,"
     " PRIMARY KEY(disks, sound, needed, health)) WITHOUT ROWID;",
+
+    /* Version 1 does not say which columns are damaged, so in an unsound segment all may be. */
+    "ALTER TABLE segments ADD COLUMN damaged;"
+    "ALTER TABLE retired ADD COLUMN epoch;"
+    "ALTER TABLE retired ADD COLUMN generation;"
+    "ALTER TABLE placements RENAME TO old_placements;"
+    "CREATE TABLE placements(disks, complete, damaged, needed, health, segments,"
+    " PRIMARY KEY(disks, complete, damaged, needed, health)) WITHOUT ROWID;"
+    "INSERT INTO placements SELECT disks, sound, iif(health = 0, 0, disks), needed, health,"
+    " segments FROM old_placements;"
+    "DROP TABLE old_placements;",
 };

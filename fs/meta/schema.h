@@ -2,7 +2,7 @@
 #pragma once
 
 enum {
-    SCHEMA_VERSION = 1
+    SCHEMA_VERSION = 2
 };
 
 /* Step i is the SQL that turns version i into version i + 1. Version 0 is an empty database. */

@@ -22,7 +22,8 @@ enum {
     COLUMN_VERIFIED,
     COLUMN_PASS,
     COLUMN_DISKS,
-    COLUMN_RUNS
+    COLUMN_RUNS,
+    COLUMN_DAMAGED
 };
 
 enum {
@@ -47,6 +48,7 @@ static void read_segment(struct query *query, struct segment_record *out)
     out->shape.parity = (unsigned)number_up_to(query, COLUMN_PARITY, MAX_PARITY);
     out->shape.rows = (unsigned)number_up_to(query, COLUMN_STRIPE_ROWS, UINT16_MAX);
     out->incomplete = (uint32_t)number_up_to(query, COLUMN_INCOMPLETE, UINT32_MAX);
+    out->damaged = (uint32_t)number_up_to(query, COLUMN_DAMAGED, UINT32_MAX);
     out->state = (enum segment_state)number_up_to(query, COLUMN_STATE, SEGMENT_DEAD);
     out->health = (enum segment_health)number_up_to(query, COLUMN_HEALTH, SEGMENT_HAS_LOSS);
     out->shared = query_number(query, COLUMN_SHARED) != 0;
@@ -87,7 +89,8 @@ static int write_segment(struct meta *meta, const char *sql, const struct segmen
         QUERY(meta, sql, segment->id, segment->salt, segment->shape.code, segment->shape.parity,
               segment->shape.rows, segment->incomplete, segment->state, segment->health,
               segment->shared, segment->live_bytes, segment->fill, (uint64_t)segment->written_at,
-              (uint64_t)segment->verified_at, segment->verified_pass);
+              (uint64_t)segment->verified_at, segment->verified_pass, 0, 0, segment->damaged);
+    /* The zeros only keep the places of these two. */
     query_bind(&query, COLUMN_DISKS + 1, segment->slots, segment->shape.width);
     query_bind(&query, COLUMN_RUNS + 1, runs, segment->run_count * RUN_BYTES);
     return query_execute(query);
@@ -98,9 +101,9 @@ int segments_save(struct meta *meta, const struct segment_record *segment)
     /* Setting the state, even to what it is, would add a page of its index to every commit. */
     static const char update[] =
         "UPDATE segments SET incomplete = ?6, health = ?8, shared = ?9, live = ?10, fill = ?11,"
-        " written = ?12, verified = ?13, pass = ?14, disks = ?15, runs = ?16"
+        " written = ?12, verified = ?13, pass = ?14, disks = ?15, runs = ?16, damaged = ?17"
         " WHERE id = ?1 AND state = ?7";
-    static const char replace[] = "REPLACE INTO segments VALUES(?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
+    static const char replace[] = "REPLACE INTO segments VALUES(?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?,?)";
     uint8_t runs[MAX_RUNS * RUN_BYTES];
     for (unsigned i = 0; i < segment->run_count; i++)
         le16_put(runs + i * RUN_BYTES, segment->run_rows[i]);
@@ -150,7 +153,8 @@ int segments_emptiest(struct meta *meta, uint64_t *ids, int limit)
 /* These are in the order of schema.c. */
 enum {
     PLACEMENT_DISKS,
-    PLACEMENT_SOUND,
+    PLACEMENT_COMPLETE,
+    PLACEMENT_DAMAGED,
     PLACEMENT_NEEDED,
     PLACEMENT_HEALTH,
     PLACEMENT_SEGMENTS
@@ -159,16 +163,17 @@ enum {
 int placements_adjust(struct meta *meta, const struct placement *placement, int change)
 {
     TRY(EXECUTE(meta,
-                "INSERT INTO placements VALUES(?1, ?2, ?3, ?4, ?5)"
-                " ON CONFLICT DO UPDATE SET segments = segments + ?5",
-                placement->disks, placement->sound, placement->needed, placement->health,
-                (uint64_t)change));
+                "INSERT INTO placements VALUES(?1, ?2, ?3, ?4, ?5, ?6)"
+                " ON CONFLICT DO UPDATE SET segments = segments + ?6",
+                placement->disks, placement->complete, placement->damaged, placement->needed,
+                placement->health, (uint64_t)change));
     if (change > 0)
         return 0;
     return EXECUTE(meta,
-                   "DELETE FROM placements WHERE disks = ?1 AND sound = ?2 AND needed = ?3"
-                   " AND health = ?4 AND segments <= 0",
-                   placement->disks, placement->sound, placement->needed, placement->health);
+                   "DELETE FROM placements WHERE disks = ?1 AND complete = ?2 AND damaged = ?3"
+                   " AND needed = ?4 AND health = ?5 AND segments <= 0",
+                   placement->disks, placement->complete, placement->damaged, placement->needed,
+                   placement->health);
 }
 
 int placements_list(struct meta *meta, placement_visitor *visit, void *context)
@@ -177,7 +182,8 @@ int placements_list(struct meta *meta, placement_visitor *visit, void *context)
     while (query_row(&query)) {
         struct placement placement = {
             .disks = query_number(&query, PLACEMENT_DISKS),
-            .sound = query_number(&query, PLACEMENT_SOUND),
+            .complete = query_number(&query, PLACEMENT_COMPLETE),
+            .damaged = query_number(&query, PLACEMENT_DAMAGED),
         };
         placement.needed = (unsigned)number_up_to(&query, PLACEMENT_NEEDED, MAX_WIDTH);
         placement.health =

@@ -1,6 +1,7 @@
 /* segments.h: the records of segments, and a summary of where they lie. A function that looks for a
  * segment returns -ENOENT if there is none. meta.h has the locking and the other errors. */
 #pragma once
+#include "fs/members/margin.h"
 #include "fs/meta/meta.h"
 
 enum {
@@ -8,17 +9,11 @@ enum {
     FULL_FILL = 1000 /* the `fill` of a segment with no waste */
 };
 
-/* The numbers of these two enums are stored, and are written out in the SQL. */
+/* These numbers are stored, and are written out in the SQL. */
 enum segment_state {
     SEGMENT_OPEN = 0,   /* more runs may be appended */
     SEGMENT_CLOSED = 1, /* its length is final */
     SEGMENT_DEAD = 2    /* no extent names it, and its shards are to be deleted */
-};
-
-enum segment_health {
-    SEGMENT_SOUND = 0,
-    SEGMENT_NEEDS_REPAIR = 1, /* it has damage that parity covers */
-    SEGMENT_HAS_LOSS = 2      /* some of its data could not be recovered */
 };
 
 struct stripe_shape {
@@ -32,6 +27,7 @@ struct segment_record {
     struct stripe_shape shape;
     uint8_t slots[MAX_WIDTH]; /* the member that holds each column */
     uint32_t incomplete;      /* a bit for each column that is known to lack sectors */
+    uint32_t damaged;         /* a bit for each column that has bad sectors, or may have */
     enum segment_state state;
     enum segment_health health;
     bool shared; /* extents may overlap in it */
@@ -55,14 +51,8 @@ int segments_next_open_or_dead(struct meta *meta, uint64_t from, uint64_t *id);
  * error. */
 int segments_emptiest(struct meta *meta, uint64_t *ids, int limit);
 
-/* Segments with the same placement survive the same failures. So a count of the segments with each
- * placement tells how safe the pool is, without reading every segment. */
-struct placement {
-    uint64_t disks;  /* the members that hold a column */
-    uint64_t sound;  /* those of them whose column is complete */
-    unsigned needed; /* how many columns it takes to read the data */
-    enum segment_health health;
-};
+/* A count of the segments with each placement tells how safe the pool is, without reading every
+ * segment. */
 
 /* Adds `change` to the count of segments with that placement, and deletes a count of zero. */
 int placements_adjust(struct meta *meta, const struct placement *placement, int change);

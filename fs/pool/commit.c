@@ -94,24 +94,31 @@ static int never_pause(struct pool *pool)
     return 0;
 }
 
+/* With fewer disks than this, a new segment would lack a shard too. */
+static bool has_disks_for_rescue(struct pool *pool)
+{
+    return count_bits(space_totals(pool->store).usable) > pool->members->root.shape.parity;
+}
+
 /* Data that cannot be moved stays where it is, and is committed with the failed shard recorded. */
 static int rescue_failed_writes(struct pool *pool)
 {
+    static const struct relocation rescue = {.rules.reserve_on = UINT64_MAX, .pause = never_pause};
     enter_phase(pool, PHASE_RESCUING);
-    for (unsigned attempt = 0;; attempt++) {
+    unsigned attempts = 0;
+    for (;;) {
         struct segment *segment = store_next_to_rescue(pool->store);
         if (!segment)
             return 0;
         uint64_t id = segment->record.id;
         segment_put(segment);
 
-        /* With so few disks a new segment would lack a shard too. */
-        unsigned usable_disks = count_bits(space_totals(pool->store).usable);
-        if (usable_disks <= pool->members->root.shape.parity || attempt >= MAX_ATTEMPTS)
-            continue;
-
-        struct stream_rules use_all_reserves = {.reserve_on = UINT64_MAX};
-        int result = relocate(pool, &id, 1, use_all_reserves, never_pause);
+        /* The gate refuses a copy on which further writes failed. The next avoids those disks. */
+        int result = -EPERM;
+        while (result == -EPERM && attempts < MAX_ATTEMPTS && has_disks_for_rescue(pool)) {
+            attempts++;
+            result = relocate(pool, &id, 1, &rescue);
+        }
         if (result == -ENOSPC)
             pool->commits->underprotected = true;
         TRY(meta_failure(pool->meta));
@@ -189,9 +196,6 @@ static int make_durable(struct pool *pool, struct problem *problem)
 static void reap(struct pool *pool, uint64_t writing_before)
 {
     enter_phase(pool, PHASE_REAPING);
-    /* A spare copy may hold a page that could not be read from the others. */
-    if (pool->counters[METADATA_FAULTS] == 0 && pool->counters[METADATA_TO_REPAIR] == 0)
-        members_remove_spare_copies(pool->members);
     /* If a disk dropped out, the next commit must record the errors that caused it. */
     if (pool->members->writing != writing_before)
         meta_touch(pool->meta);

@@ -8,10 +8,12 @@
 
 #include "fs/members/assemble.h"
 #include "fs/members/late.h"
+#include "fs/members/roster.h"
 #include "fs/members/upgrade.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/committer.h"
 #include "fs/pool/contents.h"
+#include "fs/pool/former.h"
 #include "fs/pool/operation.h"
 #include "fs/pool/read_repair.h"
 #include "fs/pool/read_window.h"
@@ -89,7 +91,7 @@ int pool_new(const struct host *host, const struct pool_options *options, size_t
         free_parts(pool);
         return result;
     }
-    pool->members->needs_no_majority = options->degraded;
+    pool->members->excuses_any = options->degraded;
     read_repair_listen(pool);
     *out = pool;
     return 0;
@@ -129,6 +131,29 @@ static int explain_load_failure(int error, struct problem *problem)
     }
 }
 
+void pool_restore_disk_errors(struct pool *pool, unsigned slot)
+{
+    const uint64_t *stored = meta_disk_counters(pool->meta, slot);
+    struct disk_errors errors = {
+        .read = stored[READ_ERRORS],
+        .write = stored[WRITE_ERRORS],
+        .checksum = stored[CHECKSUM_ERRORS],
+    };
+    disk_restore_errors(pool->members->slots[slot].disk, &errors);
+}
+
+/* Format 1 counted the bad copies of metadata without saying where they lay, so any member may have
+ * them. */
+static void adopt_old_count_of_bad_copies(struct pool *pool)
+{
+    if (pool->counters[OLD_BAD_COPIES] == 0)
+        return;
+    ticket_lock_acquire(&pool->locks.commit);
+    roster_set_damaged(pool->members, UINT64_MAX, true);
+    ticket_lock_release(&pool->locks.commit);
+    pool->counters[OLD_BAD_COPIES] = 0;
+}
+
 int pool_load(struct pool *pool, struct problem *problem)
 {
     struct members *members = pool->members;
@@ -137,14 +162,9 @@ int pool_load(struct pool *pool, struct problem *problem)
         return explain_load_failure(result, problem);
 
     pool->counters = meta_counters(pool->meta);
+    adopt_old_count_of_bad_copies(pool);
     for_each_bit (slot, members_present(members)) {
-        const uint64_t *stored = meta_disk_counters(pool->meta, slot);
-        struct disk_errors errors = {
-            .read = stored[READ_ERRORS],
-            .write = stored[WRITE_ERRORS],
-            .checksum = stored[CHECKSUM_ERRORS],
-        };
-        disk_restore_errors(members->slots[slot].disk, &errors);
+        pool_restore_disk_errors(pool, slot);
         if (members_note_location(members, slot) != 0)
             return problem_set(problem, -ENOMEM, "memory ran out");
     }
@@ -226,7 +246,7 @@ static void report_disk(struct pool *pool, unsigned slot)
     else if (has_bit(members_unanswered(members), slot))
         host_report(pool->host, EVENT_DISK_MISSING, path,
                     "disk %s is late, so the pool is degraded%s", name,
-                    host_advice(pool->host, TROUBLE_DISK_LATE_AT_OPENING));
+                    host_advice(pool->host, TROUBLE_DISK_LATE));
     else if (is_present)
         host_report(pool->host, EVENT_DISK_RETURNED, path,
                     "disk %s is stale: it is behind the others, or its metadata is damaged. The "
@@ -302,6 +322,7 @@ static int open_on_disks(struct pool *pool, const char *const *paths, size_t pat
                            host_advice(pool->host, TROUBLE_POOL_UNFINISHED));
     TRY(pool_load(pool, problem));
     TRY(check_top_directory(pool, problem));
+    TRY(former_check_histories(pool, problem));
 
     for_each_bit (slot, root_members(&members->root) & ~members_current(members))
         report_disk(pool, slot);

@@ -13,3 +13,5 @@ int pool_load(struct pool *pool, struct problem *problem);
 /* Starts a new epoch with every disk that is present, and makes the pool writable. The first call
  * also finishes what a crash left undone. It needs the commit lock. Waits. */
 int pool_begin_writing(struct pool *pool, struct problem *problem);
+/* Has a disk that has just become present go on from the counts of errors that are stored. */
+void pool_restore_disk_errors(struct pool *pool, unsigned slot);

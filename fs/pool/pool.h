@@ -32,6 +32,7 @@ enum pool_access {
 struct pool_options {
     enum pool_access access;
     bool degraded;            /* write without a majority of the disks */
+    bool no_healing;          /* mend nothing and resume no job, unless a command asks */
     uint64_t cache_bytes;     /* for metadata: 32 MiB */
     unsigned commit_ms;       /* the longest a change waits for its commit: 5 s */
     unsigned disk_timeout_ms; /* how long a commit waits for a disk that it can do without: 30 s */
@@ -82,7 +83,9 @@ struct disk_status {
     enum disk_state state;
     bool full;             /* takes no new data */
     bool leaving;          /* a remove or replace of it is unfinished */
+    bool joining;          /* it has no vote, as its add or replace is unfinished */
     uint64_t successor_id; /* the disk that is replacing it, or 0 */
+    bool metadata_damaged; /* a scrub has left bad sectors in its labels, roots or pages */
     bool late;             /* it is not answering now, or is missing because it did not */
     char note[128];        /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;

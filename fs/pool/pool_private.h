@@ -8,6 +8,7 @@
  *   state        whether the pool takes changes, and why not
  *   inode        the cache of inodes
  *   extent_edit  changes to one extent, and to its segment's count of live bytes
+ *   copies       pointing extents at copies of their data, once the gate allows it
  *   relocate     moving live data into new segments
  *   commit       making the pool's state durable
  *   room         free space, and finding more
@@ -17,8 +18,9 @@
  *   read_window  reading ahead in files
  *   verify       checking and repairing the metadata's copies
  *   read_repair  rewriting the sectors that a drive could not read
- *   protection   how many more disks the data can lose
+ *   protection   what the records say of the pool's safety
  *   status       the description that `sdfs status` shows
+ *   former       noticing a former member that was written apart
  *   open         opening and closing
  *   create       making a new pool */
 #pragma once

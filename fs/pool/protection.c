@@ -1,32 +1,28 @@
-/* protection.c: weighs each placement of segments against the disks that are working. */
+/* protection.c: walks the summary of placements, and weighs each against the members. */
 #include "fs/pool/protection.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "fs/members/late.h"
 #include "fs/pool/state.h"
 
-uint64_t pool_working_members(struct pool *pool)
+static int visit_placements(struct pool *pool, placement_visitor *visit, void *context)
 {
-    uint64_t working = 0;
-    for_each_bit (slot, members_present(pool->members))
-        if (disk_health(pool->members->slots[slot].disk).write_error == 0)
-            working |= bit(slot);
-    return working;
+    if (pool_is_writable(pool))
+        TRY(store_save(pool->store));
+    return placements_list(pool->meta, visit, context);
 }
 
-/* They give no protection now, but what they hold is not lost. */
-static uint64_t late_members(struct pool *pool)
+bool pool_has_lost_metadata(const struct pool *pool)
 {
-    uint64_t late = members_unanswered(pool->members);
-    for_each_bit (slot, members_present(pool->members))
-        if (disk_health(pool->members->slots[slot].disk).write_error == -ETIMEDOUT)
-            late |= bit(slot);
-    return late;
+    return pool->counters[LOST_PAGES] > 0 || pool->counters[METADATA_FAULTS] > 0;
 }
+
+/* ---- For status ---- */
 
 struct protection_scan {
-    uint64_t working, late;
+    uint64_t trusted, not_known_bad;
     struct protection *found;
 };
 
@@ -34,20 +30,16 @@ static void weigh_placement(void *context, const struct placement *placement, ui
 {
     const struct protection_scan *scan = context;
     struct protection *found = scan->found;
-
-    int margin = (int)count_bits(placement->sound & scan->working) - (int)placement->needed;
-    /* A segment with a loss has some stripe with nothing to spare. */
-    if (placement->health == SEGMENT_HAS_LOSS && margin > 0)
-        margin = 0;
+    int margin = margin_of_placement(placement, scan->trusted);
     if (margin < found->margin)
         found->margin = margin;
-    found->disks |= placement->disks;
 
-    bool is_incomplete = placement->sound != placement->disks;
+    bool is_incomplete = placement->complete != placement->disks;
     if (is_incomplete)
         found->incomplete_segments += segments;
-    unsigned surviving_shards = count_bits(placement->sound & (scan->working | scan->late));
-    if (placement->health == SEGMENT_HAS_LOSS || surviving_shards < placement->needed)
+    /* A late or suspect disk gives no protection now, but what it holds is not lost. */
+    bool can_be_read = margin_of_placement(placement, scan->not_known_bad) >= 0;
+    if (placement->health == SEGMENT_HAS_LOSS || !can_be_read)
         found->segments_with_loss += segments;
     else if (placement->health == SEGMENT_NEEDS_REPAIR || is_incomplete)
         found->segments_to_repair += segments;
@@ -55,13 +47,48 @@ static void weigh_placement(void *context, const struct placement *placement, ui
 
 int pool_protection(struct pool *pool, struct protection *out)
 {
+    const struct members *members = pool->members;
     struct protection_scan scan = {
-        .working = pool_working_members(pool),
-        .late = late_members(pool),
+        .trusted = members_trusted(members),
+        .not_known_bad = members_not_known_bad(members),
         .found = out,
     };
-    *out = (struct protection){.margin = (int)pool->members->root.shape.parity};
-    if (pool_is_writable(pool))
-        TRY(store_save(pool->store));
-    return placements_list(pool->meta, weigh_placement, &scan);
+    *out = (struct protection){.margin = MAX_PARITY};
+    TRY(visit_placements(pool, weigh_placement, &scan));
+    out->margin = margin_of_pool(&members->root, scan.trusted, out->margin);
+    return 0;
+}
+
+/* ---- For the gate and the reconciler ---- */
+
+static void add_to_evidence(void *context, const struct placement *placement, uint64_t segments)
+{
+    struct evidence *evidence = context;
+    uint64_t incomplete = placement->disks & ~placement->complete;
+    uint64_t unsound = incomplete | placement->damaged;
+    bool has_loss = placement->health == SEGMENT_HAS_LOSS;
+
+    evidence->holding |= placement->disks;
+    evidence->unsound |= unsound;
+    evidence->lacking |= has_loss ? incomplete : unsound;
+    if (unsound & evidence->writing & evidence->not_known_bad)
+        evidence->unsound_segments += segments;
+    if (has_loss)
+        evidence->has_lost_data = true;
+}
+
+int pool_evidence(struct pool *pool, struct evidence *out)
+{
+    const struct members *members = pool->members;
+    ASSERT(holds_commit_lock(pool));
+    *out = (struct evidence){
+        .writing = members_without_failed(members, members->writing),
+        .trusted = members_trusted(members),
+        .not_known_bad = members_not_known_bad(members),
+        .proved = members_without_failed(members, members->proved) & members_not_known_bad(members),
+        .excused = members_excused(members),
+        .has_lost_metadata = pool_has_lost_metadata(pool),
+        .has_spare_files = members_have_spare_files(members),
+    };
+    return visit_placements(pool, add_to_evidence, out);
 }

@@ -1,17 +1,19 @@
-/* protection.h: how well the file data is protected, as the segments' records tell it. */
+/* protection.h: gathers what the pool's records say of its safety, for status and for the gate. */
 #pragma once
+#include "fs/members/gate.h"
 #include "fs/pool/pool_private.h"
 
-/* The members that are present and have not failed. */
-uint64_t pool_working_members(struct pool *pool);
-
 struct protection {
-    int margin;     /* disks that the weakest segment can still lose; negative if data is lost */
-    uint64_t disks; /* members that hold any shard */
+    int margin;                   /* of the whole pool, counting the trusted members */
     uint64_t segments_to_repair;  /* that are damaged or short of a shard, but can be rebuilt */
-    uint64_t segments_with_loss;  /* that have data beyond recovery */
+    uint64_t segments_with_loss;  /* that have data beyond recovery, or too few disks to be read */
     uint64_t incomplete_segments; /* that have a shard which was never fully written */
 };
 
-/* Call it between operations. */
+/* Call these two between operations. */
 int pool_protection(struct pool *pool, struct protection *out);
+/* It needs the commit lock too. It leaves `may_have_strays` to the reconciler. */
+int pool_evidence(struct pool *pool, struct evidence *out);
+
+/* Tells whether some page has no good copy, or some records make no sense. */
+bool pool_has_lost_metadata(const struct pool *pool);

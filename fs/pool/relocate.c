@@ -1,12 +1,11 @@
-/* relocate.c: reads data without the pool lock, appends it to the cleaner's stream, and then
- * repoints whichever extents still name it. Users may overwrite or delete the data meanwhile, so
- * the extents are looked up again after each read. */
+/* relocate.c: reads data without the pool lock, and appends it to the cleaner's stream. copies.h
+ * then points the extents at what was appended. */
 #include "fs/pool/relocate.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-#include "fs/pool/extent_edit.h"
+#include "fs/pool/copies.h"
 #include "fs/pool/state.h"
 #include "fs/store/read_request.h"
 
@@ -19,11 +18,11 @@ enum {
  * keeps the first one's inode and start, to be sorted by. */
 struct mover {
     struct pool *pool;
-    struct stream_rules rules;
-    pool_pause *pause;
+    const struct relocation *how;
+    struct copies *copies;
     struct extent *spans;
     size_t span_count;
-    bool left_unreadable_data;
+    bool left_unreadable_data, was_refused;
     struct read_request request;
     struct buffer *bytes; /* what the latest request read */
 };
@@ -82,43 +81,9 @@ static int compare_spans(const void *left, const void *right)
     return compare64(a->start, b->start);
 }
 
-/* The bytes at `position` of the old extent's segment also lie at `copy`. This makes the part of
- * the extent that names them, if any, name the copy instead. */
-static int repoint_extent(struct pool *pool, const struct extent *old, uint64_t position,
-                          const struct extent *copy, enum sharing sharing)
+static int settle(struct mover *mover)
 {
-    uint64_t from = max64(position, old->position);
-    uint64_t to = min64(position + copy->length, old->position + old->length);
-    if (from >= to)
-        return 0;
-    struct extent moved = {
-        .inode = old->inode,
-        .start = old->start + (from - old->position),
-        .length = to - from,
-        .segment = copy->segment,
-        .position = copy->position + (from - position),
-    };
-    TRY(extent_carve(pool, old, moved.start, extent_end(&moved)));
-    return extent_insert_or_join(pool, &moved, sharing);
-}
-
-/* Does the same for every extent in the span. */
-static int repoint_span(struct pool *pool, const struct extent *span, uint64_t position,
-                        const struct extent *copy, enum sharing sharing)
-{
-    struct extent cursor = {.segment = span->segment, .position = span->position};
-    for (;;) {
-        struct extent extents[QUERY_BATCH];
-        int count =
-            extents_in_segment(pool->meta, &cursor, position + copy->length, extents, QUERY_BATCH);
-        if (count < 0)
-            return count;
-        for (int i = 0; i < count; i++)
-            TRY(repoint_extent(pool, &extents[i], position, copy, sharing));
-        if (count < QUERY_BATCH)
-            return 0;
-        cursor = extents[QUERY_BATCH - 1];
-    }
+    return copies_settle(mover->pool, mover->copies, mover->how->pause, &mover->was_refused);
 }
 
 static int copy_from(struct mover *mover, const struct segment *source, const struct chunk *chunk,
@@ -128,7 +93,7 @@ static int copy_from(struct mover *mover, const struct segment *source, const st
     uint64_t done = 0;
     while (done < chunk->length && source->record.state != SEGMENT_DEAD) {
         struct extent copy;
-        int result = store_append(pool->store, STREAM_CLEANER, mover->rules, bytes + done,
+        int result = store_append(pool->store, STREAM_CLEANER, mover->how->rules, bytes + done,
                                   chunk->length - done, &copy);
         /* Runs in flight can be counted twice, so there may be room once they have landed. */
         if (result == -ENOSPC && store_land_runs(pool->store)) {
@@ -139,9 +104,10 @@ static int copy_from(struct mover *mover, const struct segment *source, const st
         TRY(result);
 
         pool->activity.cleaner_bytes_written += copy.length;
-        enum sharing sharing = source->record.shared ? BYTES_SHARED : BYTES_UNSHARED;
-        TRY(repoint_span(pool, chunk->span, chunk->position + done, &copy, sharing));
+        TRY(copies_add(pool, mover->copies, chunk->span, chunk->position + done, &copy));
         done += copy.length;
+        if (copies_are_full(mover->copies))
+            TRY(settle(mover));
     }
     return 0;
 }
@@ -237,14 +203,16 @@ static int plan_batch(struct mover *mover, struct progress *next, size_t limit, 
     return 0;
 }
 
-/* Moves the spans that have been gathered, in the order of their files, and forgets them. */
-static int move_spans(struct mover *mover)
+/* Copies the spans that have been gathered, in the order of their files, and forgets them. */
+static int copy_spans(struct mover *mover)
 {
     struct progress next = {0};
     size_t singly_until_span = 0;
     qsort(mover->spans, mover->span_count, sizeof *mover->spans, compare_spans);
 
     while (next.span < mover->span_count) {
+        if (mover->how->should_stop && mover->how->should_stop(mover->how->context))
+            return -EINTR;
         struct progress batch_start = next;
         struct batch batch;
         size_t limit = next.span < singly_until_span ? 1 : READ_REQUEST_PIECES;
@@ -267,38 +235,66 @@ static int move_spans(struct mover *mover)
             result = write_batch(mover, &batch);
         store_throttle(mover->pool->store);
         TRY(result);
-        TRY(mover->pause(mover->pool));
+        TRY(mover->how->pause(mover->pool));
     }
     mover->span_count = 0;
     return 0;
 }
 
-static int move_segments(struct mover *mover, const uint64_t *segments, size_t count)
+/* A crash can leave a segment whose copies no extent came to name. It has nothing to move, and dies
+ * only when its record is next saved. */
+static int have_saved(struct store *store, uint64_t id)
+{
+    struct segment *segment;
+    int result = segment_get(store, id, &segment);
+    if (result)
+        return result == -ENOENT ? 0 : result;
+    if (segment->record.state == SEGMENT_CLOSED && segment->record.live_bytes == 0)
+        segment_changed(store, segment);
+    segment_put(segment);
+    return 0;
+}
+
+static int copy_segments(struct mover *mover, const uint64_t *segments, size_t count)
 {
     for (size_t i = 0; i < count; i++) {
+        TRY(have_saved(mover->pool->store, segments[i]));
         struct extent cursor = {.segment = segments[i]};
         for (bool more = true; more;) {
             TRY(gather_spans(mover, &cursor, &more));
-            if (more)
-                TRY(move_spans(mover));
+            if (more) {
+                TRY(copy_spans(mover));
+                TRY(settle(mover));
+            }
         }
     }
-    TRY(move_spans(mover));
+    return copy_spans(mover);
+}
+
+static int move_segments(struct mover *mover, const uint64_t *segments, size_t count)
+{
+    int copy_result = copy_segments(mover, segments, count);
+    TRY(settle(mover));
+    TRY(copy_result);
+    if (mover->was_refused)
+        return -EPERM;
     return mover->left_unreadable_data ? -EIO : 0;
 }
 
-int relocate(struct pool *pool, const uint64_t *segments, size_t count, struct stream_rules rules,
-             pool_pause *pause)
+int relocate(struct pool *pool, const uint64_t *segments, size_t count,
+             const struct relocation *how)
 {
     ASSERT(holds_pool_lock(pool));
-    struct mover mover = {.pool = pool, .rules = rules, .pause = pause};
+    struct mover mover = {.pool = pool, .how = how};
     mover.spans = malloc(MAX_SPANS * sizeof *mover.spans);
+    mover.copies = copies_new();
     mover.bytes = buffer_get(pool->members->context.buffers, READ_REQUEST_MAX_BYTES);
 
     int result = -ENOMEM;
-    if (mover.spans && mover.bytes)
+    if (mover.spans && mover.copies && mover.bytes)
         result = move_segments(&mover, segments, count);
     buffer_release(mover.bytes);
+    free(mover.copies);
     free(mover.spans);
     return result;
 }

@@ -22,7 +22,7 @@ enum {
 struct snapshot {
     struct pool_status status;
     struct disk *disks[MAX_DISKS]; /* held, or NULL for a missing one */
-    bool counted[MAX_DISKS];       /* `can_lose_disks` takes that disk to be working */
+    bool counted[MAX_DISKS];       /* `can_lose_disks` takes that disk to be trusted */
 };
 
 struct status_cache {
@@ -30,6 +30,12 @@ struct status_cache {
     struct snapshot *latest; /* these two point into `snapshots` */
     struct snapshot *scratch; /* the pool lock guards this one */
     struct snapshot snapshots[2];
+
+    /* What checks have found while the pool was not writable. The pool lock guards it. */
+    struct {
+        enum pool_state state;
+        int margin;
+    } unrecorded;
 };
 
 struct status_cache *status_cache_new(void)
@@ -40,6 +46,7 @@ struct status_cache *status_cache_new(void)
     mutex_init(&cache->lock);
     cache->latest = &cache->snapshots[0];
     cache->scratch = &cache->snapshots[1];
+    cache->unrecorded.margin = MAX_PARITY;
     return cache;
 }
 
@@ -75,7 +82,7 @@ static const char *member_note(const struct members *members, unsigned slot)
         return "late: not answering when the pool was opened";
     if (!member->disk)
         return "";
-    if (record->joining)
+    if (record->joining && !record->leaving)
         return "still being filled";
     if (member->out_of_room)
         return "full, and behind the others";
@@ -83,6 +90,8 @@ static const char *member_note(const struct members *members, unsigned slot)
         return "behind the others";
     if (record->suspect)
         return "may have lost data";
+    if (record->damaged)
+        return "has bad sectors in its metadata";
     return "";
 }
 
@@ -100,6 +109,8 @@ static void describe_member(struct pool *pool, unsigned slot, struct disk_status
         .state = member_state(members, slot),
         .full = has_bit(room_totals(pool)->full, slot) || member->out_of_room,
         .leaving = record->leaving,
+        .joining = record->joining,
+        .metadata_damaged = record->damaged,
         .late = has_bit(members_unanswered(members), slot),
         .used_bytes = counters[USED_BYTES] + metadata_bytes,
         .read_errors = counters[READ_ERRORS],
@@ -112,45 +123,51 @@ static void describe_member(struct pool *pool, unsigned slot, struct disk_status
     snprintf(status->note, sizeof status->note, "%s", member_note(members, slot));
 }
 
-/* The least of what the members, the file data and the metadata can each lose. */
-static unsigned disks_it_can_lose(const struct members *members, uint64_t working, int data_margin)
-{
-    if (data_margin < 0)
-        return 0;
-    uint64_t trusted = working & ~root_suspects(&members->root);
-    uint64_t margin =
-        saturating_sub(members->root.shape.parity, members_short_by(members, trusted));
-    margin = min64(margin, (uint64_t)data_margin);
-    margin = min64(margin, members_metadata_margin(members, working));
-    return (unsigned)margin;
-}
-
 static enum pool_state judge(const struct pool *pool, const struct pool_status *status,
                              int protection_error)
 {
     bool records_are_unreadable = protection_error != 0 && protection_error != -ETIMEDOUT;
-    if (records_are_unreadable || status->segments_with_loss > 0 ||
-        pool->counters[METADATA_FAULTS] > 0)
+    if (records_are_unreadable || status->segments_with_loss > 0 || pool_has_lost_metadata(pool))
         return POOL_DAMAGED;
     if (status->segments_to_repair > 0 || status->can_lose_disks < status->shape.parity ||
-        pool_has_stopped(pool) || pool->counters[METADATA_TO_REPAIR] > 0)
+        pool_has_stopped(pool) || root_damaged(&pool->members->root) != 0)
         return POOL_DEGRADED;
     return POOL_HEALTHY;
+}
+
+void pool_note_unrecorded_damage(struct pool *pool, const struct placement *placement)
+{
+    struct status_cache *cache = pool->status;
+    int margin = margin_of_placement(placement, members_trusted(pool->members));
+    enum pool_state state = placement->health == SEGMENT_HAS_LOSS ? POOL_DAMAGED : POOL_DEGRADED;
+    if (margin < cache->unrecorded.margin)
+        cache->unrecorded.margin = margin;
+    if (state > cache->unrecorded.state)
+        cache->unrecorded.state = state;
+}
+
+static void allow_for_unrecorded(const struct status_cache *cache, struct pool_status *status)
+{
+    if (cache->unrecorded.margin < (int)status->can_lose_disks)
+        status->can_lose_disks = (unsigned)max_signed(cache->unrecorded.margin, 0);
+    if (cache->unrecorded.state > status->state)
+        status->state = cache->unrecorded.state;
 }
 
 static void take_snapshot(struct pool *pool, struct snapshot *snapshot)
 {
     struct pool_status *status = &snapshot->status;
     const struct members *members = pool->members;
+    /* This comes first, so that a disk which fails in between is subtracted twice, not never. */
+    uint64_t trusted = members_trusted(members);
     struct protection protection;
     int protection_error = pool_protection(pool, &protection);
-    uint64_t working = pool_working_members(pool);
 
     memcpy(status->id, members->root.pool_id, POOL_ID_BYTES);
     status->shape = members->root.shape;
     status->can_lose_disks = 0;
-    if (protection_error == 0)
-        status->can_lose_disks = disks_it_can_lose(members, working, protection.margin);
+    if (protection_error == 0 && protection.margin > 0 && !pool_has_lost_metadata(pool))
+        status->can_lose_disks = (unsigned)protection.margin;
     status->writable = pool_is_writable(pool);
     snprintf(status->read_only_reason, sizeof status->read_only_reason, "%.511s",
              pool_read_only_reason(pool));
@@ -163,12 +180,14 @@ static void take_snapshot(struct pool *pool, struct snapshot *snapshot)
     status->user_bytes_written = pool->activity.user_bytes_written;
     status->cleaner_bytes_written = pool->activity.cleaner_bytes_written;
     status->state = judge(pool, status, protection_error);
+    if (!status->writable)
+        allow_for_unrecorded(pool->status, status);
 
     ASSERT(status->disk_count == 0);
     for_each_bit (slot, root_members(&members->root)) {
         unsigned index = status->disk_count++;
         snapshot->disks[index] = disk_hold(members->slots[slot].disk);
-        snapshot->counted[index] = has_bit(working, slot);
+        snapshot->counted[index] = has_bit(trusted, slot);
         describe_member(pool, slot, &status->disks[index]);
     }
 }
@@ -239,7 +258,7 @@ static void describe_now(const struct snapshot *snapshot, const struct disk_dead
         if (snapshot->disks[i]) {
             struct disk_health health = disk_health(snapshot->disks[i]);
             add_health(deadlines, &health, &status->disks[i]);
-            bool is_out = health.write_error != 0 || health.silent_ms >= deadlines->timeout_ms;
+            bool is_out = !disk_health_is_trusted(&health, deadlines);
             if (is_out && snapshot->counted[i] && status->can_lose_disks > 0)
                 status->can_lose_disks--;
         }

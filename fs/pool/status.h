@@ -10,3 +10,5 @@ void status_cache_free(struct status_cache *cache);
 
 /* Describes the pool afresh. Call it after the members change. */
 void pool_remember_status(struct pool *pool);
+/* Has status allow for damage that a pool has found while it cannot record it. */
+void pool_note_unrecorded_damage(struct pool *pool, const struct placement *placement);

@@ -8,6 +8,7 @@
 #include <errno.h>
 
 #include "fs/base/thread.h"
+#include "fs/members/roster.h"
 #include "fs/pool/state.h"
 
 enum {
@@ -59,7 +60,7 @@ static int pages_step(struct pool *pool, uint64_t number, enum verify_mode mode,
         /* A failing disk may hold the only good copy of a lost page. So no disk that is being
          * brought up to date may count as complete, which would let the failing one be retired. */
         if (counts->lost > 0 && any_is_failing(pool->members))
-            pool->members->resyncing = 0;
+            roster_fail_proof(pool->members, UINT64_MAX);
         ticket_lock_release(&pool->locks.commit);
     }
     pages_chunk_free(chunk);
@@ -75,13 +76,14 @@ static bool is_worth_waiting_for(const struct members *members, uint64_t late)
     return false;
 }
 
-static void add_counts(struct sector_counts *total, const struct sector_counts *part)
+void sector_counts_add(struct sector_counts *total, const struct sector_counts *part)
 {
     total->checked += part->checked;
     total->bad += part->bad;
     total->repaired += part->repaired;
     total->lost += part->lost;
     total->late_disks |= part->late_disks;
+    total->damaged_disks |= part->damaged_disks;
 }
 
 static int repeat_while_late(struct pool *pool, step_function *step, uint64_t number,
@@ -99,10 +101,12 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
         result = step(pool, number, mode, &found);
     }
 
-    add_counts(counts, &found);
-    if (found.late_disks) {
+    sector_counts_add(counts, &found);
+    if (found.late_disks || found.damaged_disks) {
         ticket_lock_acquire(&pool->locks.commit);
-        pool->members->resyncing &= ~found.late_disks;
+        roster_fail_proof(pool->members, found.late_disks);
+        roster_set_damaged(pool->members, found.damaged_disks, true);
+        meta_touch(pool->meta);
         ticket_lock_release(&pool->locks.commit);
     }
     return result;

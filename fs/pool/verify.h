@@ -1,7 +1,7 @@
 /* verify.h: checks the copies of the metadata on the medium, and repairs them if asked.
  *
- * Call these without the commit lock. Both wait, add what they find to `counts`, and take a disk
- * that stays late out of `members->resyncing`. */
+ * Call these without the commit lock. Both wait, add what they find to `counts`, and leave a disk
+ * that stays late unproved. */
 #pragma once
 #include "fs/pool/pool_private.h"
 
@@ -17,3 +17,5 @@ int pool_verify_headers(struct pool *pool, unsigned slot, enum verify_mode mode,
  * page. */
 int pool_verify_pages(struct pool *pool, uint64_t chunk_number, enum verify_mode mode,
                       struct sector_counts *counts);
+
+void sector_counts_add(struct sector_counts *total, const struct sector_counts *part);

@@ -2,6 +2,7 @@
 #include "fs/store/estimate.h"
 
 #include "fs/base/bytes.h"
+#include "fs/members/intent.h"
 
 #define SMALLEST_SHARD_BYTES (128 * KIB)
 #define LARGEST_SHARD_BYTES (64 * MIB)
@@ -44,12 +45,12 @@ void estimate_members(const struct members *members, uint64_t set, const uint64_
 {
     struct disk_health health[MAX_DISKS];
     uint64_t devices[MAX_DISKS];
+    uint64_t takers = intent_data_takers(&members->root) & ~members->uncommitted;
     out->usable = 0;
     for_each_bit (slot, set) {
         health[slot] = disk_health(members->slots[slot].disk);
         devices[slot] = disk_info(members->slots[slot].disk)->device;
-        if (!health[slot].write_error && !members->root.members[slot].leaving &&
-            !has_bit(members->uncommitted, slot))
+        if (!health[slot].write_error && has_bit(takers, slot))
             out->usable |= bit(slot);
     }
 

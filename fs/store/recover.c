@@ -425,6 +425,18 @@ static int recover(struct recovery *recovery)
     return recover_by_stripes(recovery);
 }
 
+/* Tells whether more disks are out of reach than parity covers. Then the data has not been seen, and
+ * nothing is known about whether it is lost. */
+static bool too_many_are_away(const struct segment_view *view)
+{
+    const struct stripe_shape *shape = &view->segment->record.shape;
+    unsigned away = 0;
+    for (unsigned column = 0; column < shape->width; column++)
+        if (!view->disks[column] || disk_health(view->disks[column]).released)
+            away++;
+    return away > shape->parity;
+}
+
 static void note_loss(struct store *store, struct segment *segment)
 {
     mutex_lock(store->pool_lock);
@@ -455,7 +467,7 @@ int recover_fetch(struct store *store, struct segment *segment, const struct run
     mutex_unlock(store->pool_lock);
 
     int result = recover(&recovery);
-    if (result == -EIO)
+    if (result == -EIO && !too_many_are_away(&recovery.view))
         note_loss(store, segment);
     if (result == -EIO || recovery.met_damage)
         *met_damage = true;

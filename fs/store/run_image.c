@@ -39,7 +39,7 @@ static struct buffer *new_sectors(const struct run_image *image, size_t count)
 
 /* ---- The first read ---- */
 
-static struct disk_request *start_read(const struct run_image *image, struct disk *disk,
+struct disk_request *run_image_start_read(const struct run_image *image, struct disk *disk,
                                        unsigned column, unsigned flags)
 {
     struct shard_rows rows = {
@@ -54,7 +54,7 @@ static struct disk_request *start_read(const struct run_image *image, struct dis
 static void ask_for_column(struct run_image *image, unsigned column, unsigned flags)
 {
     image->read_flags[column] = flags;
-    image->reads[column] = start_read(image, image->view->disks[column], column, flags);
+    image->reads[column] = run_image_start_read(image, image->view->disks[column], column, flags);
     image->pending |= column_bit(column);
 }
 
@@ -218,7 +218,7 @@ static void try_harder(struct run_image *image)
 static int ask_last_resort(struct run_image *image, struct disk *disk)
 {
     for (unsigned column = 0; column < image->run.width; column++) {
-        struct disk_request *read = start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
+        struct disk_request *read = run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
         struct disk_reply reply;
         int result = disk_finish(read, &reply);
         if (result == -ENOMEM)

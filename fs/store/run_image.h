@@ -36,6 +36,9 @@ struct run_image *run_image_start(const struct segment_view *view, const struct 
 int run_image_finish(struct run_image *image, uint32_t optional);
 /* It abandons the reads that are under way, and accepts NULL. */
 void run_image_free(struct run_image *image);
+/* Starts reading from any disk what a column of this run would be there. */
+struct disk_request *run_image_start_read(const struct run_image *image, struct disk *disk,
+                                          unsigned column, unsigned flags);
 /* The sector is good unless it is marked as unknown. */
 uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row);
 
@@ -65,6 +68,7 @@ struct disk_request *run_image_start_repair(const struct run_image *image, unsig
  * column that has untried sectors. */
 int run_image_repair_durably(const struct run_image *image, unsigned column, unsigned flags,
                              unsigned *count);
-/* Starts writing all that is known of a column to another disk. */
+/* Starts writing all that is known of a column to another disk. If that disk may have supplied some
+ * of the run, it is read first and given only what it lacks, so that a power cut cannot spoil it. */
 struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
                                           struct disk *disk, unsigned *count);

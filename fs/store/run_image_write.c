@@ -14,6 +14,7 @@ struct selection {
     unsigned first_row, end_row;
     unsigned stripes; /* a bit for each */
     bool only_bad;
+    const struct buffer *already_there; /* sectors that equal these are left out; may be NULL */
 };
 
 static bool is_selected(const struct run_image *image, const struct selection *which, unsigned row)
@@ -21,6 +22,10 @@ static bool is_selected(const struct run_image *image, const struct selection *w
     if (has_bit(image->unknown[row], which->column))
         return false;
     if (!has_bit(which->stripes, row % image->run.stripes))
+        return false;
+    if (which->already_there && memcmp(buffer_sector(which->already_there, row),
+                                       run_image_sector(image, which->column, row),
+                                       SECTOR_BYTES) == 0)
         return false;
     return !which->only_bad || has_bit(image->bad[row], which->column);
 }
@@ -114,5 +119,13 @@ struct disk_request *run_image_start_copy(const struct run_image *image, unsigne
                                           struct disk *disk, unsigned *count)
 {
     struct selection all = {.column = column, .end_row = image->run.rows, .stripes = ALL_STRIPES};
-    return start_writing(image, &all, disk, DISK_CREATE, count);
+    struct disk_reply reply = {0};
+    if (image->asked_last_resorts) {
+        struct disk_request *read = run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
+        (void)disk_finish(read, &reply); /* a disk that gives nothing is sent everything */
+    }
+    all.already_there = reply.buffer;
+    struct disk_request *write = start_writing(image, &all, disk, DISK_CREATE, count);
+    buffer_release(reply.buffer);
+    return write;
 }

@@ -306,9 +306,24 @@ void segment_changed(struct store *store, struct segment *segment)
     store->segments->dirty = segment;
 }
 
-static bool is_closed_and_empty(const struct segment_record *record)
+void segment_expect_extents(struct segment *segment)
 {
-    return record->state == SEGMENT_CLOSED && record->live_bytes == 0;
+    ASSERT(segment->pins > 0 && segment->record.state != SEGMENT_DEAD);
+    segment->expecting++;
+}
+
+void segment_stop_expecting(struct store *store, struct segment *segment)
+{
+    ASSERT(segment->expecting > 0);
+    segment->expecting--;
+    /* If the extents never came, it dies when it is saved. */
+    segment_changed(store, segment);
+}
+
+static bool is_closed_and_empty(const struct segment *segment)
+{
+    const struct segment_record *record = &segment->record;
+    return record->state == SEGMENT_CLOSED && record->live_bytes == 0 && segment->expecting == 0;
 }
 
 static int recount_live_bytes(struct store *store, struct segment *segment)
@@ -327,8 +342,8 @@ static int update_placement(struct store *store, struct segment *segment)
     struct placement after = segment_placement(segment);
     bool was_counted = segment->counted;
     bool counts = segment->record.state != SEGMENT_DEAD;
-    if (counts == was_counted && after.disks == before.disks && after.sound == before.sound &&
-        after.health == before.health)
+    if (counts == was_counted && after.disks == before.disks && after.complete == before.complete &&
+        after.damaged == before.damaged && after.health == before.health)
         return 0;
 
     segment->placement = after;
@@ -343,9 +358,9 @@ static int update_placement(struct store *store, struct segment *segment)
 static int save(struct store *store, struct segment *segment)
 {
     struct segment_record *record = &segment->record;
-    if (segment->needs_recount || is_closed_and_empty(record))
+    if (segment->needs_recount || is_closed_and_empty(segment))
         TRY(recount_live_bytes(store, segment)); /* rule 6 */
-    if (is_closed_and_empty(record))
+    if (is_closed_and_empty(segment))
         record->state = SEGMENT_DEAD;
     if (record->state == SEGMENT_DEAD)
         store->segments->saved_dead = true;
@@ -471,7 +486,21 @@ void segment_mark_incomplete(struct store *store, struct segment *segment, unsig
 void segment_mark_loss(struct store *store, struct segment *segment)
 {
     segment->record.health = SEGMENT_HAS_LOSS;
+    segment->record.damaged = all_columns(segment->record.shape.width);
     segment_changed(store, segment);
+}
+
+void segment_doubt_member(struct store *store, struct segment *segment, unsigned slot)
+{
+    struct segment_record *record = &segment->record;
+    for (unsigned column = 0; column < record->shape.width; column++) {
+        if (record->slots[column] != slot)
+            continue;
+        record->damaged = segment_damaged_columns(segment) | column_bit(column);
+        if (record->health == SEGMENT_SOUND)
+            record->health = SEGMENT_NEEDS_REPAIR;
+        segment_changed(store, segment);
+    }
 }
 
 void segment_move_column(struct store *store, struct segment *segment, unsigned column,

@@ -19,6 +19,7 @@ struct segment {
     /* The other files of this folder may read these. */
     bool write_failed; /* a write has cost it a column since it was made */
     uint64_t last_run; /* the number under which its newest run was sealed */
+    unsigned expecting; /* how many relocations have yet to point extents at it */
     struct segment *next_active;
 
     /* Private to segment.c. */
@@ -47,6 +48,18 @@ void segment_changed(struct store *store, struct segment *segment);
 void segment_move_column(struct store *store, struct segment *segment, unsigned column,
                          unsigned slot);
 
+/* Records that a member's column may have bad sectors. It does nothing if the member has none. */
+void segment_doubt_member(struct store *store, struct segment *segment, unsigned slot);
+
+/* Keeps a pinned segment from dying while it holds copies that no extent names yet. Each call of
+ * the first must be matched by one of the second. */
+void segment_expect_extents(struct segment *segment);
+void segment_stop_expecting(struct store *store, struct segment *segment);
+
+/* Returns the placement that the record has now, which may not have been saved yet. */
+struct placement segment_placement(const struct segment *segment);
+/* Returns the set of columns that have bad sectors, or may have. */
+uint32_t segment_damaged_columns(const struct segment *segment);
 /* Returns the set of members that hold its columns. */
 uint64_t segment_disks(const struct segment *segment);
 /* Returns the payload that its rows would hold if no run were short. */

@@ -25,25 +25,36 @@ uint32_t segment_lacking(const struct segment *segment, uint64_t working)
     return lacking;
 }
 
+uint32_t segment_damaged_columns(const struct segment *segment)
+{
+    const struct segment_record *record = &segment->record;
+    /* Neither a read that fails nor format 1 says where the damage lies. */
+    if (record->health != SEGMENT_SOUND && record->damaged == 0)
+        return all_columns(record->shape.width);
+    return record->damaged;
+}
+
 struct placement segment_placement(const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
     uint64_t disks = segment_disks(segment);
     struct placement placement = {
         .disks = disks,
-        .sound = disks,
+        .complete = disks,
         .needed = shape_data_columns(&record->shape),
         .health = record->health,
     };
     for_each_bit (column, record->incomplete)
-        placement.sound &= ~bit(record->slots[column]);
+        placement.complete &= ~bit(record->slots[column]);
+    for_each_bit (column, segment_damaged_columns(segment))
+        placement.damaged |= bit(record->slots[column]);
     return placement;
 }
 
 bool segment_has_valid_columns(const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
-    if (record->incomplete & ~all_columns(record->shape.width))
+    if ((record->incomplete | record->damaged) & ~all_columns(record->shape.width))
         return false;
     for (unsigned column = 0; column < record->shape.width; column++)
         if (record->slots[column] >= MAX_DISKS)

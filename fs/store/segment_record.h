@@ -3,9 +3,6 @@
 #pragma once
 #include "fs/store/segment.h"
 
-/* Returns the placement that the record has now, which may not have been saved yet. */
-struct placement segment_placement(const struct segment *segment);
-
 /* These two check a record that came from the database. Its shape must be valid. */
 bool segment_has_valid_columns(const struct segment *segment);
 bool segment_run_is_valid(const struct stripe_shape *shape, const struct run_layout *run);

@@ -1,6 +1,7 @@
 /* segment_view.c: holds and releases the disks of a segment. */
 #include "fs/store/segment_view.h"
 
+#include "fs/members/intent.h"
 #include "fs/members/late.h"
 #include "fs/store/store_private.h"
 
@@ -22,11 +23,10 @@ void segment_view_open(struct store *store, struct segment *segment, struct segm
         if (has_bit(unanswered, slot))
             view->unanswered |= column_bit(column);
     }
-    for_each_bit (slot, members_present(members) & ~segment_disks(segment)) {
-        if (members->root.members[slot].successor == NO_SLOT)
-            continue;
-        view->predecessors[view->predecessor_count] = disk_hold(members->slots[slot].disk);
-        view->predecessor_count++;
+    uint64_t in_shared_seats = intent_shared_seats(&members->root);
+    for_each_bit (slot, in_shared_seats & members_present(members) & ~segment_disks(segment)) {
+        view->seat_mates[view->seat_mate_count] = disk_hold(members->slots[slot].disk);
+        view->seat_mate_count++;
     }
 }
 
@@ -36,17 +36,17 @@ void segment_view_close(struct segment_view *view)
         disk_release(view->disks[column]);
         view->disks[column] = NULL;
     }
-    while (view->predecessor_count > 0) {
-        view->predecessor_count--;
-        disk_release(view->predecessors[view->predecessor_count]);
+    while (view->seat_mate_count > 0) {
+        view->seat_mate_count--;
+        disk_release(view->seat_mates[view->seat_mate_count]);
     }
 }
 
 struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
 {
-    if (index < view->predecessor_count)
-        return view->predecessors[index];
+    if (index < view->seat_mate_count)
+        return view->seat_mates[index];
     const struct members *members = view->store->members;
-    size_t former = index - view->predecessor_count;
+    size_t former = index - view->seat_mate_count;
     return former < members->former_count ? members->former[former] : NULL;
 }

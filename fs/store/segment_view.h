@@ -13,9 +13,10 @@ struct segment_view {
     uint32_t incomplete; /* they are known to lack sectors */
     uint32_t unanswered; /* they are missing only because they were late when the pool was opened */
 
-    /* Members that are being replaced, and whose column may have moved without all its sectors. */
-    struct disk *predecessors[MAX_DISKS];
-    size_t predecessor_count;
+    /* The other members that take part in a replacement. A column may have moved away from one of
+     * them without all its sectors, or to a disk that has since been lost. */
+    struct disk *seat_mates[MAX_DISKS];
+    size_t seat_mate_count;
 };
 
 void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view);

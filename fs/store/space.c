@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/members/intent.h"
 #include "fs/store/estimate.h"
 #include "fs/store/space_private.h"
 #include "fs/store/store_private.h"
@@ -317,8 +318,8 @@ static bool may_be_stale_estimate(const struct space_ledger *ledger, struct stre
 static uint64_t choose_stand_ins(const struct root *root, uint64_t usable, unsigned count)
 {
     uint64_t stand_ins = 0;
-    for_each_bit (slot, root_members(root) & ~usable)
-        if (count_bits(stand_ins) < count && !root->members[slot].leaving)
+    for_each_bit (slot, intent_data_takers(root) & ~usable)
+        if (count_bits(stand_ins) < count)
             stand_ins |= bit(slot);
     return stand_ins;
 }

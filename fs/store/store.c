@@ -2,6 +2,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "fs/members/late.h"
 #include "fs/store/read_ahead.h"
 #include "fs/store/reap.h"
 #include "fs/store/runs.h"
@@ -71,6 +72,33 @@ int store_recover(struct store *store)
     for_each_bit (slot, store->members->writing)
         TRY(sweep_uncommitted(store, slot));
     return 0;
+}
+
+uint64_t store_flush_stream(struct store *store, unsigned index, uint64_t set)
+{
+    struct members *members = store->members;
+    streams_seal(store, index);
+    (void)store_land_runs(store);
+
+    /* Without the commit lock a member may go meanwhile, so its disk is held. */
+    uint64_t flushing = set & members->writing;
+    struct disk *disks[MAX_DISKS];
+    for_each_bit (slot, flushing)
+        disks[slot] = disk_hold(members->slots[slot].disk);
+    mutex_unlock(store->pool_lock);
+
+    struct disk_request *flushes[MAX_DISKS];
+    for_each_bit (slot, flushing)
+        flushes[slot] = disk_start(disks[slot], &(struct disk_call){.operation = DISK_FLUSH});
+    uint64_t flushed = 0;
+    for_each_bit (slot, flushing) {
+        int result = members_finish(members, disks[slot], flushes[slot]);
+        if (result == 0)
+            flushed |= bit(slot);
+        disk_release(disks[slot]);
+    }
+    mutex_lock(store->pool_lock);
+    return flushed;
 }
 
 struct segment *store_next_to_rescue(struct store *store)

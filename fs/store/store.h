@@ -54,6 +54,9 @@ void store_throttle(struct store *store);
 /* Finishes the writes of the runs that are sealed so far, without flushing them. Returns false if
  * none was in flight. Waits. */
 bool store_land_runs(struct store *store);
+/* Writes all that was appended to one stream, and flushes those of `set` that are writing. Returns
+ * the members whose flush succeeded. A write that failed shows in its segment's record. Waits. */
+uint64_t store_flush_stream(struct store *store, unsigned index, uint64_t set);
 /* Makes every stream start a new segment, so that the old ones can be rewritten. */
 void store_close_streams(struct store *store);
 /* Does the same, but only where the segment is at most `fill` thousandths full and has at least

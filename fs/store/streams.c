@@ -79,6 +79,14 @@ void store_close_streams(struct store *store)
     store_close_wasteful_streams(store, FULL_FILL, 0);
 }
 
+void streams_seal(struct store *store, unsigned index)
+{
+    ASSERT(holds_pool_lock(store));
+    struct stream *stream = &store->streams->all[index];
+    if (stream->run)
+        seal_run(store, stream);
+}
+
 void streams_checkpoint(struct store *store)
 {
     ASSERT(holds_both_locks(store));
@@ -87,7 +95,8 @@ void streams_checkpoint(struct store *store)
         if (stream->run)
             seal_run(store, stream);
         /* Only a closed segment can die and be deleted. */
-        if (stream->segment && stream->segment->record.live_bytes == 0)
+        const struct segment *segment = stream->segment;
+        if (segment && segment->record.live_bytes == 0 && segment->expecting == 0)
             close_segment(store, stream);
     }
 }

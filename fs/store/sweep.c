@@ -4,6 +4,7 @@
 #include <errno.h>
 #include <stdio.h>
 
+#include "fs/members/intent.h"
 #include "fs/store/store_private.h"
 
 struct sweep {
@@ -30,10 +31,10 @@ static int remove_name(const struct sweep *sweep, const char *path)
     return result == -ENOTEMPTY ? 0 : result;
 }
 
-static bool is_being_replaced(const struct sweep *sweep)
+static bool shares_a_seat(const struct sweep *sweep)
 {
     const struct root *root = &sweep->store->members->root;
-    return sweep->slot != NO_SLOT && root->members[sweep->slot].successor != NO_SLOT;
+    return sweep->slot != NO_SLOT && has_bit(intent_shared_seats(root), sweep->slot);
 }
 
 static bool belongs_here(const struct sweep *sweep, const struct segment_record *record,
@@ -41,8 +42,8 @@ static bool belongs_here(const struct sweep *sweep, const struct segment_record 
 {
     if (record->salt != shard->salt || shard->column >= record->shape.width)
         return false;
-    /* A column moves to a successor even if it could not all be read, so the old shard stays. */
-    return record->slots[shard->column] == sweep->slot || is_being_replaced(sweep);
+    /* A column that has moved may lack sectors, or may have to move back, so its old shard stays. */
+    return record->slots[shard->column] == sweep->slot || shares_a_seat(sweep);
 }
 
 static int sweep_file(const struct sweep *sweep, const char *path)

@@ -19,7 +19,7 @@
 #include "fs/pool/room.h"
 #include "fs/pool/state.h"
 
-#define ROUND_BYTES (256 * MIB)      /* a job can pause or stop only between rounds */
+#define ROUND_BYTES (256 * MIB)      /* each round ends in a commit */
 #define WORTHWHILE_BYTES (256 * KIB) /* the least that a round in the background must gain */
 
 enum {
@@ -46,6 +46,7 @@ struct round {
     uint64_t live_bytes, dead_bytes; /* of all the victims */
     uint64_t budget_bytes;           /* no further victim may take live_bytes past this */
     struct stream_rules rules;
+    bool is_for_job; /* it ends early if the job is paused or stopped */
 };
 
 /* Makes the segment a victim, or returns false if the round has no room for it. A round must fit
@@ -77,7 +78,13 @@ static int run_round(struct upkeep *upkeep, const struct round *round)
 {
     ASSERT(ticket_lock_is_held(&upkeep->cleaner_lock));
     struct pool *pool = upkeep->pool;
-    int relocate_result = relocate(pool, round->ids, round->count, round->rules, pool_yield);
+    struct relocation how = {.rules = round->rules, .pause = pool_yield, .context = upkeep};
+    if (round->is_for_job)
+        how.should_stop = job_should_yield;
+    int relocate_result = relocate(pool, round->ids, round->count, &how);
+    /* To a writer, room that the gate withholds is room that is not there. */
+    if (relocate_result == -EPERM && !round->is_for_job)
+        relocate_result = -ENOSPC;
     int commit_result = pool_commit(pool);
     room_invalidate(pool);
     return commit_result ? commit_result : relocate_result;
@@ -416,7 +423,8 @@ static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct 
 static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
 {
     struct pool *pool = upkeep->pool;
-    struct round round = {0};
+    struct round round = {.is_for_job = true};
+    uint64_t first_id = rewrite->cursor;
     /* Rewriting may take more room than it frees, and must not use up the reserve. */
     if (!has_room(pool, 0))
         TRY(reclaim(upkeep, 0));
@@ -424,6 +432,12 @@ static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
     if (round.count == 0)
         return 0;
     int result = run_round(upkeep, &round);
+    if (result == -EINTR) {
+        /* A job must not pause while it holds the cleaner lock, so it takes the round again. */
+        rewrite->cursor = first_id;
+        job_expect(upkeep, round.live_bytes);
+        return 0;
+    }
     if (!left_lost_data(pool, result))
         return result;
     rewrite->left_lost_data = true;

@@ -18,7 +18,7 @@ typedef bool segment_filter(struct pool *pool, const struct segment *segment, co
 
 /* For a job: rewrites, in the pool's present shape, every existing segment that `wanted` picks.
  * Gives -EIO, after doing the rest, if some data was beyond recovery and had to stay. Gives -ENOSPC
- * if there is no room for a copy. Waits. */
+ * if there is no room for a copy, and -EPERM if the gate refuses one. Waits. */
 int cleaner_rewrite_all(struct upkeep *upkeep, segment_filter *wanted, const void *context);
 /* Does the same for one segment, which the caller must not have pinned. */
 int cleaner_rewrite_one(struct upkeep *upkeep, uint64_t id);

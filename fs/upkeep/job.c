@@ -1,103 +1,137 @@
-/* job.c: makes and frees the upkeep, and starts, paces, pauses and ends its jobs. */
+/* job.c: starts, paces, pauses and ends the one piece of long work. */
 #include "fs/upkeep/job.h"
 
 #include <errno.h>
-#include <stdlib.h>
 
 #include "fs/base/thread.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/open.h"
 #include "fs/pool/operation.h"
-#include "fs/pool/room.h"
 #include "fs/pool/state.h"
 #include "fs/pool/status.h"
-#include "fs/upkeep/cleaner.h"
 
 enum {
     LONGEST_REST_MS = 50,
-    PACE_STEP_MS = 100 /* a job that is ahead of its rate notices a cancellation this soon */
+    PACE_STEP_MS = 100, /* a job that is ahead of its rate notices a cancellation this soon */
+    /* Commands come in series, such as a check and then a repair. If the healer stepped in between
+     * them, the second would not find what the first has reported. */
+    HEAL_AFTER_COMMAND_MS = 5000
 };
 
-int upkeep_new(struct pool *pool, bool background, struct upkeep **out)
+/* ---- Being told to stop ---- */
+
+/* It needs the job lock. */
+static enum stop current_stop(const struct upkeep *upkeep)
 {
-    struct upkeep *upkeep = calloc(1, sizeof *upkeep);
-    if (!upkeep)
-        return -ENOMEM;
-    upkeep->pool = pool;
-    upkeep->cleaner_may_have_work = true;
-    mutex_init(&upkeep->job_lock);
-    condition_init(&upkeep->job_changed);
-    ticket_lock_init(&upkeep->cleaner_lock, &pool->locks.pool);
-    condition_init(&upkeep->cleaner_wanted);
-    if (background && pool->host->threads) {
-        int result = thread_start(&upkeep->cleaner, "sdfs-clean", cleaner_thread, upkeep);
-        if (result) {
-            free(upkeep);
-            return result;
-        }
-        upkeep->has_cleaner = true;
-    }
-    mutex_lock(&pool->locks.pool);
-    room_set_reclaimer(pool, cleaner_reclaim, upkeep);
-    commit_set_observer(pool, cleaner_notice_commit, upkeep);
-    mutex_unlock(&pool->locks.pool);
-    *out = upkeep;
-    return 0;
+    if (upkeep->closing && upkeep->stop < STOP_SUSPEND)
+        return STOP_SUSPEND;
+    return upkeep->stop;
 }
 
-void upkeep_free(struct upkeep *upkeep)
+/* It needs the job lock. */
+static void ask_to_stop(struct upkeep *upkeep, enum stop stop)
 {
-    if (!upkeep)
-        return;
-    mutex_lock(&upkeep->pool->locks.pool);
-    room_clear_reclaimer(upkeep->pool);
-    commit_clear_observer(upkeep->pool);
-    upkeep->closing = true;
-    condition_wake(&upkeep->cleaner_wanted);
-    mutex_unlock(&upkeep->pool->locks.pool);
-    if (upkeep->has_cleaner)
-        thread_join(upkeep->cleaner);
-    free(upkeep);
+    if (stop > upkeep->stop)
+        upkeep->stop = stop;
+    condition_wake(&upkeep->job_changed);
 }
 
-static bool is_cancelled(void *context)
+enum stop job_stop(struct upkeep *upkeep)
+{
+    mutex_lock(&upkeep->job_lock);
+    enum stop stop = current_stop(upkeep);
+    mutex_unlock(&upkeep->job_lock);
+    return stop;
+}
+
+static bool is_stopping(void *context)
+{
+    return job_stop(context) != STOP_NONE;
+}
+
+bool job_should_yield(void *context)
 {
     struct upkeep *upkeep = context;
     mutex_lock(&upkeep->job_lock);
-    bool cancelled = upkeep->cancelled;
+    bool should_yield = upkeep->progress.paused || current_stop(upkeep) != STOP_NONE;
     mutex_unlock(&upkeep->job_lock);
-    return cancelled;
+    return should_yield;
+}
+
+/* ---- Beginning and ending ---- */
+
+/* It needs the job lock, which it exchanges for the pool lock. */
+static void become_worker(struct upkeep *upkeep, enum worker worker)
+{
+    struct pool *pool = upkeep->pool;
+    upkeep->worker = worker;
+    upkeep->stop = STOP_NONE;
+    upkeep->progress = (struct upkeep_progress){.job = upkeep->command};
+    upkeep->started_ms = host_ms(pool->host);
+    upkeep->rested_ms = upkeep->started_ms;
+    upkeep->paced_since_ms = upkeep->started_ms;
+    upkeep->paced_bytes = 0;
+    upkeep->limit_bytes_per_s = 0;
+    mutex_unlock(&upkeep->job_lock);
+
+    thread_set_interrupt(is_stopping, upkeep);
+    mutex_lock(&pool->locks.pool);
+    upkeep->operations_seen = pool->activity.operations;
+}
+
+static void stop_being_worker(struct upkeep *upkeep)
+{
+    thread_clear_interrupt();
+    pool_leave(upkeep->pool, 0);
+    mutex_lock(&upkeep->job_lock);
+    if (upkeep->worker == WORKER_COMMAND) {
+        upkeep->command = NULL;
+        upkeep->heal_from_ms = host_ms(upkeep->pool->host) + HEAL_AFTER_COMMAND_MS;
+    }
+    upkeep->worker = WORKER_NONE;
+    upkeep->progress = (struct upkeep_progress){0};
+    condition_wake(&upkeep->job_changed);
+    mutex_unlock(&upkeep->job_lock);
 }
 
 int job_begin(struct upkeep *upkeep, const char *name, struct problem *problem)
 {
-    struct pool *pool = upkeep->pool;
     mutex_lock(&upkeep->job_lock);
-    const char *running = upkeep->progress.job;
-    if (!running) {
-        upkeep->progress = (struct upkeep_progress){.job = name};
-        upkeep->cancelled = false;
-        upkeep->started_ms = host_ms(pool->host);
-        upkeep->rested_ms = upkeep->started_ms;
-        upkeep->paced_since_ms = upkeep->started_ms;
-        upkeep->paced_bytes = 0;
-        upkeep->limit_bytes_per_s = 0;
+    const char *running = upkeep->command;
+    if (running) {
+        mutex_unlock(&upkeep->job_lock);
+        return problem_set(problem, -EBUSY, "the pool is busy with `%s`%s", running,
+                           host_advice(upkeep->pool->host, TROUBLE_BUSY));
     }
-    mutex_unlock(&upkeep->job_lock);
-    if (running)
-        return problem_set(problem, -EBUSY,
-                           "the pool is busy with `%s`; wait for it, or stop it with "
-                           "`sdfs-scrub cancel`",
-                           running);
+    upkeep->command = name;
+    if (upkeep->worker == WORKER_HEALER)
+        ask_to_stop(upkeep, STOP_YIELD);
+    while (upkeep->worker != WORKER_NONE)
+        condition_wait(&upkeep->job_changed, &upkeep->job_lock);
     problem->text[0] = '\0';
-    thread_set_interrupt(is_cancelled, upkeep);
-    mutex_lock(&pool->locks.pool);
-    upkeep->operations_seen = pool->activity.operations;
+    become_worker(upkeep, WORKER_COMMAND);
     return 0;
 }
 
-static void explain(const struct pool *pool, const char *job, int error, struct problem *problem)
+bool job_begin_healing(struct upkeep *upkeep)
 {
+    mutex_lock(&upkeep->job_lock);
+    bool is_taken = upkeep->command || upkeep->worker != WORKER_NONE;
+    if (is_taken || host_ms(upkeep->pool->host) < upkeep->heal_from_ms) {
+        mutex_unlock(&upkeep->job_lock);
+        return false;
+    }
+    become_worker(upkeep, WORKER_HEALER);
+    return true;
+}
+
+void job_explain(struct upkeep *upkeep, int error, struct problem *problem)
+{
+    const struct pool *pool = upkeep->pool;
+    struct upkeep_progress progress;
+    upkeep_progress(upkeep, &progress);
+    const char *job = progress.job ? progress.job : "healing";
+
     if (error == -ECANCELED)
         problem_describe(problem, "the %s was cancelled; run it again to finish", job);
     else if (pool_has_stopped(pool))
@@ -106,16 +140,21 @@ static void explain(const struct pool *pool, const char *job, int error, struct 
     else if (error == -ETIMEDOUT)
         problem_describe(problem,
                          "the %s needs a disk that is late, and has given up waiting for it. "
-                         "Nothing is counted as lost. `sdfs status` names the disk: run this again "
-                         "when it answers, or if it is dead, mount the pool without it",
-                         job);
+                         "Nothing is counted as lost%s",
+                         job, host_advice(pool->host, TROUBLE_JOB_NEEDS_LATE_DISK));
     else if (error == -ENOSPC)
         problem_describe(problem,
                          "the pool is too full to finish the %s; delete files or add a disk, and "
                          "run it again",
                          job);
+    else if (error == -EPERM)
+        problem_describe(problem,
+                         "the %s stopped, as the data would have been less protected in its new "
+                         "place%s",
+                         job, host_advice(pool->host, TROUBLE_PUT_RIGHT_FIRST));
     else
-        problem_describe(problem, "the %s failed: %s; see `sdfs status`", job, strerror(-error));
+        problem_describe(problem, "the %s failed: %s%s", job, strerror(-error),
+                         host_advice(pool->host, TROUBLE_SEE_STATUS));
 }
 
 int job_end(struct upkeep *upkeep, int result, struct problem *problem)
@@ -125,27 +164,39 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     int commit_result = pool_is_writable(pool) ? pool_commit(pool) : 0;
     if (result == 0)
         result = commit_result;
-    /* Cancelling interrupts a wait for a late disk, which then reports a timeout. */
-    if (result == -ETIMEDOUT && is_cancelled(upkeep))
+    /* Stopping interrupts a wait for a late disk, which then reports a timeout. */
+    if (result == -ETIMEDOUT && is_stopping(upkeep))
         result = -ECANCELED;
-    thread_clear_interrupt();
     pool->members->unwanted = 0;
     if (result && !problem->text[0])
-        explain(pool, upkeep->progress.job, result, problem);
-
-    /* A rebuild may run without a majority of the disks, and once it ends the pool needs one again.
-     * The exception is one that broke off with fewer than half, as it must be able to resume. */
-    bool has_half =
-        2 * count_bits(pool->members->writing) >= count_bits(root_members(&pool->members->root));
-    if (!pool_is_writable(pool) || has_half)
-        pool->members->needs_no_majority = pool->options.degraded;
+        job_explain(upkeep, result, problem);
     pool_remember_status(pool);
-    pool_leave(pool, 0);
-
-    mutex_lock(&upkeep->job_lock);
-    upkeep->progress = (struct upkeep_progress){0};
-    mutex_unlock(&upkeep->job_lock);
+    stop_being_worker(upkeep);
     return result;
+}
+
+void job_end_healing(struct upkeep *upkeep)
+{
+    stop_being_worker(upkeep);
+}
+
+int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
+{
+    struct pool *pool = upkeep->pool;
+    ticket_lock_acquire(&pool->locks.commit);
+    int result = pool_is_writable(pool) ? 0 : pool_begin_writing(pool, problem);
+    ticket_lock_release(&pool->locks.commit);
+    return result;
+}
+
+/* ---- Progress and pace ---- */
+
+void job_show_healing(struct upkeep *upkeep, const char *work, const char *job)
+{
+    mutex_lock(&upkeep->job_lock);
+    upkeep->progress.healing = work;
+    upkeep->progress.job = job;
+    mutex_unlock(&upkeep->job_lock);
 }
 
 void job_expect(struct upkeep *upkeep, uint64_t more_bytes)
@@ -183,16 +234,16 @@ static int pace(struct upkeep *upkeep)
     const struct host *host = upkeep->pool->host;
     for (;;) {
         mutex_lock(&upkeep->job_lock);
-        while (upkeep->progress.paused && !upkeep->cancelled) {
+        while (upkeep->progress.paused && current_stop(upkeep) == STOP_NONE) {
             condition_wait(&upkeep->job_changed, &upkeep->job_lock);
             /* The time spent paused must not be made up for with a burst. */
             upkeep->paced_since_ms = host_ms(host);
             upkeep->paced_bytes = 0;
         }
-        bool cancelled = upkeep->cancelled;
+        bool must_stop = current_stop(upkeep) != STOP_NONE;
         mutex_unlock(&upkeep->job_lock);
         int64_t ahead_ms = ms_ahead_of_rate(upkeep);
-        if (cancelled)
+        if (must_stop)
             return -ECANCELED;
         if (ahead_ms <= 0)
             return 0;
@@ -205,6 +256,11 @@ int job_yield(struct upkeep *upkeep)
     struct pool *pool = upkeep->pool;
     const struct host *host = pool->host;
     ASSERT(!ticket_lock_is_held(&upkeep->cleaner_lock));
+    if (upkeep->gives_way && upkeep->gives_way(upkeep)) {
+        mutex_lock(&upkeep->job_lock);
+        ask_to_stop(upkeep, STOP_YIELD);
+        mutex_unlock(&upkeep->job_lock);
+    }
     int result = pool_yield(pool);
     bool users_are_active = pool->activity.operations != upkeep->operations_seen;
     mutex_unlock(&pool->locks.pool);
@@ -222,41 +278,48 @@ int job_yield(struct upkeep *upkeep)
     return result;
 }
 
-int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
-{
-    struct pool *pool = upkeep->pool;
-    ticket_lock_acquire(&pool->locks.commit);
-    int result = pool_is_writable(pool) ? 0 : pool_begin_writing(pool, problem);
-    ticket_lock_release(&pool->locks.commit);
-    return result;
-}
+/* ---- Controls ---- */
 
 void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out)
 {
     mutex_lock(&upkeep->job_lock);
     *out = upkeep->progress;
-    out->elapsed_ms = out->job ? host_ms(upkeep->pool->host) - upkeep->started_ms : 0;
+    if (out->job || out->healing)
+        out->elapsed_ms = host_ms(upkeep->pool->host) - upkeep->started_ms;
     mutex_unlock(&upkeep->job_lock);
 }
 
-/* Sets one of the flags that `job_lock` guards, if a job is running. */
-static int set_job_flag(struct upkeep *upkeep, bool *flag, bool value)
+/* A job that the healer is finishing is no longer the running one once a command waits for it. */
+static bool job_is_running(const struct upkeep *upkeep)
+{
+    return upkeep->progress.job && !(upkeep->worker == WORKER_HEALER && upkeep->command);
+}
+
+int upkeep_pause(struct upkeep *upkeep, bool paused)
 {
     mutex_lock(&upkeep->job_lock);
-    bool running = upkeep->progress.job != NULL;
+    bool running = job_is_running(upkeep);
     if (running)
-        *flag = value;
+        upkeep->progress.paused = paused;
     condition_wake(&upkeep->job_changed);
     mutex_unlock(&upkeep->job_lock);
     return running ? 0 : -ESRCH;
 }
 
-int upkeep_pause(struct upkeep *upkeep, bool paused)
-{
-    return set_job_flag(upkeep, &upkeep->progress.paused, paused);
-}
-
 int upkeep_cancel(struct upkeep *upkeep)
 {
-    return set_job_flag(upkeep, &upkeep->cancelled, true);
+    mutex_lock(&upkeep->job_lock);
+    bool running = job_is_running(upkeep);
+    if (running)
+        ask_to_stop(upkeep, STOP_CANCEL);
+    mutex_unlock(&upkeep->job_lock);
+    return running ? 0 : -ESRCH;
+}
+
+void upkeep_end_command(struct upkeep *upkeep, enum command_ending ending)
+{
+    mutex_lock(&upkeep->job_lock);
+    if (upkeep->worker == WORKER_COMMAND)
+        ask_to_stop(upkeep, ending == COMMAND_CANCELLED ? STOP_CANCEL : STOP_SUSPEND);
+    mutex_unlock(&upkeep->job_lock);
 }

@@ -1,16 +1,17 @@
 /* upkeep.h: the long jobs on an open pool, which are the same whether or not it is mounted.
  *
  * A job runs on its caller's thread beside any other use of the pool. There is one at a time; a
- * second gets -EBUSY. An interrupted job is finished by running it again. A job returns -ECANCELED
- * if cancelled, and explains every error in `problem`. A `disk` is a directory (absolute) or an id
- * in hexadecimal. */
+ * second gets -EBUSY. An unfinished job is finished by running it again, and by the healer unless
+ * it was cancelled. A job returns -ECANCELED if it is stopped, and explains every error in
+ * `problem`. A `disk` is a directory (absolute) or an id in hexadecimal. */
 #pragma once
 #include "fs/pool/pool.h"
 
 struct upkeep;
 
 /* Once this has been called, a writer that finds no room runs the cleaner. With `background`, and a
- * host that has threads, dead space also comes back by itself. The pool must outlive the upkeep. */
+ * host that has threads, dead space also comes back by itself, and the pool heals itself. The pool
+ * must outlive the upkeep. */
 int upkeep_new(struct pool *pool, bool background, struct upkeep **out);
 /* Call it before pool_close, once no job is running and nothing is writing. Accepts NULL. */
 void upkeep_free(struct upkeep *upkeep);
@@ -46,9 +47,11 @@ struct scrub_report {
 int upkeep_scrub(struct upkeep *upkeep, const struct scrub_options *options,
                  struct scrub_report *report, struct problem *problem);
 
-/* Makes an empty directory a member. */
+/* Makes an empty directory a member. For a member that is being removed or replaced, it calls that
+ * off. */
 int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem);
-/* Moves a member's data to the other disks, and retires it. */
+/* Moves a member's data to the other disks, and retires it. For the new disk of a replacement, it
+ * calls the replacement off. */
 int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *problem);
 /* Rebuilds a member in the directory `path`. It succeeds once the old disk is retired, even if some
  * data was beyond recovery, which `report` then shows. */
@@ -68,8 +71,15 @@ enum {
 /* Runs one round of what the background thread does. Returns one of those two, or an error. */
 int upkeep_clean_once(struct upkeep *upkeep);
 
+/* Tells whether the pool was opened to heal itself. */
+bool upkeep_heals(const struct upkeep *upkeep);
+/* Does whatever healing is due now, as the background thread does twice a second: it takes back
+ * disks, mends known damage and finishes jobs. It gives way to any job. */
+int upkeep_heal(struct upkeep *upkeep);
+
 struct upkeep_progress {
     const char *job; /* "check", "repair", "add", "remove", ... (static), or NULL when idle */
+    const char *healing; /* what the healer is doing (static), or NULL */
     bool paused;
     uint64_t done_bytes, total_bytes;
     int64_t elapsed_ms;
@@ -79,3 +89,11 @@ struct upkeep_progress {
 void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out);
 int upkeep_pause(struct upkeep *upkeep, bool paused);
 int upkeep_cancel(struct upkeep *upkeep);
+
+enum command_ending {
+    COMMAND_CANCELLED,  /* the user wants it stopped */
+    COMMAND_INTERRUPTED /* it is to go on when the pool is next mounted */
+};
+
+/* Stops the job that a command is running, if there is one. It leaves the healer alone. */
+void upkeep_end_command(struct upkeep *upkeep, enum command_ending ending);

@@ -2,6 +2,7 @@
 #include <errno.h>
 
 #include "fs/base/error.h"
+#include "fs/members/roster.h"
 #include "fs/meta/audit.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/state.h"
@@ -20,7 +21,7 @@ static int verify_pages(struct upkeep *upkeep, enum verify_mode mode, struct sec
     struct pool *pool = upkeep->pool;
     uint64_t chunk_bytes = (uint64_t)PAGES_CHUNK_BYTES * root_copies(&pool->members->root) *
                            count_bits(members_present(pool->members));
-    /* A chunk that is added from here on is written whole to every disk that is being resynced, so
+    /* A chunk that is added from here on is written whole to every disk that is writing, so
      * it needs no visit. */
     uint64_t chunks = pages_chunk_count(pool->pages);
     job_expect(upkeep, chunks * chunk_bytes);
@@ -34,39 +35,50 @@ static int verify_pages(struct upkeep *upkeep, enum verify_mode mode, struct sec
     return 0;
 }
 
-/* Records that the resynced disks hold all the metadata. That is safe because the commit flushes
- * the repaired pages before it writes the root that says so. */
-static int declare_current(struct pool *pool)
+static int verify_every_copy(struct upkeep *upkeep, enum verify_mode mode,
+                             struct sector_counts *counts)
+{
+    TRY(verify_headers(upkeep->pool, mode, counts));
+    return verify_pages(upkeep, mode, counts);
+}
+
+/* Records what a whole pass has shown. A member may become current here because the commit flushes
+ * the repaired pages before it writes the root that says so. It needs the commit lock. */
+static int conclude_pass(struct pool *pool, uint64_t visited, const struct sector_counts *found)
 {
     struct members *members = pool->members;
-    ticket_lock_acquire(&pool->locks.commit);
-    for_each_bit (slot, members->resyncing)
-        members->root.members[slot].complete_copies = (uint8_t)root_copies(&members->root);
-    int result = pool_commit_locked(pool);
-    ticket_lock_release(&pool->locks.commit);
-    return result;
+    if (!pool_is_writable(pool))
+        return 0;
+    pool->counters[LOST_PAGES] = found->lost;
+    roster_set_damaged(members, visited & ~found->late_disks & ~found->damaged_disks, false);
+    roster_end_proof(members);
+    return pool_commit_locked(pool);
 }
 
 int verify_metadata(struct upkeep *upkeep, enum verify_mode mode, struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
-    uint64_t lost_before = findings->counts.lost;
-    uint64_t *faults = &pool->counters[METADATA_FAULTS];
+    struct members *members = pool->members;
+    struct sector_counts found = {0};
+    uint64_t visited = members_present(members);
     ticket_lock_acquire(&pool->locks.commit);
-    pool->members->resyncing = mode == VERIFY_AND_REPAIR ? pool->members->writing : 0;
+    if (mode == VERIFY_AND_REPAIR)
+        roster_begin_proof(members);
+    else
+        roster_fail_proof(members, UINT64_MAX);
     ticket_lock_release(&pool->locks.commit);
 
-    int result = verify_headers(pool, mode, &findings->counts);
+    int result = verify_every_copy(upkeep, mode, &found);
+    sector_counts_add(&findings->counts, &found);
+
+    ticket_lock_acquire(&pool->locks.commit);
+    pool->counters[LOST_PAGES] = max64(pool->counters[LOST_PAGES], found.lost);
     if (result == 0)
-        result = verify_pages(upkeep, mode, &findings->counts);
-    if (mode == VERIFY_ONLY)
-        return result;
-    /* The disks are about to be called complete, so the pool must remember any page that is lost.
-     */
-    *faults = max64(*faults, findings->counts.lost - lost_before);
-    if (result)
-        return result;
-    return declare_current(pool);
+        result = conclude_pass(pool, visited, &found);
+    else
+        roster_fail_proof(members, UINT64_MAX);
+    ticket_lock_release(&pool->locks.commit);
+    return result;
 }
 
 /* Audits a batch of inodes from `*next` on, once the tables hold all that is in memory. */

@@ -10,15 +10,17 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/members/gate.h"
 #include "fs/pool/state.h"
+#include "fs/pool/status.h"
 #include "fs/store/run_image.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/verify.h"
 
 /* What is known of one column, over all the runs so far. */
 struct column {
-    struct disk *successor; /* held, if the column is moving there */
-    unsigned successor_slot;
+    unsigned heir;          /* the slot that it is to move to, or NO_SLOT */
+    struct disk *successor; /* that member's disk, held, unless the heir is absent */
     struct disk_request *write; /* in flight, unless `sectors_in_flight` is 0 */
     unsigned sectors_in_flight;
     uint64_t bad;         /* sectors that are wrong on its disk */
@@ -35,7 +37,7 @@ struct column {
 struct check {
     struct upkeep *upkeep;
     struct segment_view view;
-    bool repair;
+    const struct repair *repair; /* NULL if it only checks */
     bool inconclusive; /* some stripe could not be decoded without a disk that is late */
     /* Flush even the columns that were not written, as any of them may read well from a cache that
      * never reached the disk. */
@@ -58,13 +60,21 @@ static void finish_write(struct column *column)
     column->sectors_in_flight = 0;
 }
 
+static unsigned count_rows(const struct run_image *image, const uint32_t *rows, unsigned index)
+{
+    unsigned count = 0;
+    for (unsigned row = 0; row < image->run.rows; row++)
+        if (has_bit(rows[row], index))
+            count++;
+    return count;
+}
+
 static void start_copy(struct column *column, const struct run_image *image, unsigned index,
                        unsigned bad)
 {
     column->write =
         run_image_start_copy(image, index, column->successor, &column->sectors_in_flight);
-    unsigned not_copied = image->run.rows - column->sectors_in_flight;
-    column->written_bad += saturating_sub(bad, not_copied);
+    column->written_bad += saturating_sub(bad, count_rows(image, image->unknown, index));
 }
 
 static void start_repair(struct column *column, const struct run_image *image, unsigned index)
@@ -105,15 +115,6 @@ static void write_column(struct check *check, const struct run_image *image, uns
         column->written = true;
 }
 
-static unsigned count_bad_sectors(const struct run_image *image, unsigned index)
-{
-    unsigned bad = 0;
-    for (unsigned row = 0; row < image->run.rows; row++)
-        if (has_bit(image->bad[row], index))
-            bad++;
-    return bad;
-}
-
 /* Flags the data sectors of one column that decoding could not recover. */
 static void note_lost_sectors(struct check *check, const struct run_image *image, unsigned index)
 {
@@ -130,7 +131,7 @@ static void verify_column(struct check *check, const struct run_image *image, un
 {
     struct column *column = &check->columns[index];
     struct disk *disk = check->view.disks[index];
-    unsigned bad = count_bad_sectors(image, index);
+    unsigned bad = count_rows(image, image->bad, index);
     note_lost_sectors(check, image, index);
     if (has_bit(image->late, index)) {
         column->late = true;
@@ -217,18 +218,18 @@ static int verify_runs(struct check *check, unsigned run_count)
 /* ---- Flushing ---- */
 
 /* Makes the disk's next flush cover a shard that was only read. */
-static void include_in_flush(struct check *check, unsigned index)
+static void include_in_flush(struct check *check, unsigned index, struct disk *disk)
 {
     char name[DISK_NAME_BYTES];
     segment_shard_name(&check->view.segment->record, index, name);
-    if (disk_include_in_flush(check->view.disks[index], name, WAIT_UNTIL_LIMIT) != 0)
+    if (disk_include_in_flush(disk, name, WAIT_UNTIL_LIMIT) != 0)
         check->columns[index].failed = true;
 }
 
 static bool needs_flush(const struct check *check, unsigned index)
 {
     const struct column *column = &check->columns[index];
-    if (column->written)
+    if (column->written || column->successor)
         return true;
     return check->flush_all && has_bit(check->view.writable, index) && !column->late;
 }
@@ -236,10 +237,14 @@ static bool needs_flush(const struct check *check, unsigned index)
 static struct disk_request *start_flush(struct check *check, unsigned index)
 {
     const struct column *column = &check->columns[index];
-    if (column->successor)
+    if (column->successor) {
+        bool is_all_lost = column->bad > 0 && column->written_bad == 0;
+        if (!column->written && !is_all_lost)
+            include_in_flush(check, index, column->successor);
         return disk_start(column->successor, &(struct disk_call){.operation = DISK_FLUSH});
+    }
     if (!column->written && !column->unread)
-        include_in_flush(check, index);
+        include_in_flush(check, index, check->view.disks[index]);
     return disk_start(check->view.disks[index],
                       &(struct disk_call){.operation = DISK_FLUSH, .flags = DISK_REWRITE});
 }
@@ -263,63 +268,105 @@ static void flush_columns(struct check *check, unsigned width)
 
 /* ---- Recording the outcome ---- */
 
-/* Updates the segment's record of where one column is, and whether it is complete. */
-static void record_column(const struct check *check, struct segment *segment, unsigned index)
+static uint64_t bad_sectors_left(const struct column *column)
 {
-    struct pool *pool = check->upkeep->pool;
-    const struct column *column = &check->columns[index];
-    bool moved = column->successor && !column->failed;
-    bool repaired_in_place = check->repair && !column->successor && !column->failed &&
-                             !column->late && has_bit(check->view.writable, index);
-    bool mostly_bad = saturating_sub(column->bad, column->untried) > segment->rows / 2;
-    if (moved)
-        segment_move_column(pool->store, segment, index, column->successor_slot);
-    if (moved || repaired_in_place)
-        segment->record.incomplete &= ~(1U << index);
-    else if (column->unread || mostly_bad)
-        segment->record.incomplete |= 1U << index;
+    return column->failed ? column->bad : column->bad - column->written_bad;
 }
 
-/* Returns how many bad sectors are left. */
-static uint64_t record_columns(struct check *check, struct segment *segment)
+static bool has_answered(const struct check *check, unsigned index)
 {
-    struct pool *pool = check->upkeep->pool;
-    uint64_t left = 0;
-    for (unsigned index = 0; index < segment->record.shape.width; index++) {
-        const struct column *column = &check->columns[index];
-        uint64_t repaired = column->failed ? 0 : column->written_bad;
-        check->counts->bad += column->bad;
-        check->counts->repaired += repaired;
-        left += column->bad - repaired;
-        /* An active segment may have runs that this check has not seen. */
-        if (pool_is_writable(pool) && !segment->active)
-            record_column(check, segment, index);
+    return check->view.disks[index] && !check->columns[index].late;
+}
+
+static void set_column_bit(uint32_t *columns, unsigned index, bool value)
+{
+    *columns = value ? *columns | column_bit(index) : *columns & ~column_bit(index);
+}
+
+/* Records what was seen of a column on the disk where it is now. A copy that went to a successor
+ * has repaired nothing there. */
+static void record_column(const struct check *check, struct segment *segment, unsigned index)
+{
+    const struct column *column = &check->columns[index];
+    struct segment_record *record = &segment->record;
+    if (!has_answered(check, index))
+        return; /* what was known of it still holds */
+    uint64_t left = column->successor ? column->bad : bad_sectors_left(column);
+    if (left > 0 || !column->failed)
+        set_column_bit(&record->damaged, index, left > 0);
+    /* An active segment may have runs that this check has not seen. */
+    if (segment->active)
+        return;
+
+    bool is_repaired = check->repair && !column->successor && !column->failed &&
+                       has_bit(check->view.writable, index);
+    bool is_mostly_bad = saturating_sub(column->bad, column->untried) > segment->rows / 2;
+    if (is_repaired || column->unread || is_mostly_bad)
+        set_column_bit(&record->incomplete, index, !is_repaired);
+}
+
+/* Asks the gate whether a column may leave its disk for its heir, which may not have its data. */
+static bool may_move(const struct check *check, const struct segment *segment, unsigned index)
+{
+    const struct members *members = check->upkeep->pool->members;
+    const struct column *column = &check->columns[index];
+    uint64_t old = bit(segment->record.slots[index]);
+    uint64_t not_known_bad = members_not_known_bad(members);
+    /* Only this column changes, and a loss is no reason to keep it from a sound disk. */
+    struct placement placement = segment_placement(segment);
+    placement.health = SEGMENT_SOUND;
+    placement.damaged = 0;
+    struct data_move move = {
+        .from = placement,
+        .to = placement,
+        .not_known_bad = not_known_bad,
+        .proved = not_known_bad,
+        .target = (int)members->root.shape.parity,
+    };
+    move.to.disks = (placement.disks & ~old) | bit(column->heir);
+    move.to.complete &= ~old;
+    if (column->successor) {
+        move.to.complete |= bit(column->heir);
+        return !column->failed && gate_allows_move(&move);
     }
-    return left;
+
+    /* The others must make up for it, so only those count that have just been read whole. */
+    move.to.damaged = segment_placement(segment).damaged;
+    for (unsigned other = 0; other < segment->record.shape.width; other++)
+        if (!has_answered(check, other) || check->columns[other].failed)
+            move.proved &= ~bit(segment->record.slots[other]);
+    move.target--;
+    return gate_allows_move(&move);
+}
+
+static void move_column(const struct check *check, struct segment *segment, unsigned index)
+{
+    const struct column *column = &check->columns[index];
+    segment_move_column(check->upkeep->pool->store, segment, index, column->heir);
+    set_column_bit(&segment->record.incomplete, index, !column->successor);
+    set_column_bit(&segment->record.damaged, index,
+                   column->successor && bad_sectors_left(column) > 0);
+}
+
+static void record_columns(const struct check *check, struct segment *segment)
+{
+    unsigned width = segment->record.shape.width;
+    /* From here on the columns say where the damage is, and record_health sums them up. */
+    segment->record.damaged = segment_damaged_columns(segment);
+    segment->record.health = SEGMENT_SOUND;
+    for (unsigned index = 0; index < width; index++)
+        record_column(check, segment, index);
+    for (unsigned index = 0; index < width; index++)
+        if (check->columns[index].heir != NO_SLOT && may_move(check, segment, index))
+            move_column(check, segment, index);
 }
 
 static bool saw_every_column(const struct check *check, unsigned width)
 {
-    for (unsigned index = 0; index < width; index++) {
-        const struct column *column = &check->columns[index];
-        bool answered = check->view.disks[index] && !column->late;
-        if (!answered && !column->successor)
+    for (unsigned index = 0; index < width; index++)
+        if (!has_answered(check, index) && !check->columns[index].successor)
             return false;
-    }
     return true;
-}
-
-/* Tells whether a column that already belongs to a joining disk could not be made sure of. */
-static bool joining_disk_lacks(const struct check *check, const struct segment *segment)
-{
-    struct pool *pool = check->upkeep->pool;
-    for (unsigned index = 0; index < segment->record.shape.width; index++) {
-        const struct column *column = &check->columns[index];
-        if ((column->failed || column->late) &&
-            pool->members->root.members[segment->record.slots[index]].joining)
-            return true;
-    }
-    return false;
 }
 
 enum loss {
@@ -328,33 +375,44 @@ enum loss {
     LOST_FILE_BYTES,
 };
 
-static void record_health(const struct check *check, struct segment *segment, enum loss loss,
-                          uint64_t bad_sectors_left)
+static void record_health(const struct check *check, struct segment *segment, enum loss loss)
 {
     struct pool *pool = check->upkeep->pool;
     struct segment_record *record = &segment->record;
-    bool saw_all = saw_every_column(check, record->shape.width);
-    /* Damage that was known may lie on a disk that is away. */
-    bool may_hide_damage = !saw_all && record->health != SEGMENT_SOUND;
     if (loss == LOST_FILE_BYTES)
         record->health = SEGMENT_HAS_LOSS;
-    else if (loss == LOST_DEAD_BYTES || bad_sectors_left || may_hide_damage)
+    else if (loss == LOST_DEAD_BYTES || record->damaged != 0)
         record->health = SEGMENT_NEEDS_REPAIR;
-    else
-        record->health = SEGMENT_SOUND;
-    record->verified_at = saw_all ? host_seconds(pool->host) : 0;
+    record->verified_at = 0;
+    if (saw_every_column(check, record->shape.width))
+        record->verified_at = host_seconds(pool->host);
     if (check->repair)
         record->verified_pass = pool->counters[SCRUB_PASS];
     segment_changed(pool->store, segment);
+}
+
+/* A pool that is not writable cannot record damage, but its status must still allow for it. */
+static void note_unrecorded(const struct check *check, const struct segment *segment, enum loss loss)
+{
+    struct placement placement = segment_placement(segment);
+    for (unsigned index = 0; index < segment->record.shape.width; index++)
+        if (check->columns[index].bad > 0)
+            placement.damaged |= bit(segment->record.slots[index]);
+    if (loss == LOST_FILE_BYTES)
+        placement.health = SEGMENT_HAS_LOSS;
+    if (placement.damaged != 0 || loss == LOST_FILE_BYTES)
+        pool_note_unrecorded_damage(check->upkeep->pool, &placement);
 }
 
 static int record_outcome(struct check *check, struct segment *segment, struct findings *findings,
                           enum loss *loss)
 {
     struct pool *pool = check->upkeep->pool;
-    if (joining_disk_lacks(check, segment))
-        findings->successor_lacks = true;
-    uint64_t bad_sectors_left = record_columns(check, segment);
+    for (unsigned index = 0; index < segment->record.shape.width; index++) {
+        const struct column *column = &check->columns[index];
+        check->counts->bad += column->bad;
+        check->counts->repaired += column->bad - bad_sectors_left(column);
+    }
 
     *loss = LOST_NOTHING;
     if (check->lost_count) {
@@ -365,8 +423,12 @@ static int record_outcome(struct check *check, struct segment *segment, struct f
     }
     if (*loss == LOST_FILE_BYTES)
         check->counts->lost += check->lost_count;
-    if (pool_is_writable(pool))
-        record_health(check, segment, *loss, bad_sectors_left);
+    if (pool_is_writable(pool)) {
+        record_columns(check, segment);
+        record_health(check, segment, *loss);
+    } else {
+        note_unrecorded(check, segment, *loss);
+    }
     return 0;
 }
 
@@ -379,10 +441,8 @@ static void record_lateness(const struct check *check, const struct segment *seg
         if (column->late && (check->inconclusive || !column->successor))
             findings->counts.late_disks |= bit(segment->record.slots[index]);
     }
-    if (check->inconclusive) {
+    if (check->inconclusive)
         findings->inconclusive = true;
-        findings->successor_lacks = true;
-    }
 }
 
 /* Counts a fault for each extent that reaches past the segment's end, and one if the extents cannot
@@ -403,20 +463,25 @@ static int check_extents_fit(struct pool *pool, const struct segment *segment, u
 
 /* ---- The whole segment ---- */
 
-/* Holds the successor of each column that can move: one that is being written to, and has no other
- * shard of this segment. */
-static void hold_successors(struct pool *pool, struct check *check, const struct segment *segment)
+/* Finds the heir of each column that is to move, and holds its disk if it is being written to. */
+static void find_heirs(const struct members *members, struct check *check,
+                       const struct segment *segment)
 {
-    const struct members *members = pool->members;
-    if (segment->active)
-        return;
-    uint64_t eligible = members->writing & ~segment_disks(segment);
+    uint64_t moving = check->repair && !segment->active ? check->repair->replaced : 0;
+    uint64_t taken = segment_disks(segment);
     for (unsigned index = 0; index < segment->record.shape.width; index++) {
-        unsigned slot = members->root.members[segment->record.slots[index]].successor;
-        if (slot != NO_SLOT && has_bit(eligible, slot)) {
-            check->columns[index].successor = disk_hold(members->slots[slot].disk);
-            check->columns[index].successor_slot = slot;
-        }
+        struct column *column = &check->columns[index];
+        unsigned slot = segment->record.slots[index];
+        unsigned heir = intent_heir(&members->root, slot);
+        column->heir = NO_SLOT;
+        if (!has_bit(moving, slot) || has_bit(taken, heir))
+            continue;
+        if (has_bit(members->writing, heir))
+            column->successor = disk_hold(members->slots[heir].disk);
+        else if (!has_bit(check->repair->absent_heirs, heir))
+            continue;
+        column->heir = heir;
+        taken |= bit(heir);
     }
 }
 
@@ -439,7 +504,7 @@ static int run_check(struct check *check, struct segment *segment, struct findin
     return record_outcome(check, segment, findings, loss);
 }
 
-int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
+int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
                    struct findings *findings)
 {
     struct pool *pool = upkeep->pool;
@@ -454,8 +519,7 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
         .sectors = segment->sectors,
     };
     segment_view_open(pool->store, segment, &check.view);
-    if (repair)
-        hold_successors(pool, &check, segment);
+    find_heirs(pool->members, &check, segment);
     check.lost = calloc(check.sectors + 1, sizeof *check.lost); /* never of 0 bytes */
 
     enum loss loss = LOST_NOTHING;
@@ -473,6 +537,6 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, bool repair,
         if (result == 0)
             findings->counts.repaired = before.repaired + (findings->counts.bad - before.bad);
     }
-    /* A lack of room does not keep the other segments from being verified. */
-    return result == -ENOSPC ? 0 : result;
+    /* A lack of room, or of disks, does not keep the other segments from being verified. */
+    return result == -ENOSPC || result == -EPERM ? 0 : result;
 }

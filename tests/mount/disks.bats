@@ -237,7 +237,7 @@ new_small_disk_pool() {
     new_synchronous_drive "$successor"
     interrupt $((26 * MIB)) "$successor" replace "${DISKS[0]}" "$successor"
 
-    mount_pool "${DISKS[@]}" "$successor"
+    mount_pool -o noheal "${DISKS[@]}" "$successor"
     assert_intact
     assert_equal "$(pool_status '[.state, .can_lose_disks] | @csv')" '"degraded",0'
     assert_matches "$(disk_status "$successor" state)" 'stale'

@@ -51,7 +51,7 @@ assert_disk_is_taken_back() {
     drive_order "$BAD" recover
     unmount_pool
     drive_remount "$BAD"
-    mount_pool
+    mount_pool -o noheal
     assert_intact
     assert_that "$(disk_status "$BAD" write_errors) >= $errors"
     assert_equal "$(pool_status .state)" degraded

@@ -224,7 +224,8 @@ new_pool() {
 }
 
 # mount_pool [-o OPTIONS] [DIRECTORY...]: mounts DISKS, or the given directories, at MNT.
-# It waits for MOUNT_SECONDS, which is 30 unless a test sets it.
+# It waits for MOUNT_SECONDS, which is 30 unless a test sets it. A test of what a command repairs
+# sets HEALING=off, as the pool would otherwise do that work first.
 # shellcheck disable=SC2120
 mount_pool() {
     local options=()
@@ -232,6 +233,7 @@ mount_pool() {
         options=(-o "$2")
         shift 2
     fi
+    [[ ${HEALING:-on} == on ]] || options+=(-o noheal)
     (($# > 0)) || set -- "${DISKS[@]}"
     # Under nohup, the daemon would otherwise start with SIGHUP ignored.
     start env --default-signal=HUP sdfs mount -f "${options[@]}" "$@" "$MNT" >"$LOG" 2>&1

@@ -211,7 +211,7 @@ ruin_metadata() {
     for how in delete shorten corrupt; do
         # Each round relies on a copy that the round before restored.
         ruin_metadata "$how" "${DISKS[@]:0:good}" "${DISKS[@]:good+1}"
-        mount_pool
+        mount_pool -o noheal
         assert_intact
         assert_matches "$(<"$LOG")" "${DISKS[good + 1]}"
         exits 1 sdfs-scrub repair "$MNT"

@@ -8,6 +8,7 @@ source "$BATS_TEST_DIRNAME/damage.bash"
 
 setup() {
     scratch_setup 60
+    HEALING=off
 }
 
 teardown() {

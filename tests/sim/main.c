@@ -101,10 +101,6 @@ int main(int argc, char **argv)
     for (size_t i = 0; i < COUNT_OF(scenarios); i++) {
         if (strcmp(argv[1], "all") != 0 && strcmp(argv[1], scenarios[i].name) != 0)
             continue;
-        /* The pool does not pass this one yet, so it is played only when it is named. */
-        if (strcmp(argv[1], "all") == 0 &&
-            scenarios[i].play == margin_is_never_overstated_or_lowered)
-            continue;
         found = true;
         play(i, first, argc > 3 ? count : scenarios[i].default_seeds);
     }

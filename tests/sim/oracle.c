@@ -201,8 +201,11 @@ static void read_block(struct examination *exam, size_t number, const uint8_t *e
     EACH_BAY (bay, truth->members) {
         for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
             uint8_t bytes[SECTOR_BYTES];
-            if (!read_sector(exam->pages_files[bay][copy], page.sector, bytes))
+            if (!exam->pages_files[bay][copy])
                 continue;
+            if (!read_sector(exam->pages_files[bay][copy], page.sector, bytes))
+                memset(bytes, 0,
+                       SECTOR_BYTES); /* which is right for a free page, as for the pool */
             uint64_t sum = XXH3_64bits_withSeed(bytes, SECTOR_BYTES, seed);
             if ((sum | flag_bits) != (entry | flag_bits))
                 continue;

@@ -118,7 +118,7 @@ joined_docs() {
     wait_until 10 inside mountpoint -q /mnt/disk2
     set_the_scene
     exits 0 inside sdfs unmount /mnt/pool
-    exits 0 inside sdfs mount -o disk_timeout=0.5 "${DISKS[@]}" /mnt/pool
+    exits 0 inside sdfs mount -o disk_timeout=0.5,noheal "${DISKS[@]}" /mnt/pool
     kill -STOP "$daemon"
     inside dd if=/mnt/original of=/mnt/pool/newer conv=fsync status=none
     exits 1 inside sdfs status /mnt/pool

@@ -24,13 +24,39 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_DISK_MISSING:
         return "; bring it back, or put an empty drive there and run `sdfs-scrub repair`";
     case TROUBLE_DISK_STALE:
-        return " until `sdfs-scrub repair` brings it up to date";
-    case TROUBLE_DISK_LATE_AT_OPENING:
-        return "; once it answers, run `sdfs-scrub repair`";
-    case TROUBLE_DISK_LEFT_OUT:
-        return " until `sdfs-scrub repair` takes it back";
+        return " until it is brought up to date. A mounted pool does that by itself, and so does `sdfs-scrub repair`";
+    case TROUBLE_DISK_LATE:
+        return " until it answers. A mounted pool then takes it back, and so does `sdfs-scrub repair`";
     case TROUBLE_DISK_DEAD:
-        return ". Unmount that drive, mount it again, and run `sdfs-scrub repair`";
+        return ". Unmount that drive and mount it again. A mounted pool then takes it back, and so does `sdfs-scrub repair`";
+    case TROUBLE_BUSY:
+        return "; wait for it, or stop it with `sdfs-scrub cancel`";
+    case TROUBLE_SEE_STATUS:
+        return "; see `sdfs status`";
+    case TROUBLE_PUT_RIGHT_FIRST:
+        return "; see `sdfs status`, and put that right first";
+    case TROUBLE_REPAIR_FIRST:
+        return "; run `sdfs-scrub repair` first";
+    case TROUBLE_JOB_NEEDS_LATE_DISK:
+        return ". `sdfs status` names the disk: run this again when it answers, or if it is dead, mount the pool without it";
+    case TROUBLE_NO_SUCH_DISK:
+        return "; `sdfs status` lists them";
+    case TROUBLE_TOO_FEW_DISKS:
+        return "; add a disk first, or use `sdfs replace`";
+    case TROUBLE_SUCCESSOR_TOO_SMALL:
+        return "; choose a larger one, or use `sdfs add` and then `sdfs remove`";
+    case TROUBLE_DRIVE_NOT_MOUNTED:
+        return "; mount the drive, or use `sdfs replace`";
+    case TROUBLE_REPLACEMENT_UNFINISHED:
+        return "; `sdfs status` says how to finish it or call it off";
+    case TROUBLE_NEWCOMER_FAILED:
+        return "; put it right and add it again, or take it out with `sdfs remove`";
+    case TROUBLE_HEIR_FAILED:
+        return "; put it right and run this again, or replace it in turn. `sdfs status` gives the commands";
+    case TROUBLE_DISK_STILL_NEEDED:
+        return "; run `sdfs-scrub repair`, and then this again";
+    case TROUBLE_FORMER_DISK_NEEDED:
+        return "; list it with them and run `sdfs-scrub repair`";
     }
     return "";
 }

@@ -26,12 +26,11 @@ enum audience {
     OTHER_TOOLS_TOO
 };
 
-static atomic_bool interrupted;
+static atomic_int caught_signal; /* 0 until there has been one */
 
 static void note_interrupt(int signal_number)
 {
-    (void)signal_number;
-    interrupted = true;
+    caught_signal = signal_number;
 }
 
 /* Each signal is caught once, so that a second one ends the process. */
@@ -45,7 +44,7 @@ static void catch_interrupts(void)
 
 bool client_interrupted(void)
 {
-    return interrupted;
+    return caught_signal != 0;
 }
 
 static void show_notice(const json_t *message)
@@ -78,15 +77,23 @@ static int take_message(struct call *call, json_t *message, bool *is_last)
     return connect_outcome(message, &call->problem);
 }
 
+/* Ctrl-C cancels the job. SIGTERM is what a shutdown sends, so the job is to go on after that. The
+ * server can still send its report. If these calls fail it has gone, which the next read shows. */
+static void ask_to_stop(int socket)
+{
+    cli_note("stopping...");
+    if (caught_signal == SIGTERM)
+        (void)send(socket, "\n", 1, MSG_NOSIGNAL);
+    (void)shutdown(socket, SHUT_WR);
+}
+
 static int take_messages(struct channel_reader *reader, struct call *call)
 {
-    bool cancelled = false;
+    bool is_stopping = false;
     for (;;) {
-        /* The server takes this as a cancellation, and can still send its report. */
-        if (interrupted && !cancelled) {
-            cli_note("stopping...");
-            shutdown(reader->socket, SHUT_WR);
-            cancelled = true;
+        if (client_interrupted() && !is_stopping) {
+            ask_to_stop(reader->socket);
+            is_stopping = true;
         }
         json_t *message;
         int error = connect_receive(reader, TICK_MS, &message);

@@ -49,6 +49,12 @@ static void set_degraded(struct mount_options *options, const char *option)
     options->pool.degraded = true;
 }
 
+static void set_no_healing(struct mount_options *options, const char *option)
+{
+    (void)option;
+    options->pool.no_healing = true;
+}
+
 static void set_cache_size(struct mount_options *options, const char *option)
 {
     options->pool.cache_bytes = cli_size("cache_size", value_of(option));
@@ -98,6 +104,7 @@ static const struct known_option OPTIONS[] = {
     {"ro", set_read_only},
     {"rw", set_read_write},
     {"degraded", set_degraded},
+    {"noheal", set_no_healing},
     {"cache_size=*", set_cache_size},
     {"commit=*", set_commit},
     {"disk_timeout=*", set_disk_timeout},

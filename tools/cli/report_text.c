@@ -1,36 +1,24 @@
-/* report_text.c: a pool's status at a glance: health, what it survives, its disks, what to run. */
+/* report_text.c: a pool's status at a glance: health, what it survives, and its disks. */
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 
 #include "fs/control/text.h"
 #include "tools/cli/meter.h"
 #include "tools/cli/report.h"
-
-enum {
-    SCRUB_OVERDUE_S = 45 * 24 * 60 * 60,
-    NEARLY_FULL_SHARE = 20 /* less than a twentieth is free */
-};
+#include "tools/cli/report_advice.h"
 
 struct page {
     const json_t *status, *disks;
-    char *const *pool;
-    int pool_count;
     bool colour;
 };
-
-static bool field_is(const json_t *object, const char *key, const char *word)
-{
-    return strcmp(json_get_string(object, key), word) == 0;
-}
 
 /* Returns the terminal's escape sequence for green, bold yellow or bold red. */
 static const char *colour_of_state(const json_t *object)
 {
-    if (field_is(object, "state", "healthy") || field_is(object, "state", "ok"))
+    if (report_field_is(object, "state", "healthy") || report_field_is(object, "state", "ok"))
         return "\033[32m";
-    if (field_is(object, "state", "degraded") || field_is(object, "state", "stale"))
+    if (report_field_is(object, "state", "degraded") || report_field_is(object, "state", "stale"))
         return "\033[1;33m";
     return "\033[1;31m";
 }
@@ -57,28 +45,6 @@ static void print_field(const char *before, const json_t *object, const char *ke
     free(text);
 }
 
-static const json_t *find_disk(const struct page *page, const char *key, const char *word)
-{
-    for (size_t i = 0; i < json_array_size(page->disks); i++)
-        if (field_is(json_array_get(page->disks, i), key, word))
-            return json_array_get(page->disks, i);
-    return NULL;
-}
-
-/* A disk that is late is called that, whatever state it is in because of it. */
-static const char *trouble_of(const json_t *disk)
-{
-    return json_get_bool(disk, "late") ? "late" : json_get_string(disk, "state");
-}
-
-static const json_t *find_trouble(const struct page *page, const char *trouble)
-{
-    for (size_t i = 0; i < json_array_size(page->disks); i++)
-        if (strcmp(trouble_of(json_array_get(page->disks, i)), trouble) == 0)
-            return json_array_get(page->disks, i);
-    return NULL;
-}
-
 static void print_health(const struct page *page)
 {
     static const char *const troubles[][2] = {{"missing", "missing"},
@@ -91,15 +57,16 @@ static void print_health(const struct page *page)
     for (size_t kind = 0; kind < sizeof troubles / sizeof *troubles; kind++) {
         uint64_t count = 0;
         for (size_t i = 0; i < json_array_size(page->disks); i++)
-            count += strcmp(trouble_of(json_array_get(page->disks, i)), troubles[kind][0]) == 0;
+            count +=
+                strcmp(report_trouble_of(json_array_get(page->disks, i)), troubles[kind][0]) == 0;
         if (count > 0) {
             printf("%s%s %s", separator, meter_count(count, "disk").text, troubles[kind][1]);
             separator = ", ";
         }
     }
-    if (field_is(page->status, "state", "damaged"))
+    if (report_field_is(page->status, "state", "damaged"))
         printf("%ssome data cannot be read", separator);
-    else if (*separator == ':' && field_is(page->status, "state", "degraded"))
+    else if (*separator == ':' && report_field_is(page->status, "state", "degraded"))
         fputs(": some data lacks its full protection", stdout);
     putchar('\n');
     print_field("Read-only: ", page->status, "read_only_reason", "\n");
@@ -110,12 +77,6 @@ static void print_health(const struct page *page)
                meter_count(spare, "disk").text);
     else
         puts("Survives:  no further loss of a disk");
-}
-
-static int64_t scrub_age_s(const json_t *status)
-{
-    int64_t age_s = time(NULL) - (int64_t)json_get_number(status, "last_scrub");
-    return age_s > 0 ? age_s : 0;
 }
 
 static void print_summary(const json_t *status)
@@ -131,12 +92,13 @@ static void print_summary(const json_t *status)
     putchar('\n');
     print_field("Mounted:   ", status, "mount_point", "\n");
     if (json_get_number(status, "last_scrub"))
-        printf("Scrubbed:  %s ago\n", meter_duration((uint64_t)scrub_age_s(status)).text);
+        printf("Scrubbed:  %s ago\n", meter_duration((uint64_t)report_scrub_age_s(status)).text);
     else
         puts("Scrubbed:  never");
     const json_t *running = json_object_get(status, "running");
     if (json_is_object(running))
         printf("Running:   %s\n", meter_describe(running).text);
+    print_field("Healing:   ", json_object_get(status, "healing"), "work", "\n");
 }
 
 static void print_disks(const struct page *page)
@@ -163,109 +125,11 @@ static void print_disks(const struct page *page)
     }
 }
 
-/* Prints a space and the word, so that a shell reads it back as it is. */
-static void print_argument(const char *word)
-{
-    static const char safe[] =
-        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-+.,:/@%";
-    fputs(*word == '-' ? " ./" : " ", stdout);
-    if (word[strspn(word, safe)] == '\0') {
-        fputs(word, stdout);
-    } else if (text_is_plain(word) && !strchr(word, '\'')) {
-        printf("'%s'", word);
-    } else {
-        fputs("$'", stdout);
-        for (; *word; word++) {
-            if (strchr(safe, *word) || *word == ' ')
-                putchar(*word);
-            else
-                printf("\\x%02x", (uint8_t)*word);
-        }
-        putchar('\'');
-    }
-}
-
-/* Prints a command to run on the pool. `disk` and `directory` are its arguments, if it has them. */
-static void advise(const struct page *page, const char *why, const char *command,
-                   const json_t *disk, const char *directory)
-{
-    printf("%s\n  %s", why, command);
-    if (disk)
-        print_argument(json_get_string(disk, "id"));
-    if (directory)
-        print_argument(directory);
-    for (int i = 0; i < page->pool_count; i++)
-        print_argument(page->pool[i]);
-    putchar('\n');
-}
-
-static bool advise_unfinished(const struct page *page)
-{
-    for (size_t i = 0; i < json_array_size(page->disks); i++) {
-        const json_t *disk = json_array_get(page->disks, i);
-        if (!json_get_bool(disk, "leaving"))
-            continue;
-        char *successor =
-            text_get(find_disk(page, "id", json_get_string(disk, "successor")), "path");
-        advise(page,
-               "\nNext, finish what was interrupted:", successor ? "sdfs replace" : "sdfs remove",
-               disk, successor);
-        free(successor);
-        return true;
-    }
-    return false;
-}
-
-static void print_advice(const struct page *page)
-{
-    const json_t *status = page->status;
-    const json_t *missing = find_trouble(page, "missing");
-    const json_t *failing = find_trouble(page, "failing");
-    const json_t *late = find_trouble(page, "late");
-    if (json_is_object(json_object_get(status, "running")) || advise_unfinished(page))
-        return;
-    if (missing || failing) {
-        advise(page,
-               missing ? "\nNext, mount the missing drive, or a blank one in its place, and run:"
-                       : "\nNext, check the failing drive and its cable. If it works again, run:",
-               "sdfs-scrub repair", NULL, NULL);
-        advise(page, "Or rebuild it in an empty directory on another drive:", "sdfs replace",
-               missing ? missing : failing, "NEW_DIRECTORY");
-    } else if (late && !field_is(late, "state", "ok")) {
-        advise(page,
-               "\nA late drive may be struggling with a bad sector, which can take minutes.\n"
-               "Next, once it answers, run:",
-               "sdfs-scrub repair", NULL, NULL);
-        advise(page, "If it never does, rebuild it in an empty directory on another drive:",
-               "sdfs replace", late, "NEW_DIRECTORY");
-    } else if (field_is(status, "state", "damaged")) {
-        advise(page,
-               "\nNext, repair what can be repaired and list the files to restore from a backup:",
-               "sdfs-scrub repair", NULL, NULL);
-    } else if (json_get_number(status, "can_lose_disks") < json_get_number(status, "parity") &&
-               !json_get_number(status, "segments_to_repair") &&
-               !find_disk(page, "state", "stale")) {
-        advise(page, "\nNext, bring the older data up to the pool's parity:", "sdfs reshape", NULL,
-               NULL);
-    } else if (!field_is(status, "state", "healthy")) {
-        advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
-               NULL);
-    } else if (json_get_number(status, "free_bytes") <
-               json_get_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
-        advise(page, "\nThe pool is nearly full. Next, delete files or add a disk:", "sdfs add",
-               NULL, "NEW_DIRECTORY");
-    } else if (!late && scrub_age_s(status) > SCRUB_OVERDUE_S) {
-        advise(page,
-               "\nNothing is wrong. About once a month, verify the data:", "sdfs-scrub repair",
-               NULL, NULL);
-    }
-}
-
 void report_text(const json_t *status, char *const *pool, int pool_count, bool colour)
 {
-    struct page page = {status, json_object_get(status, "disks"), pool, pool_count, colour};
+    struct page page = {status, json_object_get(status, "disks"), colour};
     print_health(&page);
     print_summary(status);
     print_disks(&page);
-    print_advice(&page);
+    report_advice(status, pool, pool_count);
 }

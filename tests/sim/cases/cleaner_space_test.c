@@ -85,7 +85,9 @@ static void assert_moves_at_full_width(bay_set nearly_full)
     nearly_fill(nearly_full);
     if (result == 0)
         result =
-            relocate(pool, &victim, 1, (struct stream_rules){.reserve_on = UINT64_MAX}, pool_yield);
+            relocate(pool, &victim, 1,
+                     &(struct relocation){.rules = (struct stream_rules){.reserve_on = UINT64_MAX},
+                                          .pause = pool_yield});
     assert_int_equal(pool_leave(pool, result), 0);
 
     assert_int_not_equal(last_piece(inode).segment, victim);

@@ -60,20 +60,30 @@ static int tear_down(void **state)
     return 0;
 }
 
+struct shard_count {
+    const char *part_of_path;
+    unsigned count;
+};
+
 static void count_shard(void *context, const char *path, struct node *file)
 {
     (void)file;
-    unsigned *count = context;
-    if (is_shard(path))
-        (*count)++;
+    struct shard_count *shards = context;
+    if (is_shard(path) && strstr(path, shards->part_of_path))
+        shards->count++;
+}
+
+static unsigned count_shards_with(const char *part_of_path)
+{
+    struct shard_count shards = {.part_of_path = part_of_path};
+    EACH_BAY (bay, world->listed)
+        drive_visit_files(&world->machine->bays[bay].drive, count_shard, &shards);
+    return shards.count;
 }
 
 static unsigned count_shards(void)
 {
-    unsigned count = 0;
-    EACH_BAY (bay, world->listed)
-        drive_visit_files(&world->machine->bays[bay].drive, count_shard, &count);
-    return count;
+    return count_shards_with("/");
 }
 
 /* A segment's shards are deleted before its record. Pinning the segment as the first shard goes
@@ -94,7 +104,8 @@ static void delete_all_but_the_record(void)
     host->remove = hold_while_removing;
     assert_int_equal(workload_unlink(world, TOP_DIRECTORY, "file"), 0);
     world_sync(world);
-    assert_int_equal(count_shards(), 0);
+    /* A shard's name begins with the number of its segment. The copy so far has shards too. */
+    assert_int_equal(count_shards_with("/1-"), 0);
 }
 
 TEST(relocation_passes_over_a_segment_that_is_being_deleted)
@@ -104,7 +115,7 @@ TEST(relocation_passes_over_a_segment_that_is_being_deleted)
     pool->activity.waiting_callers++; /* so that it yields after its first read request */
     pool_enter(pool);
     uint64_t victim = SEGMENT;
-    int result = relocate(pool, &victim, 1, (struct stream_rules){0}, pool_yield);
+    int result = relocate(pool, &victim, 1, &(struct relocation){.pause = pool_yield});
     result = pool_leave(pool, result);
     assert_non_null(held);
     segment_put(held);

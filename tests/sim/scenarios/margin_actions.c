@@ -13,6 +13,7 @@
 enum {
     FILE_NAMES = 5,
     MOST_ATTEMPTS = 3,
+    HEALING_DUE_MS = 10 * 60 * 1000,
     MOST_MEMBERS = 7 /* No disk is added to a pool that has this many. */
 };
 
@@ -63,6 +64,16 @@ static void action_clean(struct trial *trial)
 {
     int result = upkeep_clean_once(trial->world->upkeep);
     trace(1, "clean: %d", result);
+}
+
+/* Enough time passes first for the healer to look for disks, and to try again what has failed. */
+static void action_heal(struct trial *trial)
+{
+    machine_sleep(trial->world->machine, HEALING_DUE_MS);
+    int result = upkeep_heal(trial->world->upkeep);
+    trace(1, "heal: %d", result);
+    /* It may have gone on with a repair, and been interrupted in turn. */
+    trial->step.has_interrupted_a_job = trial->step.survivor != NULL;
 }
 
 /* ---- Scrubs ---- */
@@ -248,14 +259,14 @@ void action_crash(struct trial *trial)
 
 static action *choose_action(struct world *world)
 {
-    /* TO ADD AN ACTION, list it here. It is then interrupted and judged like the others. One that
-     * is listed more often is more likely. */
+    /* One that is listed more often is more likely. */
     static action *const actions[] = {
         action_write,   action_write,   action_write,   action_write,   action_read,
         action_clean,   action_check,   action_check,   action_check,   action_repair,
         action_repair,  action_add,     action_add,     action_remove,  action_remove,
         action_remove,  action_replace, action_replace, action_replace, action_reshape,
-        action_reshape, action_compact, action_run_job, action_run_job,
+        action_reshape, action_compact, action_run_job, action_run_job, action_heal,
+        action_heal,    action_heal,    action_heal,    action_heal,
     };
     if (choose_disk(world, is_leaving) && rng_one_in(&world->rng, 4))
         return action_call_off;

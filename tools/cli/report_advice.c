@@ -1,0 +1,301 @@
+/* report_advice.c: chooses the commands that lead from a pool's state back to health. */
+#include "tools/cli/report_advice.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <time.h>
+
+#include "fs/control/text.h"
+
+enum {
+    SCRUB_OVERDUE_S = 45 * 24 * 60 * 60,
+    NEARLY_FULL_SHARE = 20 /* less than a twentieth is free */
+};
+
+struct page {
+    const json_t *status, *disks;
+    char *const *pool;
+    int pool_count;
+};
+
+/* ---- Reading the status ---- */
+
+bool report_field_is(const json_t *object, const char *key, const char *word)
+{
+    return strcmp(json_get_string(object, key), word) == 0;
+}
+
+const char *report_trouble_of(const json_t *disk)
+{
+    return json_get_bool(disk, "late") ? "late" : json_get_string(disk, "state");
+}
+
+int64_t report_scrub_age_s(const json_t *status)
+{
+    int64_t age_s = time(NULL) - (int64_t)json_get_number(status, "last_scrub");
+    return age_s > 0 ? age_s : 0;
+}
+
+static const json_t *find_disk(const struct page *page, const char *key, const char *word)
+{
+    for (size_t i = 0; i < json_array_size(page->disks); i++)
+        if (report_field_is(json_array_get(page->disks, i), key, word))
+            return json_array_get(page->disks, i);
+    return NULL;
+}
+
+/* The advice for an unfinished job covers the disks that take part in it. */
+static bool is_part_of_a_job(const struct page *page, const json_t *disk)
+{
+    return json_get_bool(disk, "leaving") ||
+           find_disk(page, "successor", json_get_string(disk, "id"));
+}
+
+static const json_t *find_trouble(const struct page *page, const char *trouble)
+{
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (strcmp(report_trouble_of(disk), trouble) == 0 && !is_part_of_a_job(page, disk))
+            return disk;
+    }
+    return NULL;
+}
+
+static bool is_out(const json_t *disk)
+{
+    return report_field_is(disk, "state", "missing") || report_field_is(disk, "state", "failing");
+}
+
+/* ---- Printing commands ---- */
+
+/* Prints a space and the word, so that a shell reads it back as it is. */
+static void print_argument(const char *word)
+{
+    static const char safe[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-+.,:/@%";
+    fputs(*word == '-' ? " ./" : " ", stdout);
+    if (word[strspn(word, safe)] == '\0') {
+        fputs(word, stdout);
+    } else if (text_is_plain(word) && !strchr(word, '\'')) {
+        printf("'%s'", word);
+    } else {
+        fputs("$'", stdout);
+        for (; *word; word++) {
+            if (strchr(safe, *word) || *word == ' ')
+                putchar(*word);
+            else
+                printf("\\x%02x", (uint8_t)*word);
+        }
+        putchar('\'');
+    }
+}
+
+static void print_path_argument(const json_t *object, const char *key)
+{
+    char *path = text_get(object, key);
+    if (path && *path)
+        print_argument(path);
+    free(path);
+}
+
+static void end_with_pool(const struct page *page)
+{
+    for (int i = 0; i < page->pool_count; i++)
+        print_argument(page->pool[i]);
+    putchar('\n');
+}
+
+/* Prints a command to run on the pool. `disk` and `directory` are its arguments, if it has them. */
+static void advise(const struct page *page, const char *why, const char *command,
+                   const json_t *disk, const char *directory)
+{
+    printf("%s\n  %s", why, command);
+    if (disk)
+        print_argument(json_get_string(disk, "id"));
+    if (directory)
+        print_argument(directory);
+    end_with_pool(page);
+}
+
+/* Does the same for a command whose directory is that of a member. */
+static void advise_with_member(const struct page *page, const char *why, const char *command,
+                               const json_t *disk, const json_t *member)
+{
+    char *path = text_get(member, "path");
+    advise(page, why, command, disk, path);
+    free(path);
+}
+
+/* ---- A mount that cannot be written ---- */
+
+/* Neither a pool that has stopped nor a mount that began read-only can turn writable. */
+static bool advise_mounting_again(const struct page *page)
+{
+    const json_t *status = page->status;
+    bool is_mounted = *json_get_string(status, "mount_point") != '\0';
+    if (!is_mounted || *json_get_string(status, "read_only_reason") == '\0')
+        return false;
+    puts("\nWriting needs a new mount. Next, bring back the disks that are out, and run:");
+    fputs("  sdfs unmount", stdout);
+    print_path_argument(status, "mount_point");
+    fputs("\n  sdfs mount", stdout);
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
+        bool shares_path = heir && report_field_is(heir, "path", json_get_string(disk, "path"));
+        if (!shares_path)
+            print_path_argument(disk, "path");
+    }
+    print_path_argument(status, "mount_point");
+    putchar('\n');
+    return true;
+}
+
+/* ---- Unfinished jobs ---- */
+
+static void advise_removal(const struct page *page, const json_t *disk)
+{
+    advise(page, "\nNext, finish what was interrupted:", "sdfs remove", disk, NULL);
+    if (!is_out(disk))
+        advise_with_member(page, "Or call it off, and keep the disk:", "sdfs add", NULL, disk);
+}
+
+static void advise_replacement(const struct page *page, const json_t *old, const json_t *heir)
+{
+    const char *why = "\nNext, finish what was interrupted:";
+    if (is_out(heir))
+        why = "\nA replacement is waiting for its new drive. Next, once that works, run:";
+    advise_with_member(page, why, "sdfs replace", old, heir);
+    if (is_out(heir))
+        advise(page, "Or use an empty directory on another drive:", "sdfs replace", old,
+               "NEW_DIRECTORY");
+    advise(page, "Or call it off, and give up the new disk:", "sdfs remove", heir, NULL);
+}
+
+static void advise_calling_off(const struct page *page, const json_t *given_up, const json_t *heir)
+{
+    advise(page, "\nNext, finish calling off the replacement:", "sdfs remove", given_up, NULL);
+    if (!is_out(given_up))
+        advise_with_member(page, "Or go on with the replacement after all:", "sdfs replace", heir,
+                           given_up);
+}
+
+static bool advise_unfinished(const struct page *page)
+{
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (!json_get_bool(disk, "leaving"))
+            continue;
+        const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
+        if (!heir)
+            advise_removal(page, disk);
+        else if (json_get_bool(heir, "joining"))
+            advise_replacement(page, disk, heir);
+        else
+            advise_calling_off(page, disk, heir);
+        return true;
+    }
+    return false;
+}
+
+/* ---- Disks that are out ---- */
+
+static void advise_lost_disk(const struct page *page, const json_t *disk)
+{
+    const char *why = "\nNext, check the failing drive and its cable. If it works again, run:";
+    if (report_field_is(disk, "state", "missing"))
+        why = "\nNext, mount the missing drive, or a blank one in its place, and run:";
+    advise(page, why, "sdfs-scrub repair", NULL, NULL);
+    if (json_get_bool(disk, "joining"))
+        advise(page, "Or give up adding it:", "sdfs remove", disk, NULL);
+    else
+        advise(page, "Or rebuild it in an empty directory on another drive:", "sdfs replace", disk,
+               "NEW_DIRECTORY");
+}
+
+static bool advise_disks(const struct page *page)
+{
+    const json_t *missing = find_trouble(page, "missing");
+    const json_t *lost = missing ? missing : find_trouble(page, "failing");
+    const json_t *late = find_trouble(page, "late");
+    if (lost) {
+        advise_lost_disk(page, lost);
+    } else if (late && !report_field_is(late, "state", "ok")) {
+        advise(page,
+               "\nA late drive may be struggling with a bad sector, which can take minutes.\n"
+               "Next, once it answers, run:",
+               "sdfs-scrub repair", NULL, NULL);
+        advise(page, "If it never does, rebuild it in an empty directory on another drive:",
+               "sdfs replace", late, "NEW_DIRECTORY");
+    } else {
+        return false;
+    }
+    if (json_get_bool(page->status, "heals"))
+        puts("If the same drive comes back, the pool takes it in by itself.");
+    return true;
+}
+
+/* ---- The data ---- */
+
+static bool only_lacks_parity(const struct page *page)
+{
+    const json_t *status = page->status;
+    if (json_get_number(status, "segments_to_repair") > 0)
+        return false;
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (report_field_is(disk, "state", "stale") || json_get_bool(disk, "metadata_damaged"))
+            return false;
+    }
+    return json_get_number(status, "can_lose_disks") < json_get_number(status, "parity");
+}
+
+static void advise_data(const struct page *page)
+{
+    const json_t *status = page->status;
+    if (json_is_object(json_object_get(status, "healing"))) {
+        puts("\nThe pool is healing itself, so there is nothing to run.");
+    } else if (report_field_is(status, "state", "damaged")) {
+        advise(page,
+               "\nNext, repair what can be repaired and list the files to restore from a backup:",
+               "sdfs-scrub repair", NULL, NULL);
+    } else if (only_lacks_parity(page)) {
+        advise(page, "\nNext, bring the older data up to the pool's parity:", "sdfs reshape", NULL,
+               NULL);
+    } else if (!report_field_is(status, "state", "healthy")) {
+        advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
+               NULL);
+    } else if (json_get_number(status, "free_bytes") <
+               json_get_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
+        advise(page, "\nThe pool is nearly full. Next, delete files or add a disk:", "sdfs add",
+               NULL, "NEW_DIRECTORY");
+    } else if (!find_trouble(page, "late") && report_scrub_age_s(status) > SCRUB_OVERDUE_S) {
+        advise(page,
+               "\nNothing is wrong. About once a month, verify the data:", "sdfs-scrub repair",
+               NULL, NULL);
+    }
+}
+
+void report_advice(const json_t *status, char *const *pool, int pool_count)
+{
+    const struct page page = {
+        .status = status,
+        .disks = json_object_get(status, "disks"),
+        .pool = pool,
+        .pool_count = pool_count,
+    };
+    if (json_is_object(json_object_get(status, "running")))
+        return;
+    if (advise_mounting_again(&page)) {
+        const json_t *missing = find_trouble(&page, "missing");
+        if (missing)
+            advise(&page,
+                   "If a drive is gone for good, first rebuild it on another:", "sdfs replace",
+                   missing, "NEW_DIRECTORY");
+        return;
+    }
+    bool has_unfinished_job = advise_unfinished(&page);
+    bool has_disk_out = advise_disks(&page);
+    if (!has_unfinished_job && !has_disk_out)
+        advise_data(&page);
+}
