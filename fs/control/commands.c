@@ -78,6 +78,7 @@ static json_t *describe_disk(const struct disk_status *disk)
     out = json_put_number(out, "late_calls", disk->late_calls);
     out = json_put_bool(out, "late", disk->late);
     out = json_put_bool(out, "full", disk->full);
+    out = json_put_bool(out, "filled_from_outside", disk->filled_from_outside);
     out = json_put_bool(out, "leaving", disk->leaving);
     out = json_put_bool(out, "joining", disk->joining);
     out = json_put_bool(out, "metadata_damaged", disk->metadata_damaged);
@@ -102,6 +103,7 @@ static json_t *describe_pool(const struct pool_status *status, struct upkeep *up
     out = text_put(out, "read_only_reason", status->read_only_reason);
     out = json_put_number(out, "size_bytes", status->size_bytes);
     out = json_put_number(out, "free_bytes", status->free_bytes);
+    out = json_put_bool(out, "crowded_out", status->crowded_out);
     out = json_put_number(out, "file_count", status->file_count);
     out = json_put_number(out, "segments_to_repair", status->segments_to_repair);
     out = json_put_number(out, "segments_with_loss", status->segments_with_loss);

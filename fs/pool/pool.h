@@ -81,13 +81,14 @@ struct disk_status {
     uint64_t id; /* shown as 16 hexadecimal digits */
     char path[PATH_MAX];
     enum disk_state state;
-    bool full;             /* takes no new data */
-    bool leaving;          /* a remove or replace of it is unfinished */
-    bool joining;          /* it has no vote, as its add or replace is unfinished */
-    uint64_t successor_id; /* the disk that is replacing it, or 0 */
-    bool metadata_damaged; /* a scrub has left bad sectors in its labels, roots or pages */
-    bool late;             /* it is not answering now, or is missing because it did not */
-    char note[128];        /* why it is not plainly ok, or empty */
+    bool full;                /* takes no new data */
+    bool filled_from_outside; /* by data that is not the pool's */
+    bool leaving;             /* a remove or replace of it is unfinished */
+    bool joining;             /* it has no vote, as its add or replace is unfinished */
+    uint64_t successor_id;    /* the disk that is replacing it, or 0 */
+    bool metadata_damaged;    /* a scrub has left bad sectors in its labels, roots or pages */
+    bool late;                /* it is not answering now, or is missing because it did not */
+    char note[128];           /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;
     uint64_t read_errors, write_errors, checksum_errors;
     uint64_t late_calls; /* since it was opened */
@@ -100,6 +101,7 @@ struct pool_status {
     unsigned can_lose_disks; /* as for the weakest segment */
     bool writable;
     char read_only_reason[512]; /* empty if it is writable, or was asked not to be */
+    bool crowded_out;           /* so many disks are filled from outside that it takes no data */
     uint64_t size_bytes, free_bytes, file_count;
     uint64_t segments_to_repair, segments_with_loss;
     int64_t last_scrub; /* when one last ran to its end, in seconds since 1970, or 0 */

@@ -108,6 +108,7 @@ static void describe_member(struct pool *pool, unsigned slot, struct disk_status
         .id = record->id,
         .state = member_state(members, slot),
         .full = has_bit(room_totals(pool)->full, slot) || member->out_of_room,
+        .filled_from_outside = has_bit(room_totals(pool)->filled_from_outside, slot),
         .leaving = record->leaving,
         .joining = record->joining,
         .metadata_damaged = record->damaged,
@@ -171,6 +172,7 @@ static void take_snapshot(struct pool *pool, struct snapshot *snapshot)
     status->writable = pool_is_writable(pool);
     snprintf(status->read_only_reason, sizeof status->read_only_reason, "%.511s",
              pool_read_only_reason(pool));
+    status->crowded_out = room_is_crowded_out(pool);
     status->free_bytes = room_free_bytes(pool);
     status->size_bytes = pool->counters[LIVE_BYTES] + status->free_bytes;
     status->file_count = pool->counters[INODE_COUNT];

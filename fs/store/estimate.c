@@ -84,9 +84,23 @@ void estimate_assume_freed(struct estimate *estimate, unsigned slot, uint64_t by
     estimate->disks[slot].free_bytes += bytes;
 }
 
+void estimate_assume_taken(struct estimate *estimate, unsigned slot, uint64_t bytes)
+{
+    estimate->disks[slot].free_bytes = saturating_sub(estimate->disks[slot].free_bytes, bytes);
+}
+
 void estimate_assume_unusable(struct estimate *estimate, uint64_t set)
 {
     estimate->usable &= ~set;
+}
+
+void estimate_assume_whole_reserves(struct estimate *estimate)
+{
+    for_each_bit (slot, estimate->usable) {
+        struct disk_space *disk = &estimate->disks[slot];
+        uint64_t reserve_bytes = disk->metadata_reserve_bytes + disk->cleaner_reserve_bytes;
+        disk->free_bytes = max64(disk->free_bytes, reserve_bytes);
+    }
 }
 
 uint64_t estimate_room(const struct estimate *estimate, unsigned slot, struct stream_rules rules)

@@ -34,10 +34,12 @@ struct estimate {
 void estimate_members(const struct members *members, uint64_t set, const uint64_t *promised_bytes,
                       struct estimate *out);
 
-/* These three change an estimate, to ask what would fit if things were otherwise. */
+/* These change an estimate, to ask what would fit if things were otherwise. */
 void estimate_assume_full(struct estimate *estimate, unsigned slot);
 void estimate_assume_freed(struct estimate *estimate, unsigned slot, uint64_t bytes);
+void estimate_assume_taken(struct estimate *estimate, unsigned slot, uint64_t bytes);
 void estimate_assume_unusable(struct estimate *estimate, uint64_t set);
+void estimate_assume_whole_reserves(struct estimate *estimate);
 
 uint64_t estimate_metadata_reserve_bytes(uint64_t disk_size_bytes);
 /* Returns the bytes of shards that a member can take under the rules, or 0 if it is not usable. */

@@ -14,7 +14,10 @@ enum {
     MEASURE_TIMEOUT_MS = 100,
     TOO_SILENT_TO_MEASURE_MS = 1000,
     REFUSAL_MS = 10000,
-    SLACK_PERCENT = 2
+    SLACK_PERCENT = 2,
+    /* No segment holds more than about 1/64 of a pool's payload, as no shard does of its disk. */
+    POOL_PER_SEGMENT = 64,
+    SEGMENTS_TO_SPREAD_IN = 3
 };
 
 /* The arrays are by slot. */
@@ -76,6 +79,7 @@ void space_note_refusal(struct store *store, unsigned slot)
 /* A run that is filling may be sealed far short of its reservation. So reservations count when more
  * room is handed out, but not in the figures that are reported. */
 enum reservations {
+    IGNORE_RUNS, /* even those that are sealed */
     IGNORE_RESERVATIONS,
     COUNT_RESERVATIONS
 };
@@ -109,7 +113,8 @@ static void make_estimate(const struct store *store, enum reservations reservati
     uint64_t set = members->writing != 0 ? members->writing : members_present(members);
     uint64_t promised_bytes[MAX_DISKS] = {0};
     for_each_bit (slot, set) {
-        promised_bytes[slot] = store->space->queued_bytes[slot];
+        if (reservations != IGNORE_RUNS)
+            promised_bytes[slot] += store->space->queued_bytes[slot];
         if (reservations == COUNT_RESERVATIONS)
             promised_bytes[slot] += store->space->filling_bytes[slot];
     }
@@ -118,6 +123,11 @@ static void make_estimate(const struct store *store, enum reservations reservati
     for_each_bit (slot, set)
         if (refused_lately(store, slot))
             estimate_assume_full(out, slot);
+}
+
+void space_estimate_for_move(const struct store *store, struct estimate *out)
+{
+    make_estimate(store, IGNORE_RUNS, out);
 }
 
 /* ---- Measuring ---- */
@@ -173,9 +183,23 @@ void space_measure_at_rest(struct store *store)
 /* ---- How much fits ---- */
 
 /* Cleaning a pool whose every byte is alive gains nothing, so a little is kept back. */
-static uint64_t less_slack(uint64_t bytes)
+uint64_t space_less_slack(uint64_t payload_bytes)
 {
-    return bytes - bytes / 100 * SLACK_PERCENT;
+    return payload_bytes - payload_bytes / 100 * SLACK_PERCENT;
+}
+
+uint64_t space_to_spread_in(uint64_t payload_bytes)
+{
+    return SEGMENTS_TO_SPREAD_IN * min64(payload_bytes / POOL_PER_SEGMENT, SEGMENT_BYTES);
+}
+
+/* Returns the payload that would fit on the usable members if they held no segments. */
+static uint64_t payload_if_emptied(struct store *store, struct estimate estimate,
+                                   const struct pool_shape *shape)
+{
+    for_each_bit (slot, estimate.usable)
+        estimate_assume_freed(&estimate, slot, meta_disk_counters(store->meta, slot)[USED_BYTES]);
+    return estimate_payload(&estimate, shape, USER_RULES);
 }
 
 static uint64_t typical_segment_bytes(const struct estimate *estimate,
@@ -195,10 +219,12 @@ static bool is_low(const struct disk_space *disk)
     return disk->free_bytes < disk->cleaner_reserve_bytes + disk->metadata_reserve_bytes / 2;
 }
 
-/* Tells whether a disk that is low cannot have been filled by the pool. */
+/* Tells whether a disk is low, and cannot have been filled by the pool. */
 static bool was_filled_from_outside(struct store *store, unsigned slot,
                                     const struct disk_space *disk)
 {
+    if (!is_low(disk))
+        return false;
     /* sdfs never takes a disk this low itself. */
     if (disk->free_bytes < disk->metadata_reserve_bytes / 4)
         return true;
@@ -212,20 +238,27 @@ struct space_totals space_totals(struct store *store)
     struct estimate estimate;
     make_estimate(store, IGNORE_RESERVATIONS, &estimate);
     uint64_t clean_bytes = estimate_payload(&estimate, shape, USER_RULES);
+    uint64_t placed_bytes = clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES];
+    /* With so few disks, a segment that moved would lack a shard. */
+    uint64_t best_bytes = 0;
+    if (estimate_stand_ins(&estimate, shape) == 0)
+        best_bytes = payload_if_emptied(store, estimate, shape);
     struct space_totals totals = {
-        .limit_bytes = less_slack(clean_bytes + meta_counters(store->meta)[CAPACITY_BYTES]),
+        .payload_bytes = max64(best_bytes, placed_bytes),
+        .misplaced_bytes = saturating_sub(best_bytes, placed_bytes),
         .clean_bytes = clean_bytes,
         .segment_bytes = typical_segment_bytes(&estimate, shape),
         .usable = estimate.usable,
     };
+    /* A run in flight may be counted twice, and other data must not get the blame for that. */
+    struct estimate without_runs;
+    make_estimate(store, IGNORE_RUNS, &without_runs);
     for_each_bit (slot, estimate.usable) {
         if (estimate_room(&estimate, slot, USER_RULES) < sector_bytes(FEWEST_ROWS))
             totals.full |= bit(slot);
-        if (!is_low(&estimate.disks[slot]))
-            continue;
-        if (was_filled_from_outside(store, slot, &estimate.disks[slot]))
+        if (was_filled_from_outside(store, slot, &without_runs.disks[slot]))
             totals.filled_from_outside |= bit(slot);
-        else
+        else if (is_low(&estimate.disks[slot]))
             totals.metadata_low |= bit(slot);
     }
     return totals;
@@ -268,9 +301,7 @@ uint64_t space_if_rewritten(struct store *store, const struct pool_shape *shape,
     struct estimate estimate;
     make_estimate(store, IGNORE_RESERVATIONS, &estimate);
     estimate_assume_unusable(&estimate, without);
-    for_each_bit (slot, estimate.usable)
-        estimate_assume_freed(&estimate, slot, meta_disk_counters(store->meta, slot)[USED_BYTES]);
-    return less_slack(estimate_payload(&estimate, shape, USER_RULES));
+    return space_less_slack(payload_if_emptied(store, estimate, shape));
 }
 
 uint64_t space_for_shards(struct store *store, struct disk *disk)
@@ -289,7 +320,7 @@ uint64_t space_of_new_pool(const struct members *members)
         promised_bytes[slot] = pages_file_bytes(1) * root_copies(&members->root);
     struct estimate estimate;
     estimate_members(members, present, promised_bytes, &estimate);
-    return less_slack(estimate_payload(&estimate, &members->root.shape, USER_RULES));
+    return space_less_slack(estimate_payload(&estimate, &members->root.shape, USER_RULES));
 }
 
 /* ---- New segments ---- */
@@ -312,6 +343,24 @@ static bool may_be_stale_estimate(const struct space_ledger *ledger, struct stre
         if (ledger->queued_bytes[slot] > 0)
             return true;
     return false;
+}
+
+/* Returns rules that avoid all but the preferred members, unless one of those has failed or is
+ * surely full. */
+static struct stream_rules keep_to_preferred(const struct space_ledger *ledger,
+                                             const struct estimate *estimate,
+                                             struct stream_rules rules)
+{
+    if (rules.prefer == 0)
+        return rules;
+    for_each_bit (slot, rules.prefer) {
+        bool full = estimate_room(estimate, slot, rules) < sector_bytes(FEWEST_ROWS);
+        bool usable = has_bit(estimate->usable, slot);
+        if (!usable || (full && !may_be_stale_estimate(ledger, rules, bit(slot))))
+            return rules;
+    }
+    rules.avoid |= ~rules.prefer;
+    return rules;
 }
 
 /* Returns up to `count` members that cannot take data now, but are expected to in the end. */
@@ -354,6 +403,7 @@ int space_plan_segment(struct store *store, struct stream_rules rules, uint64_t 
     struct estimate estimate;
     make_estimate(store, COUNT_RESERVATIONS, &estimate);
     unsigned widest = estimate_widest(&root->shape);
+    rules = keep_to_preferred(store->space, &estimate, rules);
     uint64_t chosen = estimate_roomiest(&estimate, rules, widest, rotation);
     uint64_t left_out = estimate.usable & ~chosen & ~rules.avoid;
     bool narrow = count_bits(chosen) < widest && left_out != 0;

@@ -18,9 +18,10 @@ bool space_measure_if_stale(struct store *store);
 void space_measure_at_rest(struct store *store);
 
 struct space_totals {
-    uint64_t limit_bytes;   /* the most live data that the pool can hold */
-    uint64_t clean_bytes;   /* the payload that fits before anything is cleaned */
-    uint64_t segment_bytes; /* the payload of a typical new segment */
+    uint64_t payload_bytes;   /* of the whole pool, with its segments on the best disks for them */
+    uint64_t misplaced_bytes; /* the part of that which fits only once they have moved there */
+    uint64_t clean_bytes;     /* the payload that fits before anything is cleaned or moved */
+    uint64_t segment_bytes;   /* the payload of a typical new segment */
 
     /* These are sets of members. */
     uint64_t usable;              /* they may take new data */
@@ -30,7 +31,12 @@ struct space_totals {
 };
 
 struct space_totals space_totals(struct store *store);
-/* Returns the payload that the cleaner can write before it frees anything. */
+/* Returns the most live data that a pool with that much payload accepts. */
+uint64_t space_less_slack(uint64_t payload_bytes);
+/* Returns the clean payload that lets any segment of a pool with that much payload move to other
+ * disks without spending a reserve. */
+uint64_t space_to_spread_in(uint64_t payload_bytes);
+/* Returns the payload that can be written under the rules before anything is freed. */
 uint64_t space_for_cleaner(struct store *store, struct stream_rules rules);
 /* Tells whether rewriting a segment would widen or narrow it, or even out the disks. */
 bool space_has_better_place(struct store *store, const struct segment *segment);

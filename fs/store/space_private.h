@@ -1,5 +1,6 @@
-/* space_private.h: what the streams ask of space.c, and what the runs tell it. */
+/* space_private.h: what the streams and move.c ask of space.c, and what the runs tell it. */
 #pragma once
+#include "fs/store/estimate.h"
 #include "fs/store/space.h"
 
 /* What is known of the disks' room beyond their last measurement. */
@@ -17,6 +18,10 @@ void space_note_run_written(struct store *store, uint64_t disks, uint64_t shard_
 /* Reports that a member has refused a write with -ENOSPC. It then counts as full for a while, since
  * a quota refuses writes while the filesystem still shows room. */
 void space_note_refusal(struct store *store, unsigned slot);
+
+/* Estimates the room without the runs that are in memory. Those may already have landed, and to
+ * count them twice would make a whole reserve look spent. */
+void space_estimate_for_move(const struct store *store, struct estimate *out);
 
 struct segment_plan {
     struct stripe_shape shape;

@@ -38,10 +38,11 @@ unsigned store_stream_for(struct store *store, uint64_t inode);
 /* Takes back the file's stream, if it has one. */
 void store_stream_done(struct store *store, uint64_t inode);
 
-/* Where an append may put its bytes. Both fields are sets of members, and are empty for a user. */
+/* Where an append may put its bytes. All fields are sets of members, and are empty for a user. */
 struct stream_rules {
     uint64_t reserve_on; /* it may use the reserves of these, as it is about to free space there */
     uint64_t avoid;      /* it must put nothing on these */
+    uint64_t prefer;     /* a new segment spans just these, as long as they all have room */
 };
 
 /* Appends as many of the bytes as fit in the stream's current run, and sets the length, segment and
@@ -62,6 +63,8 @@ void store_close_streams(struct store *store);
 /* Does the same, but only where the segment is at most `fill` thousandths full and has at least
  * `dead_bytes` that no extent names. */
 void store_close_wasteful_streams(struct store *store, unsigned fill, uint64_t dead_bytes);
+/* Makes one stream start a new segment, unless the one that it has lies on just those members. */
+void store_close_stream_unless_on(struct store *store, unsigned index, uint64_t disks);
 
 /* These tell the store of each extent that comes or goes. `shared` means that other extents may
  * name the same bytes. Both return -EIO if the segment does not exist. */

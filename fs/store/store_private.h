@@ -5,7 +5,7 @@
  *   store.c                                     opening, closing, and the steps of a commit
  *   read_request.c  rewrite.c                   reads, and repairs of unreadable sectors
  *   recover.c  streams.c                        degraded reads, and appends
- *   fetch.c  runs.c                             shard reads and runs that are in flight
+ *   fetch.c  runs.c  move.c                     shard reads, runs in flight, and plans to move
  *   read_ahead.c  space.c  reap.c  sweep.c      reading ahead, free space, and deleting shards
  *   run_image.c  run_image_write.c              a whole run, read back to be checked
  *   segment_view.c                              a segment's disks, held for use without the lock

@@ -79,6 +79,15 @@ void store_close_streams(struct store *store)
     store_close_wasteful_streams(store, FULL_FILL, 0);
 }
 
+void store_close_stream_unless_on(struct store *store, unsigned index, uint64_t disks)
+{
+    ASSERT(holds_pool_lock(store));
+    ASSERT(index < STREAMS);
+    struct stream *stream = &store->streams->all[index];
+    if (stream->segment && segment_placement(stream->segment).complete != disks)
+        close_segment(store, stream);
+}
+
 void streams_seal(struct store *store, unsigned index)
 {
     ASSERT(holds_pool_lock(store));

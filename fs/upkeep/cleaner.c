@@ -1,11 +1,8 @@
 /* cleaner.c: chooses the segments that are rewritten.
  *
  * Data is never overwritten, so dead bytes come back only when a segment's live bytes are copied
- * elsewhere and the segment is deleted. That is done in rounds: a round picks some segments (its
- * victims), relocates them and commits. Only the holder of the cleaner lock may run a round, so
- * that two never count on the same reserve of free space.
- *
- * Rounds are run for a writer that has no room, in the background, and for jobs. */
+ * elsewhere and the segment is deleted. That is done in rounds (see round.h), which are run for a
+ * writer that has no room, in the background, and for jobs. */
 #include "fs/upkeep/cleaner.h"
 
 #include <errno.h>
@@ -15,86 +12,28 @@
 #include "fs/base/thread.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/operation.h"
-#include "fs/pool/relocate.h"
 #include "fs/pool/room.h"
 #include "fs/pool/state.h"
+#include "fs/upkeep/round.h"
+#include "fs/upkeep/spread.h"
 
-#define ROUND_BYTES (256 * MIB)      /* each round ends in a commit */
 #define WORTHWHILE_BYTES (256 * KIB) /* the least that a round in the background must gain */
 
 enum {
-    MAX_VICTIMS = 64,
-    MAX_SEEN_PER_ROUND = 4 * MAX_VICTIMS, /* segments that a job looks at before it yields */
-    MAX_FRUITLESS_ROUNDS = 3,             /* in a row, before a writer is refused */
+    MAX_FRUITLESS_ROUNDS = 3, /* in a row, before a writer is refused */
 
     /* The fullest segment that is cleaned, as a share of FULL_FILL. */
     IDLE_FILL = 700,      /* with room to spare */
     PRESSED_FILL = 850,   /* when room is running out */
     DESPERATE_FILL = 995, /* when a writer is waiting */
 
+    SPREAD_AHEAD_SHARE = 10, /* the background spreads until this share of the pool is clean */
+
     BETWEEN_ROUNDS_MS = 20,
     SETTLE_MS = 1000,  /* how long the background thread leaves the pool to its users */
     COLD_AFTER_S = 60, /* younger data may yet be deleted by the users who are at work */
     HALF_BONUS_AGE_S = 3600,
 };
-
-/* ---- Rounds ---- */
-
-struct round {
-    uint64_t ids[MAX_VICTIMS];
-    size_t count;
-    uint64_t live_bytes, dead_bytes; /* of all the victims */
-    uint64_t budget_bytes;           /* no further victim may take live_bytes past this */
-    struct stream_rules rules;
-    bool is_for_job; /* it ends early if the job is paused or stopped */
-};
-
-/* Makes the segment a victim, or returns false if the round has no room for it. A round must fit
- * the reserve alone, as writers may take all other room while it runs. */
-static bool try_admit(struct pool *pool, struct round *round, const struct segment *segment)
-{
-    uint64_t live = segment->record.live_bytes;
-    if (round->count == 0) {
-        struct space_totals space = space_totals(pool->store);
-        round->rules.reserve_on = segment_disks(segment);
-        uint64_t room = space_for_cleaner(pool->store, round->rules);
-        if (live > room)
-            return false;
-        uint64_t reserve = saturating_sub(room, space.clean_bytes);
-        round->budget_bytes = min64(reserve / 10 * 9, ROUND_BYTES);
-    } else if (round->count == MAX_VICTIMS || round->live_bytes + live > round->budget_bytes) {
-        return false;
-    }
-    round->rules.reserve_on |= segment_disks(segment);
-    round->ids[round->count] = segment->record.id;
-    round->count++;
-    round->live_bytes += live;
-    round->dead_bytes += saturating_sub(segment_capacity_bytes(segment), live);
-    return true;
-}
-
-/* The commit is what deletes the victims, so it is made even if only some could be moved. */
-static int run_round(struct upkeep *upkeep, const struct round *round)
-{
-    ASSERT(ticket_lock_is_held(&upkeep->cleaner_lock));
-    struct pool *pool = upkeep->pool;
-    struct relocation how = {.rules = round->rules, .pause = pool_yield, .context = upkeep};
-    if (round->is_for_job)
-        how.should_stop = job_should_yield;
-    int relocate_result = relocate(pool, round->ids, round->count, &how);
-    /* To a writer, room that the gate withholds is room that is not there. */
-    if (relocate_result == -EPERM && !round->is_for_job)
-        relocate_result = -ENOSPC;
-    int commit_result = pool_commit(pool);
-    room_invalidate(pool);
-    return commit_result ? commit_result : relocate_result;
-}
-
-/* Tells whether a round's only fault was data beyond recovery, which stays where it is. */
-static bool left_lost_data(const struct pool *pool, int round_result)
-{
-    return round_result == -EIO && pool_is_writable(pool);
-}
 
 /* ---- Choosing the victims that gain the most space ---- */
 
@@ -128,11 +67,11 @@ static int compare_best_first(const void *a, const void *b)
 
 /* Lists the emptiest segments that the policy allows, the best first. */
 static int rank_victims(struct pool *pool, const struct policy *policy,
-                        struct victim out[MAX_VICTIMS], size_t *count)
+                        struct victim out[ROUND_VICTIMS], size_t *count)
 {
-    uint64_t ids[MAX_VICTIMS];
+    uint64_t ids[ROUND_VICTIMS];
     TRY(store_save(pool->store));
-    int found = segments_emptiest(pool->meta, ids, MAX_VICTIMS);
+    int found = segments_emptiest(pool->meta, ids, ROUND_VICTIMS);
     if (found < 0)
         return found;
 
@@ -157,7 +96,7 @@ static int rank_victims(struct pool *pool, const struct policy *policy,
 static int clean_best(struct upkeep *upkeep, const struct policy *policy, bool *rewrote)
 {
     struct pool *pool = upkeep->pool;
-    struct victim victims[MAX_VICTIMS] = {0};
+    struct victim victims[ROUND_VICTIMS] = {0};
     struct round round = {0};
     size_t count = 0;
     *rewrote = false;
@@ -165,15 +104,15 @@ static int clean_best(struct upkeep *upkeep, const struct policy *policy, bool *
     for (size_t i = 0; i < count; i++) {
         struct segment *segment;
         TRY(segment_get(pool->store, victims[i].id, &segment));
-        (void)try_admit(pool, &round, segment); /* a later one may still fit */
+        (void)round_try_admit(pool, &round, segment); /* a later one may still fit */
         segment_put(segment);
     }
-    if (round.count == 0 || round.dead_bytes < policy->min_gain_bytes)
+    if (round.count == 0 || round.move.dead_bytes < policy->min_gain_bytes)
         return 0;
 
-    int result = run_round(upkeep, &round);
+    int result = round_run(upkeep, &round);
     /* A segment that could not be read is marked, and will not be picked again. */
-    if (result && !left_lost_data(pool, result))
+    if (result && !round_left_lost_data(pool, result))
         return result;
     *rewrote = true;
     return 0;
@@ -204,12 +143,12 @@ static int evict_from(struct upkeep *upkeep, uint64_t disks, bool *evicted)
         if (result)
             return result == -ENOENT ? 0 : result;
         const struct segment_record *record = &segment->record;
-        bool movable = record->state == SEGMENT_CLOSED && record->health != SEGMENT_HAS_LOSS;
-        found = (segment_disks(segment) & disks) && movable && record->live_bytes < room;
+        found = (segment_disks(segment) & disks) && round_may_take(segment) &&
+                record->live_bytes < room;
         round.ids[0] = record->id;
         segment_put(segment);
     }
-    TRY(run_round(upkeep, &round));
+    TRY(round_run(upkeep, &round));
     *evicted = true;
     return 0;
 }
@@ -224,26 +163,56 @@ static bool has_room(struct pool *pool, uint64_t bytes)
     return bytes == 0 || space->clean_bytes >= bytes + bytes / 8 + 64 * KIB;
 }
 
+/* Runs a round over the segments that are at most `max_fill` full. */
+static int clean_for_room(struct upkeep *upkeep, unsigned max_fill, bool *gained)
+{
+    struct pool *pool = upkeep->pool;
+    struct policy any_gain = {.max_fill = max_fill, .min_gain_bytes = 1};
+    uint64_t dead_before = dead_bytes(pool);
+    uint64_t written_before = pool->activity.user_bytes_written;
+    bool rewrote;
+    TRY(clean_best(upkeep, &any_gain, &rewrote));
+    /* Other writers may have made as much dead space meanwhile as the round freed. */
+    *gained = rewrote && (dead_bytes(pool) < dead_before ||
+                          pool->activity.user_bytes_written != written_before);
+    return 0;
+}
+
+/* Tries the ways to gain room, from the one that copies least for it, until one works. */
+static int gain_room(struct upkeep *upkeep, bool *gained)
+{
+    struct pool *pool = upkeep->pool;
+    *gained = false;
+    if (room_needs_spreading(pool)) {
+        TRY(clean_for_room(upkeep, IDLE_FILL, gained));
+        if (!*gained)
+            TRY(spread_until_gain(upkeep, gained));
+    }
+    if (!*gained)
+        TRY(clean_for_room(upkeep, DESPERATE_FILL, gained));
+    if (*gained || !room_needs_spreading(pool))
+        return 0;
+
+    /* The segments that are in the wrong place may be the open ones. */
+    store_close_streams(pool->store);
+    TRY(spread_until_gain(upkeep, gained));
+    if (!*gained)
+        room_forgo_spreading(pool);
+    return 0;
+}
+
 /* Makes one attempt to gain room, after `fruitless` attempts in a row that gained none. */
 static int reclaim_once(struct upkeep *upkeep, uint64_t bytes, unsigned fruitless, bool *gained)
 {
-    static const struct policy any_gain = {.max_fill = DESPERATE_FILL, .min_gain_bytes = 1};
     struct pool *pool = upkeep->pool;
-    uint64_t dead_before = dead_bytes(pool);
-    uint64_t written_before = pool->activity.user_bytes_written;
     *gained = false;
 
     /* Dead space may be hiding in the segments that are still open. */
     if (fruitless)
-        store_close_wasteful_streams(pool->store, any_gain.max_fill, any_gain.min_gain_bytes);
+        store_close_wasteful_streams(pool->store, DESPERATE_FILL, 1);
     TRY(pool_commit(pool));
-    bool rewrote = false;
     if (!has_room(pool, bytes))
-        TRY(clean_best(upkeep, &any_gain, &rewrote));
-
-    /* Other writers may have made as much dead space meanwhile as the round freed. */
-    *gained = rewrote && (dead_bytes(pool) < dead_before ||
-                          pool->activity.user_bytes_written != written_before);
+        TRY(gain_room(upkeep, gained));
     if (!*gained && room_totals(pool)->metadata_low)
         return evict_from(upkeep, room_totals(pool)->metadata_low, gained);
     return 0;
@@ -264,11 +233,22 @@ static int reclaim(struct upkeep *upkeep, uint64_t bytes)
     return 0;
 }
 
-int cleaner_reclaim(void *context, uint64_t bytes)
+static int spread_ahead(struct upkeep *upkeep, uint64_t clean_bytes)
+{
+    struct pool *pool = upkeep->pool;
+    /* Until a commit, runs in flight make the room look smaller than it is. */
+    TRY(pool_commit(pool));
+    bool gained = true;
+    while (gained && room_needs_spreading(pool) && room_totals(pool)->clean_bytes < clean_bytes)
+        TRY(gain_room(upkeep, &gained));
+    return 0;
+}
+
+int cleaner_reclaim(void *context, enum room_goal goal, uint64_t bytes)
 {
     struct upkeep *upkeep = context;
     ticket_lock_acquire(&upkeep->cleaner_lock);
-    int result = reclaim(upkeep, bytes);
+    int result = goal == ROOM_FOR_DATA ? reclaim(upkeep, bytes) : spread_ahead(upkeep, bytes);
     ticket_lock_release(&upkeep->cleaner_lock);
     return result;
 }
@@ -293,7 +273,7 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
         return 0;
     /* A degraded pool is left alone until room is short, as its new segments would be narrower, or
      * lack a shard. */
-    bool pressed = space->clean_bytes < min64(space->limit_bytes / 50, 8 * space->segment_bytes);
+    bool pressed = space->clean_bytes < min64(space->payload_bytes / 50, 8 * space->segment_bytes);
     bool degraded = pool->members->writing != root_members(&pool->members->root);
     if (degraded && !pressed)
         return 0;
@@ -316,6 +296,33 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
     return result;
 }
 
+/* Spreading copies much and frees little, so it is done only as the clean room runs out. While a
+ * disk is missing or leaving, it waits for a writer that needs it. */
+static int spread_in_background(struct upkeep *upkeep, bool *progressed)
+{
+    struct pool *pool = upkeep->pool;
+    *progressed = false;
+    if (!pool_is_writable(pool))
+        return 0;
+    room_invalidate(pool);
+    const struct space_totals *space = room_totals(pool);
+    bool has_enough = space->clean_bytes >= space->payload_bytes / SPREAD_AHEAD_SHARE;
+    bool settled = space->usable == root_members(&pool->members->root);
+    if (has_enough || !settled || !room_needs_spreading(pool))
+        return 0;
+
+    ticket_lock_acquire(&upkeep->cleaner_lock);
+    int result = gain_room(upkeep, progressed);
+    ticket_lock_release(&upkeep->cleaner_lock);
+    return result;
+}
+
+static int work_in_background(struct upkeep *upkeep, enum user_activity users, bool *progressed)
+{
+    TRY(clean_in_background(upkeep, users, progressed));
+    return *progressed ? 0 : spread_in_background(upkeep, progressed);
+}
+
 int upkeep_clean_once(struct upkeep *upkeep)
 {
     struct pool *pool = upkeep->pool;
@@ -323,7 +330,7 @@ int upkeep_clean_once(struct upkeep *upkeep)
     mutex_lock(&pool->locks.pool);
     int result = pool_is_writable(pool) ? pool_commit(pool) : 0;
     if (result == 0)
-        result = clean_in_background(upkeep, USERS_IDLE, &progressed);
+        result = work_in_background(upkeep, USERS_IDLE, &progressed);
     if (result == 0)
         result = progressed ? UPKEEP_FREED_SPACE : UPKEEP_FREED_NOTHING;
     return pool_leave(pool, result);
@@ -374,7 +381,7 @@ void *cleaner_thread(void *argument)
             pool->activity.changes != changes_before ? USERS_ACTIVE : USERS_IDLE;
         progressed = false;
         if (!upkeep->closing)
-            (void)clean_in_background(upkeep, users, &progressed);
+            (void)work_in_background(upkeep, users, &progressed);
         /* After a failure or a fruitless round, it waits for a commit other than its own. */
         upkeep->cleaner_may_have_work = progressed || pool->activity.changes != changes_before;
         pool_leave(pool, 0);
@@ -398,7 +405,7 @@ struct rewrite {
 static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct round *round)
 {
     struct pool *pool = upkeep->pool;
-    for (unsigned seen = 0; seen < MAX_SEEN_PER_ROUND && rewrite->cursor < rewrite->end; seen++) {
+    for (unsigned seen = 0; seen < ROUND_SEGMENTS_SEEN && rewrite->cursor < rewrite->end; seen++) {
         struct segment *segment;
         uint64_t next = rewrite->cursor;
         int result = segment_next(pool->store, &next, &segment);
@@ -409,7 +416,7 @@ static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct 
         bool in_range = next <= rewrite->end;
         bool fits = true;
         if (in_range && rewrite->wanted(pool, segment, rewrite->context))
-            fits = try_admit(pool, round, segment);
+            fits = round_try_admit(pool, round, segment);
         uint64_t live = in_range ? segment->record.live_bytes : 0;
         segment_put(segment);
         if (!fits)
@@ -420,6 +427,25 @@ static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct 
     return 0;
 }
 
+/* A job's copy may need more room than its segment frees. The cleaner then makes that room, and
+ * only if it cannot is a reserve spent. The round stays empty if the job should yield first. */
+static int gather_making_room(struct upkeep *upkeep, struct rewrite *rewrite, struct round *round)
+{
+    bool gained = true;
+    while (gained) {
+        int result = gather_wanted(upkeep, rewrite, round);
+        if (result != -ENOSPC)
+            return result;
+        if (job_should_yield(upkeep))
+            return 0;
+        result = gain_room(upkeep, &gained);
+        if (result && result != -ENOSPC)
+            return result;
+    }
+    round->reserves = SPEND_RESERVES;
+    return gather_wanted(upkeep, rewrite, round);
+}
+
 static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
 {
     struct pool *pool = upkeep->pool;
@@ -428,17 +454,17 @@ static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
     /* Rewriting may take more room than it frees, and must not use up the reserve. */
     if (!has_room(pool, 0))
         TRY(reclaim(upkeep, 0));
-    TRY(gather_wanted(upkeep, rewrite, &round));
+    TRY(gather_making_room(upkeep, rewrite, &round));
     if (round.count == 0)
         return 0;
-    int result = run_round(upkeep, &round);
+    int result = round_run(upkeep, &round);
     if (result == -EINTR) {
         /* A job must not pause while it holds the cleaner lock, so it takes the round again. */
         rewrite->cursor = first_id;
-        job_expect(upkeep, round.live_bytes);
+        job_expect(upkeep, round.move.live_bytes);
         return 0;
     }
-    if (!left_lost_data(pool, result))
+    if (!round_left_lost_data(pool, result))
         return result;
     rewrite->left_lost_data = true;
     return 0;

@@ -1,12 +1,13 @@
 /* cleaner.h: decides which segments to rewrite, and when. See job.h for the locks. */
 #pragma once
+#include "fs/pool/room.h"
 #include "fs/upkeep/job.h"
 
 /* The pool's two hooks. In both, `context` is the upkeep. */
 
-/* Cleans until `bytes` of data fit and no disk is low on room for metadata. Gives -ENOSPC if
- * cleaning stops gaining anything before that. Waits. */
-int cleaner_reclaim(void *context, uint64_t bytes);
+/* Cleans and spreads until the goal is met. Gives -ENOSPC if it stops gaining anything before that.
+ * Waits. */
+int cleaner_reclaim(void *context, enum room_goal goal, uint64_t bytes);
 /* Wakes the background thread, as a commit may have left dead space. */
 void cleaner_notice_commit(void *context);
 

@@ -70,6 +70,7 @@ struct upkeep {
 
     /* The cleaner's state, which the pool lock guards. */
     struct ticket_lock cleaner_lock; /* held for a round of cleaning */
+    uint64_t spread_cursor;          /* the segment at which the search for one to spread goes on */
     pthread_cond_t cleaner_wanted;
     bool cleaner_may_have_work; /* while this is false, that thread sleeps */
     atomic_bool closing;        /* may be read without the lock */

@@ -24,6 +24,10 @@ available_bytes() {
     df -B1 --output=avail "$MNT" | tail -n 1 | tr -d ' '
 }
 
+has_available() {
+    (($(available_bytes) == $1))
+}
+
 # fill_up PREFIX: writes files until the pool is full, and sets WRITTEN to the bytes it accepted.
 # The refusal must come from write: whatever was accepted has to be synced and to read back.
 fill_up() {
@@ -132,6 +136,60 @@ assert_df_was_right() {
     remember
     unmount_pool
     assert_survives_loss 1
+}
+
+@test "df, status and the log say so when other data has filled two of four disks" {
+    local disk
+    new_sized_pool 1 64M 64M 64M 64M
+    random_file "$MNT/doomed" 1M
+    sync_pool
+    for disk in "${DISKS[@]:0:2}"; do
+        cat /dev/zero >"$disk/filler" 2>/dev/null || true
+    done
+    wait_until 5 has_available 0
+    exits 1 env LC_ALL=C touch "$MNT/refused"
+    assert_contains "$ERR" "No space left"
+    assert_equal "$(pool_status '[.free_bytes, .crowded_out] | @csv')" 0,true
+    assert_equal "$(pool_status '[.disks[].filled_from_outside] | @csv')" true,true,false,false
+    exits 0 sdfs status "$MNT"
+    assert_contains "$OUT" "${DISKS[1]} (full of other data)"
+    assert_contains "$OUT" "Next, delete some of the other data"
+    wait_until 5 grep -q "other data has filled ${DISKS[1]}" "$LOG"
+    rm "$MNT/doomed"
+    sync_pool
+
+    rm "${DISKS[0]}/filler"
+    assert_equal "$(pool_status .crowded_out)" false
+    assert_df_was_right
+}
+
+@test "a disk that is added to a full pool can be filled, as df says" {
+    local share
+    new_sized_pool 1 128M 128M 128M
+    fill_up old
+    share=$((WRITTEN / 2))
+    DISKS+=("$SCRATCH/disk3")
+    mount_drive "${DISKS[3]}" 128M
+    exits 0 sdfs add "${DISKS[3]}" "$MNT"
+    assert_df_was_right
+    assert_that "$WRITTEN * 100 >= $share * 90"
+    assert_equal "$(pool_status .can_lose_disks)" 1
+    remount_pool
+    assert_filling_reads_back
+}
+
+@test "mixed disks give back the space of every other file, as df says" {
+    local doomed freed
+    new_sized_pool 1 64M 64M 64M 256M 256M
+    random_file "$SCRATCH/original" 1M
+    fill_up old
+    doomed=("$MNT"/old*[02468])
+    freed=$(bytes_in "${doomed[@]}")
+    rm "${doomed[@]}"
+    assert_df_was_right
+    assert_that "$WRITTEN * 100 >= $freed * 90"
+    assert_equal "$(pool_status .can_lose_disks)" 1
+    exits 1 grep "other data" "$LOG"
 }
 
 @test "df is right when the directories share a device" {

@@ -19,16 +19,21 @@ const char *advice_for(enum trouble trouble)
         return "; mount it without -o ro";
     case TROUBLE_NEARLY_FULL:
         return "; delete files, or add a disk with `sdfs add`";
+    case TROUBLE_CROWDED_OUT:
+        return "; delete some of that data, or move it to another drive";
     case TROUBLE_DATA_LOST:
         return "; `sdfs-scrub check` names the files";
     case TROUBLE_DISK_MISSING:
         return "; bring it back, or put an empty drive there and run `sdfs-scrub repair`";
     case TROUBLE_DISK_STALE:
-        return " until it is brought up to date. A mounted pool does that by itself, and so does `sdfs-scrub repair`";
+        return " until it is brought up to date. A mounted pool does that by itself, and so does "
+               "`sdfs-scrub repair`";
     case TROUBLE_DISK_LATE:
-        return " until it answers. A mounted pool then takes it back, and so does `sdfs-scrub repair`";
+        return " until it answers. A mounted pool then takes it back, and so does `sdfs-scrub "
+               "repair`";
     case TROUBLE_DISK_DEAD:
-        return ". Unmount that drive and mount it again. A mounted pool then takes it back, and so does `sdfs-scrub repair`";
+        return ". Unmount that drive and mount it again. A mounted pool then takes it back, and so "
+               "does `sdfs-scrub repair`";
     case TROUBLE_BUSY:
         return "; wait for it, or stop it with `sdfs-scrub cancel`";
     case TROUBLE_SEE_STATUS:
@@ -38,7 +43,8 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_REPAIR_FIRST:
         return "; run `sdfs-scrub repair` first";
     case TROUBLE_JOB_NEEDS_LATE_DISK:
-        return ". `sdfs status` names the disk: run this again when it answers, or if it is dead, mount the pool without it";
+        return ". `sdfs status` names the disk: run this again when it answers, or if it is dead, "
+               "mount the pool without it";
     case TROUBLE_NO_SUCH_DISK:
         return "; `sdfs status` lists them";
     case TROUBLE_TOO_FEW_DISKS:
@@ -52,7 +58,8 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_NEWCOMER_FAILED:
         return "; put it right and add it again, or take it out with `sdfs remove`";
     case TROUBLE_HEIR_FAILED:
-        return "; put it right and run this again, or replace it in turn. `sdfs status` gives the commands";
+        return "; put it right and run this again, or replace it in turn. `sdfs status` gives the "
+               "commands";
     case TROUBLE_DISK_STILL_NEEDED:
         return "; run `sdfs-scrub repair`, and then this again";
     case TROUBLE_FORMER_DISK_NEEDED:

@@ -265,6 +265,8 @@ static void advise_data(const struct page *page)
     } else if (!report_field_is(status, "state", "healthy")) {
         advise(page, "\nNext, restore the pool's full protection:", "sdfs-scrub repair", NULL,
                NULL);
+    } else if (json_get_bool(status, "crowded_out")) {
+        puts("\nNext, delete some of the other data on the full disks, or move it elsewhere.");
     } else if (json_get_number(status, "free_bytes") <
                json_get_number(status, "size_bytes") / NEARLY_FULL_SHARE) {
         advise(page, "\nThe pool is nearly full. Next, delete files or add a disk:", "sdfs add",

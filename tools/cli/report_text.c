@@ -83,6 +83,8 @@ static void print_summary(const json_t *status)
 {
     printf("Space:     %s free of %s\n", meter_size(json_get_number(status, "free_bytes")).text,
            meter_size(json_get_number(status, "size_bytes")).text);
+    if (json_get_bool(status, "crowded_out"))
+        puts("Full:      other data has filled too many of the disks for new files to be stored");
     printf("Shape:     parity %" PRIu64 ", code %s", json_get_number(status, "parity"),
            json_get_string(status, "code"));
     if (json_get_number(status, "width"))
@@ -119,8 +121,12 @@ static void print_disks(const struct page *page)
         print_field("  ", disk, "path", "");
         if (*json_get_string(disk, "note"))
             print_field(" (", disk, "note", ")");
-        else if (json_get_bool(disk, "leaving") || json_get_bool(disk, "full"))
-            fputs(json_get_bool(disk, "leaving") ? " (leaving)" : " (full)", stdout);
+        else if (json_get_bool(disk, "leaving"))
+            fputs(" (leaving)", stdout);
+        else if (json_get_bool(disk, "filled_from_outside"))
+            fputs(" (full of other data)", stdout);
+        else if (json_get_bool(disk, "full"))
+            fputs(" (full)", stdout);
         putchar('\n');
     }
 }

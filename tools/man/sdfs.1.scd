@@ -67,7 +67,8 @@ again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
 	checksums. A call that was only late is not counted there.
 
 *add*
-	Adds an empty directory as a disk. Its space can be used at once.
+	Adds an empty directory as a disk. Its space can be used at once, as the
+	pool moves older data to it when it needs the room.
 
 *remove*
 	Moves the data off a disk and retires the disk. If the disk is lost, its
@@ -199,7 +200,9 @@ and no arguments. Its environment has only *PATH* and these variables:
 
 *SDFS_EVENT*
 	The kind of event: *disk_missing*, *disk_failing*, *disk_returned*,
-	*damage_found*, *damage_repaired*, *nearly_full* or *read_only*.
+	*damage_found*, *damage_repaired*, *nearly_full* or *read_only*. A
+	*nearly_full* event that names a disk means that other data has filled it,
+	and that the pool takes no new data.
 
 *SDFS_MESSAGE*
 	The sentence that was logged. Like the paths, it may hold any bytes.
@@ -235,6 +238,10 @@ invalid UTF-8 as *\\x*_NN_. In JSON, a path that is not UTF-8 has its bytes in
 
 *size_bytes*, *free_bytes*
 	These give the pool's usable space, and how much of it is free.
+
+*crowded_out*
+	This is true if other data has filled so many disks that the pool takes no
+	new data. Those disks have *filled_from_outside* set.
 
 *last_scrub*
 	This is when a scrub last finished, in seconds since 1970, or null.

@@ -67,8 +67,17 @@ static void nearly_fill(bay_set bays)
     space_measure(world->pool->store);
 }
 
-/* Moves a file just when a commit has started the writes of a run, but has not yet seen them end.
- * That run's space must not be counted twice. */
+/* Leaves the pool as it is when a commit has started the writes of its runs, but has not yet seen
+ * them end. The caller holds the pool lock. */
+static void start_writes(struct pool *pool)
+{
+    ticket_lock_acquire(&pool->locks.commit);
+    assert_int_equal(store_checkpoint(pool->store), 0);
+    store_start_writes(pool->store);
+    ticket_lock_release(&pool->locks.commit);
+}
+
+/* Moves a file while a run is in flight. That run's space must not be counted twice. */
 static void assert_moves_at_full_width(bay_set nearly_full)
 {
     uint64_t inode = store_in_own_segment();
@@ -78,16 +87,10 @@ static void assert_moves_at_full_width(bay_set nearly_full)
 
     struct pool *pool = world->pool;
     pool_enter(pool);
-    ticket_lock_acquire(&pool->locks.commit);
-    int result = store_checkpoint(pool->store);
-    store_start_writes(pool->store);
-    ticket_lock_release(&pool->locks.commit);
+    start_writes(pool);
     nearly_fill(nearly_full);
-    if (result == 0)
-        result =
-            relocate(pool, &victim, 1,
-                     &(struct relocation){.rules = (struct stream_rules){.reserve_on = UINT64_MAX},
-                                          .pause = pool_yield});
+    struct relocation how = {.rules.reserve_on = UINT64_MAX, .pause = pool_yield};
+    int result = relocate(pool, &victim, 1, &how);
     assert_int_equal(pool_leave(pool, result), 0);
 
     assert_int_not_equal(last_piece(inode).segment, victim);
@@ -103,6 +106,19 @@ TEST(run_in_flight_does_not_make_the_cleaner_give_up)
 TEST(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk)
 {
     assert_moves_at_full_width(BAY(0));
+}
+
+TEST(run_in_flight_is_not_taken_for_other_data)
+{
+    world_start(world);
+    workload_store(world, RUN_BYTES);
+    workload_store(world, RUN_BYTES);
+    pool_enter(world->pool);
+    start_writes(world->pool);
+    nearly_fill(world->listed);
+    uint64_t filled = space_totals(world->pool->store).filled_from_outside;
+    pool_leave(world->pool, 0);
+    assert_int_equal(filled, 0);
 }
 
 TEST(round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide)
@@ -130,6 +146,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WITH_FIXTURE(run_in_flight_does_not_make_the_cleaner_give_up),
         WITH_FIXTURE(run_in_flight_does_not_make_the_cleaner_leave_out_a_disk),
+        WITH_FIXTURE(run_in_flight_is_not_taken_for_other_data),
         WITH_FIXTURE(round_that_begins_with_a_narrow_segment_keeps_a_wide_one_wide),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
