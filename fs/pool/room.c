@@ -98,7 +98,9 @@ static void warn_if_nearly_full(struct pool *pool)
     uint64_t limit_bytes = live_limit_bytes(room);
     uint64_t free_bytes = saturating_sub(limit_bytes, pool->counters[LIVE_BYTES]);
     uint64_t low_bytes = room->reported_nearly_full ? limit_bytes / 10 : limit_bytes / 20;
-    bool nearly_full = pool_is_writable(pool) && free_bytes < low_bytes;
+    /* A pool whose disks have all failed has no room, but deleting files would not help it. */
+    bool takes_data = pool_is_writable(pool) && room->totals.usable != 0;
+    bool nearly_full = takes_data && free_bytes < low_bytes;
     if (nearly_full && !room->reported_nearly_full)
         host_report(pool->host, EVENT_NEARLY_FULL, NULL, "the pool is more than 95%% full%s",
                     host_advice(pool->host, TROUBLE_NEARLY_FULL));
