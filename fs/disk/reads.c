@@ -100,6 +100,7 @@ static bool ends_request(int error)
 static int read_until(struct scan *scan, uint64_t end)
 {
     struct disk *disk = scan->request->disk;
+    bool got_bytes = false;
     while (scan->next < end) {
         uint8_t *bytes = destination(scan);
         size_t length = (end - scan->next) * SECTOR_BYTES;
@@ -110,6 +111,8 @@ static int read_until(struct scan *scan, uint64_t end)
         if (got < 0)
             return (int)got;
         scan->burst_sectors = 0;
+        if (got > 0)
+            got_bytes = true;
         if (got < SECTOR_BYTES) {
             memset(bytes, 0, length);
             scan->next = end;
@@ -117,7 +120,9 @@ static int read_until(struct scan *scan, uint64_t end)
             scan->next += (uint64_t)got / SECTOR_BYTES;
         }
     }
-    health_note_good_read(disk);
+    /* A read past the end of a file succeeds even on a drive that fails every request. */
+    if (got_bytes)
+        health_note_good_read(disk);
     return 0;
 }
 
