@@ -35,11 +35,13 @@ static void report_events(const struct pool *pool, const struct sector_counts *c
     }
     if (counts->lost > 0 || counts->bad > counts->repaired)
         host_report(pool->host, EVENT_DAMAGE_FOUND, NULL,
-                    "%" PRIu64 " bad sectors remain, and %" PRIu64 " are beyond recovery",
+                    "bad sectors that remain: %" PRIu64 "; sectors beyond recovery: %" PRIu64,
                     counts->bad - counts->repaired, counts->lost);
-    if (has_repaired)
-        host_report(pool->host, EVENT_DAMAGE_REPAIRED, NULL, "%" PRIu64 " sectors were repaired",
-                    counts->repaired);
+    if (counts->repaired > 0)
+        host_report(pool->host, EVENT_DAMAGE_REPAIRED, NULL, "%" PRIu64 " %s repaired",
+                    counts->repaired, counts->repaired == 1 ? "sector was" : "sectors were");
+    else if (has_repaired)
+        host_report(pool->host, EVENT_DAMAGE_REPAIRED, NULL, "a disk was brought up to date");
 }
 
 int findings_conclude(struct pool *pool, struct findings *findings,
