@@ -106,6 +106,8 @@ static int copy_from(struct mover *mover, const struct segment *source, const st
         pool->activity.cleaner_bytes_written += copy.length;
         TRY(copies_add(pool, mover->copies, chunk->span, chunk->position + done, &copy));
         done += copy.length;
+        if (mover->how->copied)
+            mover->how->copied(mover->how->context, copy.length);
         if (copies_are_full(mover->copies))
             TRY(settle(mover));
     }

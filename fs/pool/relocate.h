@@ -8,6 +8,8 @@ struct relocation {
     pool_pause *pause; /* is called after each batch */
     /* Is asked before each batch, unless it is NULL. It must not wait. */
     bool (*should_stop)(void *context);
+    /* If it is set, it is told of each piece that has been copied. It must not wait. */
+    void (*copied)(void *context, uint64_t bytes);
     void *context;
 };
 

@@ -398,6 +398,7 @@ struct rewrite {
     uint64_t cursor, end;
     segment_filter *wanted;
     const void *context;
+    uint64_t counted; /* the job's progress includes the segments passed over below this id */
     bool left_lost_data;
 };
 
@@ -414,14 +415,17 @@ static int gather_wanted(struct upkeep *upkeep, struct rewrite *rewrite, struct 
             return result == -ENOENT ? 0 : result;
         }
         bool in_range = next <= rewrite->end;
+        bool is_wanted = in_range && rewrite->wanted(pool, segment, rewrite->context);
         bool fits = true;
-        if (in_range && rewrite->wanted(pool, segment, rewrite->context))
+        if (is_wanted)
             fits = round_try_admit(pool, round, segment);
         uint64_t live = in_range ? segment->record.live_bytes : 0;
         segment_put(segment);
         if (!fits)
             return round->count ? 0 : -ENOSPC;
-        job_advance(upkeep, live);
+        if (!is_wanted && next > rewrite->counted)
+            job_advance(upkeep, live);
+        rewrite->counted = max64(rewrite->counted, next);
         rewrite->cursor = next;
     }
     return 0;
@@ -461,7 +465,6 @@ static int rewrite_next_round(struct upkeep *upkeep, struct rewrite *rewrite)
     if (result == -EINTR) {
         /* A job must not pause while it holds the cleaner lock, so it takes the round again. */
         rewrite->cursor = first_id;
-        job_expect(upkeep, round.move.live_bytes);
         return 0;
     }
     if (!round_left_lost_data(pool, result))

@@ -40,6 +40,11 @@ bool round_try_admit(struct pool *pool, struct round *round, const struct segmen
     return true;
 }
 
+static void count_as_progress(void *upkeep, uint64_t bytes)
+{
+    job_advance(upkeep, bytes);
+}
+
 /* The commit is what deletes the victims, so it is made even if only some could be moved. */
 int round_run(struct upkeep *upkeep, const struct round *round)
 {
@@ -47,8 +52,10 @@ int round_run(struct upkeep *upkeep, const struct round *round)
     struct pool *pool = upkeep->pool;
     store_close_stream_unless_on(pool->store, STREAM_CLEANER, round->rules.prefer);
     struct relocation how = {.rules = round->rules, .pause = pool_yield, .context = upkeep};
-    if (round->is_for_job)
+    if (round->is_for_job) {
         how.should_stop = job_should_yield;
+        how.copied = count_as_progress;
+    }
     int relocate_result = relocate(pool, round->ids, round->count, &how);
     /* To a writer, room that the gate withholds is room that is not there. */
     if (relocate_result == -EPERM && !round->is_for_job)
