@@ -90,13 +90,15 @@ static int take_outlook(struct upkeep *upkeep, struct outlook *out)
     return result;
 }
 
-/* Whatever is recorded is soon committed, so an idle pool is spared even the query. */
+/* Whatever is recorded is soon committed, so an idle pool is spared even the query. But a disk can
+ * go and come back with no commit in between. */
 static bool outlook_has_changed(struct upkeep *upkeep)
 {
     const struct healer *healer = upkeep->healer;
     const struct pool *pool = upkeep->pool;
     if (commit_durable_checkpoint(pool) == healer->checkpoint &&
-        members_trusted(pool->members) == healer->outlook.trusted)
+        members_trusted(pool->members) == healer->outlook.trusted &&
+        members_current(pool->members) == healer->outlook.current)
         return false;
     struct outlook now;
     if (take_outlook(upkeep, &now) != 0)
@@ -162,8 +164,11 @@ static const char *const WORK[STEP_NONE] = {
 /* Returns the name of the foremost job that is being finished, or NULL if it only heals. */
 static const char *name_of_job(const struct root *root, const struct goal *goal)
 {
-    if (goal->members & intent_shared_seats(root))
-        return "replace";
+    uint64_t replacing = goal->members & intent_shared_seats(root);
+    /* If the disk that stays has the vote, the replacement was called off, and its new disk goes.
+     */
+    if (replacing != 0)
+        return replacing & intent_members(root, ROLE_JOINING) ? "replace" : "remove";
     if (goal->jobs & WANTED_REPAIR)
         return "repair";
     if (goal->members & root_leaving(root))

@@ -35,6 +35,7 @@ struct search {
     struct pool *pool;
     enum disk_wait wait; /* for a label or a root */
     struct problem *problem;
+    uint64_t *revived; /* gathers the members that answer again, after having been left out */
 };
 
 /* Rule 2. It needs the commit lock. */
@@ -183,9 +184,17 @@ static int revive(const struct search *search, unsigned slot, enum outcome *outc
     ticket_lock_acquire(&pool->locks.commit);
     roster_note_roots(pool->members, slot, &stand_in, generation);
     ticket_lock_release(&pool->locks.commit);
-    report_return(pool, pool->members->slots[slot].path);
+    *search->revived |= bit(slot);
     *outcome = FOUND_MEMBER;
     return 0;
+}
+
+/* A disk that answers may still refuse writes, which only the start of an epoch shows. */
+static void report_revived(const struct search *search)
+{
+    const struct members *members = search->pool->members;
+    for_each_bit (slot, members_without_failed(members, *search->revived))
+        report_return(search->pool, members->slots[slot].path);
 }
 
 static bool is_left_out(const struct pool *pool, unsigned slot)
@@ -214,6 +223,8 @@ static int retry(const struct search *search, unsigned slot, enum outcome *outco
     bool is_worth_trying = presence == PRESENCE_ANSWERS || search->wait == WAIT_UNTIL_LIMIT;
     if (is_worth_trying && pool_is_writable(pool) && is_left_out(pool, slot))
         return revive(search, slot, outcome);
+    if (presence == PRESENCE_ANSWERS && !needs_attention(pool, slot))
+        report_return(pool, pool->members->slots[slot].path);
     return 0;
 }
 
@@ -324,7 +335,9 @@ int take_back_all(struct upkeep *upkeep, enum majority majority, struct problem 
 {
     struct pool *pool = upkeep->pool;
     const struct members *members = pool->members;
-    const struct search search = {.pool = pool, .wait = WAIT_UNTIL_LIMIT, .problem = problem};
+    uint64_t revived = 0;
+    const struct search search = {
+        .pool = pool, .wait = WAIT_UNTIL_LIMIT, .problem = problem, .revived = &revived};
     /* This shows up a disk that has failed since the last commit. */
     if (pool_is_writable(pool)) {
         ticket_lock_acquire(&pool->locks.commit);
@@ -340,7 +353,9 @@ int take_back_all(struct upkeep *upkeep, enum majority majority, struct problem 
     }
     if (!found && pool_is_writable(pool))
         return 0;
-    return start_epoch(pool, majority, problem);
+    int result = start_epoch(pool, majority, problem);
+    report_revived(&search);
+    return result;
 }
 
 /* ---- For the healer ---- */
@@ -398,7 +413,9 @@ int take_back_due(struct upkeep *upkeep, bool *has_tried)
     struct pool *pool = upkeep->pool;
     const struct members *members = pool->members;
     struct problem problem;
-    const struct search search = {.pool = pool, .wait = WAIT_UNTIL_TIMEOUT, .problem = &problem};
+    uint64_t revived = 0;
+    const struct search search = {
+        .pool = pool, .wait = WAIT_UNTIL_TIMEOUT, .problem = &problem, .revived = &revived};
     bool found = false;
     *has_tried = false;
     for (size_t i = 0; i < members->listed_count; i++) {
@@ -412,7 +429,9 @@ int take_back_due(struct upkeep *upkeep, bool *has_tried)
         TRY(result);
         found |= outcome == FOUND_MEMBER;
     }
-    if (!found || !pool_is_writable(pool) || !has_quorum_for_epoch(members))
-        return 0;
-    return start_epoch(pool, MAJORITY_NEEDED, &problem);
+    int result = 0;
+    if (found && pool_is_writable(pool) && has_quorum_for_epoch(members))
+        result = start_epoch(pool, MAJORITY_NEEDED, &problem);
+    report_revived(&search);
+    return result;
 }
