@@ -87,7 +87,7 @@ static json_t *describe_disk(const struct disk_status *disk)
     return text_put(out, "note", disk->note);
 }
 
-static json_t *describe_pool(const struct pool_status *status, struct upkeep *upkeep)
+static json_t *describe_pool(const struct pool_status *status, struct upkeep *upkeep, bool heals)
 {
     char id[POOL_ID_TEXT_BYTES];
     text_hex(id, status->id, POOL_ID_BYTES);
@@ -111,7 +111,7 @@ static json_t *describe_pool(const struct pool_status *status, struct upkeep *up
     out = json_put_number(out, "cleaner_bytes_written", status->cleaner_bytes_written);
     out = json_put(out, "last_scrub", number_or_null(status->last_scrub));
     out = json_put(out, "running", commands_progress(upkeep));
-    out = json_put_bool(out, "heals", status->writable && upkeep_heals(upkeep));
+    out = json_put_bool(out, "heals", heals);
     out = json_put(out, "healing", describe_healing(upkeep));
 
     json_t *disks = json_array();
@@ -126,7 +126,15 @@ static int run_status(struct command_call *call)
     if (!status)
         return -ENOMEM;
     pool_status(call->pool, status);
-    call->result = describe_pool(status, call->upkeep);
+    bool heals = status->writable && upkeep_heals(call->upkeep);
+    /* A rebuild or a returning disk can give the pool its majority, but the mount stays as it is.
+     */
+    if (status->writable && call->mount_is_read_only) {
+        status->writable = false;
+        snprintf(status->read_only_reason, sizeof status->read_only_reason,
+                 "it was mounted while the pool could not be written");
+    }
+    call->result = describe_pool(status, call->upkeep, heals);
     free(status);
     return 0;
 }
@@ -265,6 +273,32 @@ static int run_compact(struct command_call *call)
     return error;
 }
 
+static int add_or_remove(struct command_call *call)
+{
+    const struct request *request = call->request;
+    if (request->command == COMMAND_ADD)
+        return upkeep_add(call->upkeep, request->directory, &call->problem);
+    return upkeep_remove(call->upkeep, request->disk, &call->problem);
+}
+
+/* Either command may call off an earlier one. The result lists the disks as they were before, so
+ * that the client can say what has changed. */
+static int run_add_or_remove(struct command_call *call)
+{
+    TRY(run_status(call));
+    json_t *before = call->result;
+    call->result = NULL;
+    int error = add_or_remove(call);
+    if (!error)
+        error = run_status(call);
+    if (!error) {
+        json_t *disks = json_incref(json_object_get(before, "disks"));
+        call->result = json_put(call->result, "disks_before", disks);
+    }
+    json_decref(before);
+    return error;
+}
+
 /* Pauses, resumes or cancels the running job. The result describes the job as it was before. */
 static int steer_job(struct command_call *call)
 {
@@ -306,11 +340,8 @@ static int dispatch(struct command_call *call)
     case COMMAND_REPLACE:
         return run_replace(call);
     case COMMAND_ADD:
-        TRY(upkeep_add(call->upkeep, request->directory, &call->problem));
-        return run_status(call);
     case COMMAND_REMOVE:
-        TRY(upkeep_remove(call->upkeep, request->disk, &call->problem));
-        return run_status(call);
+        return run_add_or_remove(call);
     case COMMAND_RESHAPE:
         TRY(run_reshape(call));
         return run_status(call);

@@ -6,6 +6,7 @@
 struct command_call {
     struct pool *pool;
     struct upkeep *upkeep;
+    bool mount_is_read_only; /* the kernel refuses writes, whatever the pool could take */
     const struct request *request;
     /* Takes over one item of a list that may be long, such as the damaged files or the pieces of a
      * map. It is called without the pool lock, and may wait for the client. */

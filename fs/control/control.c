@@ -186,7 +186,8 @@ static bool should_end_job(const struct client *client, enum command_ending *end
         return client->control->closing;
     char byte;
     bool has_vanished = (connection.revents & POLLHUP) != 0;
-    if (!has_vanished && recv(client->socket, &byte, 1, MSG_PEEK | MSG_DONTWAIT) == 0)
+    bool has_sent_byte = recv(client->socket, &byte, 1, MSG_PEEK | MSG_DONTWAIT) == 1;
+    if (has_sent_byte ? byte == CONTROL_CANCEL_BYTE : !has_vanished)
         *ending = COMMAND_CANCELLED;
     return true;
 }
@@ -348,6 +349,7 @@ static int start_client(struct control *control, int socket, enum client_origin 
                               .send_lock = MUTEX_INITIALIZER,
                               .call = {.pool = control->pool,
                                        .upkeep = control->upkeep,
+                                       .mount_is_read_only = control->mount.is_read_only,
                                        .request = &client->request,
                                        .send_item = send_item,
                                        .context = client}};

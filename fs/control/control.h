@@ -2,9 +2,9 @@
  *
  * A client sends one request. It gets any number of {"item"}, {"progress"} and {"notice",
  * "warning"} messages, and then {"status": 0 or an errno value, "problem", "result"}. Shutting down
- * its side of the socket cancels its job. If it first sends one more byte, or if it vanishes, the
- * job is only interrupted, and goes on when the pool is next mounted. Only the superuser and this
- * process's user are served.
+ * its side of the socket cancels its job. If it vanishes, the job is only interrupted, and goes on
+ * when the pool is next mounted. It may first send one of the two bytes below, which then decides.
+ * Only the superuser and this process's user are served.
  *
  * The server has two kinds of lock. Its own lock guards the counts of clients, which job is
  * running, and how far closing has come. Each client has a send lock, which keeps its messages
@@ -16,11 +16,17 @@
 
 struct control;
 
+enum {
+    CONTROL_CANCEL_BYTE = 'c',
+    CONTROL_INTERRUPT_BYTE = '\n'
+};
+
 /* The strings must outlive the server. */
 struct control_mount {
     const char *point;
     const char *device; /* major:minor */
-    int fuse_fd;        /* it shows when the kernel has let go of the mount */
+    bool is_read_only;
+    int fuse_fd; /* it shows when the kernel has let go of the mount */
 };
 
 /* These two take over the pool, and close it if they fail. A mount's server takes jobs from any

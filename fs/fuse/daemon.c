@@ -218,6 +218,7 @@ static int start_control(void)
 {
     struct control_mount mount = {.point = self.options->mount_point,
                                   .device = self.mount.device,
+                                  .is_read_only = !self.description.writable,
                                   .fuse_fd = fuse_session_fd(self.session)};
     int error = control_new_for_mount(self.pool, &mount, &self.control);
     if (error)

@@ -87,6 +87,10 @@ static void stop_being_worker(struct upkeep *upkeep)
     if (upkeep->worker == WORKER_COMMAND) {
         upkeep->command = NULL;
         upkeep->heal_from_ms = host_ms(upkeep->pool->host) + HEAL_AFTER_COMMAND_MS;
+    } else if (upkeep->stop != STOP_YIELD) {
+        upkeep->gave_way_paused = false;
+    } else if (upkeep->progress.job) {
+        upkeep->gave_way_paused = upkeep->progress.paused;
     }
     upkeep->worker = WORKER_NONE;
     upkeep->progress = (struct upkeep_progress){0};
@@ -132,8 +136,16 @@ void job_explain(struct upkeep *upkeep, int error, struct problem *problem)
     upkeep_progress(upkeep, &progress);
     const char *job = progress.job ? progress.job : "healing";
 
-    if (error == -ECANCELED)
-        problem_describe(problem, "the %s was cancelled; run it again to finish", job);
+    if (error == -ECANCELED && job_stop(upkeep) == STOP_SUSPEND)
+        problem_describe(problem,
+                         "the %s was interrupted. The pool is safe, and goes on with it when it is "
+                         "next mounted, or when you run the same command",
+                         job);
+    else if (error == -ECANCELED)
+        problem_describe(problem,
+                         "the %s was cancelled. The pool is safe, and the same command finishes "
+                         "the job",
+                         job);
     else if (pool_has_stopped(pool))
         problem_describe(problem, "the %s stopped, as the pool turned read-only: %.500s", job,
                          pool_read_only_reason(pool));
@@ -165,8 +177,10 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
     if (result == 0)
         result = commit_result;
     /* Stopping interrupts a wait for a late disk, which then reports a timeout. */
-    if (result == -ETIMEDOUT && is_stopping(upkeep))
+    if (result == -ETIMEDOUT && is_stopping(upkeep)) {
         result = -ECANCELED;
+        problem->text[0] = '\0';
+    }
     pool->members->unwanted = 0;
     if (result && !problem->text[0])
         job_explain(upkeep, result, problem);
@@ -194,6 +208,9 @@ int job_begin_writing(struct upkeep *upkeep, struct problem *problem)
 void job_show_healing(struct upkeep *upkeep, const char *work, const char *job)
 {
     mutex_lock(&upkeep->job_lock);
+    /* A job that the user has paused must not start again because a command came in between. */
+    if (job && !upkeep->progress.job)
+        upkeep->progress.paused = upkeep->gave_way_paused;
     upkeep->progress.healing = work;
     upkeep->progress.job = job;
     mutex_unlock(&upkeep->job_lock);

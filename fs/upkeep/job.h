@@ -53,6 +53,7 @@ struct upkeep {
     const char *command; /* the name of the command that is running or waiting to, or NULL */
     struct upkeep_progress progress;
     int64_t started_ms;
+    bool gave_way_paused; /* the healer's job was paused when it last gave way */
     int64_t heal_from_ms; /* the healer starts no work before this */
 
     /* Only the thread that has begun a job uses these. */

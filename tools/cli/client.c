@@ -81,10 +81,11 @@ static int take_message(struct call *call, json_t *message, bool *is_last)
  * server can still send its report. If these calls fail it has gone, which the next read shows. */
 static void ask_to_stop(int socket)
 {
-    cli_note("stopping...");
-    if (caught_signal == SIGTERM)
-        (void)send(socket, "\n", 1, MSG_NOSIGNAL);
+    /* The byte outlasts this process, so a second Ctrl-C does not undo the first. */
+    char byte = caught_signal == SIGTERM ? CONTROL_INTERRUPT_BYTE : CONTROL_CANCEL_BYTE;
+    (void)send(socket, &byte, 1, MSG_NOSIGNAL);
     (void)shutdown(socket, SHUT_WR);
+    cli_note("stopping...");
 }
 
 static int take_messages(struct channel_reader *reader, struct call *call)

@@ -8,6 +8,7 @@
 #include "tools/cli/client.h"
 #include "tools/cli/damage.h"
 #include "tools/cli/meter.h"
+#include "tools/cli/report_advice.h"
 #include "tools/cli/sdfs.h"
 
 enum {
@@ -111,15 +112,7 @@ static int run_job(int argc, char **argv, struct call *call, int (*report)(struc
     int error = client_call(&target, call);
     target_free(&target);
 
-    int status;
-    if (error == -ECANCELED)
-        status = cli_fail("%s was stopped before its end. The pool is safe, and the same command "
-                          "finishes the job",
-                          argv[0]);
-    else if (error)
-        status = cli_fail("%s", call->problem.text);
-    else
-        status = report(call);
+    int status = error ? cli_fail("%s", call->problem.text) : report(call);
     json_decref(call->result);
     return status;
 }
@@ -139,13 +132,57 @@ static int report_pool(struct call *call)
            meter_size(json_get_number(status, "free_bytes")).text,
            meter_size(json_get_number(status, "size_bytes")).text,
            meter_count(json_get_number(status, "can_lose_disks"), "disk").text);
+    if (!report_field_is(status, "state", "healthy"))
+        printf("It is %s; `sdfs status` says what to do next.\n", json_get_string(status, "state"));
     return EXIT_SUCCESS;
 }
 
-static int report_add(struct call *call)
+static void print_disk(const char *before, const json_t *disk, const char *after)
 {
-    print_path("Added ", call->request.directory,
-               ". List it from now on when you mount the pool, in fstab too.\n");
+    char *path = text_get(disk, "path");
+    print_path(before, path && *path ? path : json_get_string(disk, "id"), after);
+    free(path);
+}
+
+/* Returns the entry of `disks` that has the same value for the key as `disk`, or NULL. */
+static const json_t *find_same(const json_t *disks, const json_t *disk, const char *key)
+{
+    return report_find_disk(disks, key, json_get_string(disk, key));
+}
+
+/* A drive that was being rebuilt in place shares its path with the member that stays. */
+static void print_departure(const json_t *disk, const json_t *remaining)
+{
+    if (find_same(remaining, disk, "path"))
+        print_disk("Gave up the new disk at ", disk, ". Empty that directory to use it again.\n");
+    else
+        print_disk("Removed ", disk,
+                   ". Leave it out from now on when you mount the pool, in fstab too.\n");
+}
+
+/* Says what an add or a remove has done to each disk. */
+static int report_changes(struct call *call)
+{
+    const json_t *before = json_object_get(call->result, "disks_before");
+    const json_t *after = json_object_get(call->result, "disks");
+    for (size_t i = 0; i < json_array_size(after); i++) {
+        const json_t *disk = json_array_get(after, i);
+        const json_t *earlier = find_same(before, disk, "id");
+        if (json_get_bool(disk, "leaving") || json_get_bool(disk, "joining"))
+            continue;
+        if (!earlier || json_get_bool(earlier, "joining"))
+            print_disk("Added ", disk,
+                       ". List it from now on when you mount the pool, in fstab too.\n");
+        else if (*json_get_string(earlier, "successor"))
+            print_disk("Called off the replacement of ", disk, ", which stays in the pool.\n");
+        else if (json_get_bool(earlier, "leaving"))
+            print_disk("Called off the removal of ", disk, ", which stays in the pool.\n");
+    }
+    for (size_t i = 0; i < json_array_size(before); i++) {
+        const json_t *disk = json_array_get(before, i);
+        if (!find_same(after, disk, "id"))
+            print_departure(disk, after);
+    }
     return report_pool(call);
 }
 
@@ -154,14 +191,7 @@ int subcommand_add(int argc, char **argv)
     struct call call = {.request.command = COMMAND_ADD};
     take_only_arguments(argc, argv, 2, "an empty directory, and then the pool");
     copy_path(call.request.directory, argv[optind++]);
-    return run_job(argc, argv, &call, report_add);
-}
-
-static int report_remove(struct call *call)
-{
-    print_path("Removed ", call->request.disk,
-               ". Leave it out from now on when you mount the pool, in fstab too.\n");
-    return report_pool(call);
+    return run_job(argc, argv, &call, report_changes);
 }
 
 int subcommand_remove(int argc, char **argv)
@@ -169,7 +199,7 @@ int subcommand_remove(int argc, char **argv)
     struct call call = {.request.command = COMMAND_REMOVE};
     take_only_arguments(argc, argv, 2, "a disk, and then the pool");
     copy_disk(call.request.disk, argv[optind++]);
-    return run_job(argc, argv, &call, report_remove);
+    return run_job(argc, argv, &call, report_changes);
 }
 
 static int report_replace(struct call *call)

@@ -36,12 +36,17 @@ int64_t report_scrub_age_s(const json_t *status)
     return age_s > 0 ? age_s : 0;
 }
 
+const json_t *report_find_disk(const json_t *disks, const char *key, const char *word)
+{
+    for (size_t i = 0; i < json_array_size(disks); i++)
+        if (report_field_is(json_array_get(disks, i), key, word))
+            return json_array_get(disks, i);
+    return NULL;
+}
+
 static const json_t *find_disk(const struct page *page, const char *key, const char *word)
 {
-    for (size_t i = 0; i < json_array_size(page->disks); i++)
-        if (report_field_is(json_array_get(page->disks, i), key, word))
-            return json_array_get(page->disks, i);
-    return NULL;
+    return report_find_disk(page->disks, key, word);
 }
 
 /* The advice for an unfinished job covers the disks that take part in it. */
@@ -64,6 +69,19 @@ static const json_t *find_trouble(const struct page *page, const char *trouble)
 static bool is_out(const json_t *disk)
 {
     return report_field_is(disk, "state", "missing") || report_field_is(disk, "state", "failing");
+}
+
+/* A disk that is joining does not count, as the pool has not come to rely on it. */
+bool report_too_many_are_out(const json_t *status)
+{
+    const json_t *disks = json_object_get(status, "disks");
+    uint64_t count = 0;
+    for (size_t i = 0; i < json_array_size(disks); i++) {
+        const json_t *disk = json_array_get(disks, i);
+        if (is_out(disk) && !json_get_bool(disk, "joining"))
+            count++;
+    }
+    return report_field_is(status, "state", "damaged") && count > json_get_number(status, "parity");
 }
 
 /* ---- Printing commands ---- */
@@ -135,7 +153,10 @@ static bool advise_mounting_again(const struct page *page)
     bool is_mounted = *json_get_string(status, "mount_point") != '\0';
     if (!is_mounted || *json_get_string(status, "read_only_reason") == '\0')
         return false;
-    puts("\nWriting needs a new mount. Next, bring back the disks that are out, and run:");
+    if (find_disk(page, "state", "missing") || find_disk(page, "state", "failing"))
+        puts("\nWriting needs a new mount. Next, bring back the disks that are out, and run:");
+    else
+        puts("\nWriting needs a new mount. Next, run:");
     fputs("  sdfs unmount", stdout);
     print_path_argument(status, "mount_point");
     fputs("\n  sdfs mount", stdout);
@@ -147,22 +168,45 @@ static bool advise_mounting_again(const struct page *page)
             print_path_argument(disk, "path");
     }
     print_path_argument(status, "mount_point");
-    putchar('\n');
+    puts("\nGive the mount the options that you usually give it.");
     return true;
+}
+
+/* A rebuild is the one job that may go on without a majority. */
+static void advise_rebuilding_without_majority(const struct page *page)
+{
+    static const char why[] = "If the drive is gone for good, first rebuild it on another:";
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (!report_field_is(disk, "state", "missing") || json_get_bool(disk, "joining"))
+            continue;
+        const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
+        if (heir && !is_out(heir))
+            advise_with_member(page, why, "sdfs replace", disk, heir);
+        else
+            advise(page, why, "sdfs replace", disk, "NEW_DIRECTORY");
+        return;
+    }
 }
 
 /* ---- Unfinished jobs ---- */
 
+static void advise_addition(const struct page *page, const json_t *disk)
+{
+    advise_with_member(page, "\nNext, finish adding the new disk:", "sdfs add", NULL, disk);
+    advise(page, "Or give up adding it:", "sdfs remove", disk, NULL);
+}
+
 static void advise_removal(const struct page *page, const json_t *disk)
 {
-    advise(page, "\nNext, finish what was interrupted:", "sdfs remove", disk, NULL);
+    advise(page, "\nNext, finish removing the disk that is leaving:", "sdfs remove", disk, NULL);
     if (!is_out(disk))
         advise_with_member(page, "Or call it off, and keep the disk:", "sdfs add", NULL, disk);
 }
 
 static void advise_replacement(const struct page *page, const json_t *old, const json_t *heir)
 {
-    const char *why = "\nNext, finish what was interrupted:";
+    const char *why = "\nNext, finish the replacement:";
     if (is_out(heir))
         why = "\nA replacement is waiting for its new drive. Next, once that works, run:";
     advise_with_member(page, why, "sdfs replace", old, heir);
@@ -184,6 +228,10 @@ static bool advise_unfinished(const struct page *page)
 {
     for (size_t i = 0; i < json_array_size(page->disks); i++) {
         const json_t *disk = json_array_get(page->disks, i);
+        if (json_get_bool(disk, "joining") && !is_part_of_a_job(page, disk) && !is_out(disk)) {
+            advise_addition(page, disk);
+            return true;
+        }
         if (!json_get_bool(disk, "leaving"))
             continue;
         const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
@@ -289,11 +337,14 @@ void report_advice(const json_t *status, char *const *pool, int pool_count)
     if (json_is_object(json_object_get(status, "running")))
         return;
     if (advise_mounting_again(&page)) {
-        const json_t *missing = find_trouble(&page, "missing");
-        if (missing)
-            advise(&page,
-                   "If a drive is gone for good, first rebuild it on another:", "sdfs replace",
-                   missing, "NEW_DIRECTORY");
+        if (!report_too_many_are_out(status))
+            advise_rebuilding_without_majority(&page);
+        return;
+    }
+    if (report_too_many_are_out(status)) {
+        puts("\nToo many disks are out to rebuild any of them. Next, bring them back: check their\n"
+             "drives and cables, and mount them again. If they are gone for good, `sdfs extract`\n"
+             "copies out what is left.");
         return;
     }
     bool has_unfinished_job = advise_unfinished(&page);

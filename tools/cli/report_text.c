@@ -64,7 +64,9 @@ static void print_health(const struct page *page)
             separator = ", ";
         }
     }
-    if (report_field_is(page->status, "state", "damaged"))
+    if (report_too_many_are_out(page->status))
+        printf("%ssome data cannot be read without them", separator);
+    else if (report_field_is(page->status, "state", "damaged"))
         printf("%ssome data cannot be read", separator);
     else if (*separator == ':' && report_field_is(page->status, "state", "degraded"))
         fputs(": some data lacks its full protection", stdout);
@@ -77,6 +79,19 @@ static void print_health(const struct page *page)
                meter_count(spare, "disk").text);
     else
         puts("Survives:  no further loss of a disk");
+}
+
+/* The line of a running job already shows the same progress. */
+static void print_healing(const json_t *healing, bool has_running_job)
+{
+    if (!json_is_object(healing))
+        return;
+    print_field("Healing:   ", healing, "work", "");
+    uint64_t total_bytes = json_get_number(healing, "total_bytes");
+    if (total_bytes > 0 && !has_running_job)
+        printf(", %s of %s", meter_size(json_get_number(healing, "done_bytes")).text,
+               meter_size(total_bytes).text);
+    putchar('\n');
 }
 
 static void print_summary(const json_t *status)
@@ -100,7 +115,7 @@ static void print_summary(const json_t *status)
     const json_t *running = json_object_get(status, "running");
     if (json_is_object(running))
         printf("Running:   %s\n", meter_describe(running).text);
-    print_field("Healing:   ", json_object_get(status, "healing"), "work", "\n");
+    print_healing(json_object_get(status, "healing"), json_is_object(running));
 }
 
 static void print_disks(const struct page *page)

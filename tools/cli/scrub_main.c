@@ -31,10 +31,15 @@ static int call_pool(int argc, char **argv, struct call *call)
     return error;
 }
 
-static void print_verdict(const json_t *report, bool repair, bool cancelled)
+static void print_verdict(const struct call *call, bool cancelled)
 {
-    if (cancelled)
-        puts(repair ? "Cancelled. The next repair goes on from here." : "Cancelled.");
+    const json_t *report = call->result;
+    bool repair = call->request.command == COMMAND_REPAIR;
+    /* Only the pool knows whether its next mount will go on with a repair. */
+    if (cancelled && repair)
+        printf("Not finished: %s.\n", call->problem.text);
+    else if (cancelled)
+        puts("Cancelled.");
     else if (!json_get_bool(report, "damage_remains"))
         puts(json_get_bool(report, "repaired") ? "All damage is repaired." : "No damage found.");
     else if (repair)
@@ -89,7 +94,7 @@ static int scrub(int argc, char **argv, enum command command)
             cli_print_json(report);
         } else {
             damage_print_report(report);
-            print_verdict(report, command == COMMAND_REPAIR, cancelled);
+            print_verdict(&call, cancelled);
         }
         status = exit_status_of(report, cancelled);
     }
@@ -171,11 +176,13 @@ static const struct subcommand SUBCOMMANDS[] = {
     {"repair", run_repair, "[--json] [--limit RATE] [--older-than DAYS] POOL",
      "Verify every sector, and rewrite what is bad, missing or stale",
      "Also rebuilds a lost disk onto a blank drive that is mounted in its place.\n"
-     "An interrupted repair goes on where it stopped.\n\n" SCRUB_OPTIONS_HELP
+     "An interrupted repair goes on where it stopped, at the next mount or when it is\n"
+     "run again.\n\n" SCRUB_OPTIONS_HELP
      "  --older-than DAYS  pass over sound data that was verified more recently\n",
      "--limit 100M /mnt/pool"},
     {"progress", run_progress, "[--json] POOL", "Show how far the running job has come",
-     "A job is a check or a repair, or one of the long commands of sdfs.\n\n"
+     "A job is a check or a repair, or one of the long commands of sdfs. It may be one\n"
+     "that the mount has resumed. `sdfs status` shows other healing.\n\n"
      "  --json  print it as JSON, or null if nothing is running\n",
      "/mnt/pool"},
     {"pause", run_pause, "POOL", "Pause the running job",
@@ -183,7 +190,8 @@ static const struct subcommand SUBCOMMANDS[] = {
     {"resume", run_resume, "POOL", "Resume a paused job", "It goes on where it was paused.\n",
      "/mnt/pool"},
     {"cancel", run_cancel, "POOL", "Stop the running job",
-     "This is safe at any moment, and is what Ctrl-C in the job's own terminal does.\n",
+     "This is safe at any moment, and is what Ctrl-C in the job's own terminal does.\n"
+     "The job stays stopped, across mounts too, until its command is run again.\n",
      "/mnt/pool"},
     {0},
 };

@@ -8,7 +8,9 @@
 
 #define POOL_HELP "POOL is a mount point, or the pool's directories.\n"
 #define DISK_HELP "DISK is a directory, or the id that `sdfs status` shows.\n"
-#define AGAIN_HELP "If it is interrupted, the same command finishes it.\n"
+#define AGAIN_HELP                                                                                 \
+    "After Ctrl-C, the same command finishes it. After an unmount or a crash, so does\n"           \
+    "the next mount.\n"
 #define SHAPE_HELP                                                                                 \
     "  --parity M   how many disks may be lost: 1, 2 or 3 (1 in a new pool)\n"                     \
     "  --width N    disks in a stripe, up to 32, or auto: as many as have room\n"                  \
@@ -23,11 +25,14 @@ static const struct subcommand SUBCOMMANDS[] = {
      "  --dry-run    say what would be made, and change nothing\n",
      "--parity 1 /mnt/disk1 /mnt/disk2 /mnt/disk3"},
     {"mount", subcommand_mount, "[-f] [-o OPTIONS] DIR... MNT", "Mount a pool",
-     "Returns once the mount works. List the disks in any order, lost ones or not.\n\n"
+     "Returns once the mount works. List the disks in any order, lost ones or not.\n"
+     "A mounted pool heals itself: it takes back disks that return, repairs known\n"
+     "damage, and finishes jobs that were interrupted.\n\n"
      "  -f  stay in the foreground, and log to standard error\n"
      "  -o  options, joined by commas; the usual ones of mount(8), and:\n"
      "      ro                    write nothing to the disks\n"
      "      degraded              write even without a majority of the disks\n"
+     "      noheal                take back no disk and resume no job unless asked\n"
      "      allow_other           let other users in, as permissions allow\n"
      "      cache_size=SIZE       memory for metadata (32M)\n"
      "      commit=SECONDS        the longest that a change stays unsaved (5)\n"
@@ -47,24 +52,27 @@ static const struct subcommand SUBCOMMANDS[] = {
      "/mnt/pool"},
     {"add", subcommand_add, "DIR POOL", "Add a disk",
      "DIR must be empty. Its space can be used at once; `sdfs reshape` spreads the\n"
-     "older data over it too.\n" POOL_HELP,
+     "older data over it too. If DIR is a disk that is being removed or replaced, this\n"
+     "calls that off.\n" POOL_HELP,
      "/mnt/disk4 /mnt/pool"},
     {"remove", subcommand_remove, "DISK POOL", "Move all data off a disk, and retire it",
-     "The disk may be lost. The others must be able to hold the data and its parity.\n" AGAIN_HELP
-         DISK_HELP POOL_HELP,
+     "The disk may be lost. The others must be able to hold the data and its parity.\n"
+     "To call it off, add the disk again with `sdfs add`.\n" AGAIN_HELP DISK_HELP POOL_HELP,
      "/mnt/disk2 /mnt/pool"},
     {"replace", subcommand_replace, "DISK DIR POOL",
      "Rebuild a disk in an empty directory, and retire it",
-     "The disk may be lost; what can still be read from it is used.\n" AGAIN_HELP DISK_HELP
-         POOL_HELP,
+     "The disk may be lost; what can still be read from it is used. To call it off,\n"
+     "remove the new disk with `sdfs remove`, or add the old one with `sdfs add`.\n" AGAIN_HELP
+         DISK_HELP POOL_HELP,
      "/mnt/disk2 /mnt/disk5 /mnt/pool"},
     {"reshape", subcommand_reshape, "[OPTION...] POOL",
      "Rewrite the data with another parity or width",
      "With no option, it brings older data to the present shape and evens out the\n"
-     "disks. " AGAIN_HELP POOL_HELP "\n" SHAPE_HELP,
+     "disks.\n" AGAIN_HELP POOL_HELP "\n" SHAPE_HELP,
      "--parity 2 /mnt/pool"},
     {"compact", subcommand_compact, "POOL", "Reclaim the space of deleted data now",
-     "A mounted pool also does this by itself, a little at a time.\n" POOL_HELP, "/mnt/pool"},
+     "A mounted pool also does this by itself, a little at a time.\n" AGAIN_HELP POOL_HELP,
+     "/mnt/pool"},
     {"extract", subcommand_extract, "--to DEST [--only PATH] DIR...",
      "Copy the files out of a pool without mounting it",
      "Writes nothing to the disks. A damaged file is saved with zeros in place of its\n"
