@@ -22,7 +22,8 @@ pool may start or control a scrub.
 
 *check*
 	Reports damage, and lists the files that are beyond repair. On an unmounted
-	pool it writes nothing.
+	pool it writes nothing. A mounted pool repairs what the check has found a
+	few seconds later, unless it was mounted with *ro* or *noheal*.
 
 *repair*
 	Does the same, and rewrites whatever is bad, missing or stale. It takes back
@@ -31,12 +32,17 @@ pool may start or control a scrub.
 	must be mounted there again.
 
 	After an interrupted repair, the next one resumes where it stopped, and says
-	so. Run one more if you want everything to be read again.
+	so. Run one more if you want everything to be read again. Unless the repair
+	was cancelled, the next mount resumes it too.
 
 *progress*, *pause*, *resume*, *cancel*
 	These show or control the running job. That may be a scrub, or one of the
-	long commands of *sdfs*(1). Ctrl-C in the job's own terminal also cancels
-	it.
+	long commands of *sdfs*(1). It may also be a job that the mount has resumed.
+	Ctrl-C in the job's own terminal also cancels it.
+
+	A cancelled job stays stopped, across mounts too, until its command is run
+	again. A pause lasts only until the pool is unmounted. Other healing is not a
+	job: *sdfs status* shows it, and the mount option *noheal* turns it off.
 
 # OPTIONS
 
@@ -72,7 +78,7 @@ sum of these values:
 	The command line was wrong.
 
 *32*
-	The scrub was cancelled.
+	The scrub was cancelled or interrupted.
 
 # EXAMPLE
 

@@ -38,8 +38,9 @@ _DISK_ is a directory, or the id that *status* shows. Sizes are written as 64K,
 100M or 2G, in powers of 1024.
 
 *add*, *remove*, *replace*, *reshape* and *compact* return when they are done,
-and only one of them can run at a time. Ctrl-C stops one safely, and running it
-again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
+and only one of them can run at a time. *sdfs-scrub*(1) can pause, resume and
+cancel them. It is safe to stop one at any moment, and running it again finishes
+the job. See also *HEALING*.
 
 # COMMANDS
 
@@ -68,11 +69,14 @@ again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
 
 *add*
 	Adds an empty directory as a disk. Its space can be used at once, as the
-	pool moves older data to it when it needs the room.
+	pool moves older data to it when it needs the room. If _DIR_
+	is a disk that is being removed or replaced, this calls that off.
 
 *remove*
 	Moves the data off a disk and retires the disk. If the disk is lost, its
-	data is recovered from the others.
+	data is recovered from the others. If _DISK_ is the new disk of an
+	unfinished *replace*, this calls the replacement off, and what had moved
+	goes back.
 
 *replace*
 	Rebuilds the contents of a disk in an empty directory, and retires the old
@@ -100,6 +104,29 @@ again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
 	With *--metadata*, it shows where the pool's labels, newest root and first
 	page are stored.
 
+# HEALING
+
+A mounted pool does these things with no command, and says so in its log:
+
+- It takes back a disk that was missing, late or failing, and writes to it only
+  what it missed. It looks for a missing disk every 2 seconds, at the paths that
+  it was mounted with, which wakes no other disk. A disk that keeps failing is
+  tried less and less often, down to once in 4 hours.
+- It repairs damage that a read or a check has found.
+- It finishes an *add*, *remove*, *replace*, *reshape*, *compact* or repair that
+  was interrupted before this mount: by an unmount, a crash, or SIGTERM or
+  SIGKILL to the command. Such a job can be watched, paused and cancelled as if
+  its command were running.
+
+A job that was cancelled, by Ctrl-C or by *sdfs-scrub cancel*, stays stopped
+until its command is run again. *status* gives the commands that finish an
+*add*, *remove* or *replace*, and those that call it off.
+
+Healing gives way to any job, and goes on 5 seconds after that has ended. It
+never takes a blank drive. A mount that is read-only or has *noheal* does not
+heal. A pool that has turned read-only reads again from the disks that come
+back, but needs a new mount before it can be written.
+
 # SHAPE
 
 *--parity* _M_
@@ -126,6 +153,10 @@ again finishes the job. *sdfs-scrub*(1) can pause, resume and cancel them.
 *degraded*
 	Allows writing without a majority of the disks. Never use this on both
 	halves of a pool, because they cannot then be joined again.
+
+*noheal*
+	Turns off all that is described under *HEALING*. A read still rewrites a bad
+	sector that it meets.
 
 *allow_other*
 	Lets other users in, as the permissions allow. A user other than root can
@@ -249,10 +280,27 @@ invalid UTF-8 as *\\x*_NN_. In JSON, a path that is not UTF-8 has its bytes in
 *mount_point*
 	This is present only if the pool is mounted.
 
+*writable*, *read_only_reason*
+	These tell whether the pool is open and takes writes, and what prevents it.
+
+*running*
+	This is the running job as *sdfs-scrub progress --json* prints it, or null.
+
+*heals*
+	This is true if the pool is mounted and heals itself.
+
+*healing*
+	While the pool is healing or finishing a job by itself, this has the *work*
+	in words, *done_bytes* and *total_bytes*. Otherwise it is null.
+
 *disks*
 	Each disk has an *id*, a *path*, and a *state* of *ok*, *missing*, *stale*
 	or *failing*. It also has *size_bytes*, *used_bytes*, *read_errors*,
-	*write_errors*, *checksum_errors*, *late* and *late_calls*.
+	*write_errors*, *checksum_errors*, *late* and *late_calls*. *joining* is true
+	until a new disk has been filled, and *leaving* while a disk is being
+	removed or replaced; *successor* is then the id of the disk that takes its
+	place, or null. *metadata_damaged* is true while a copy of the metadata on
+	the disk has bad sectors.
 
 # EXIT STATUS
 
