@@ -20,14 +20,15 @@ new_pool_with_drive() {
     mount_pool
 }
 
-can_unmount_drive() {
-    umount "$DRIVE" 2>/dev/null
+can_unmount() {
+    umount "$1" 2>/dev/null
 }
 
 # dead_filesystem_is_released TYPE COMMAND...: shuts down one disk's backing filesystem, and then
 # runs only the command. That must make the daemon close its files there, so that it can be
 # unmounted.
 dead_filesystem_is_released() {
+    local HEALING=off
     new_pool_with_drive "$1"
     fill_pool 4M
     # This leaves the daemon with files open for reading, besides those for writing.
@@ -37,7 +38,7 @@ dead_filesystem_is_released() {
     sync_pool
     drive_shut_down "$DRIVE"
     "${@:2}"
-    wait_until 5 can_unmount_drive
+    wait_until 5 can_unmount "$DRIVE"
     assert_equal "$(pool_status .state)" degraded
 
     random_file "$MNT/meanwhile" 1M
@@ -75,6 +76,103 @@ read_files() {
 
 @test "status makes the daemon release a dead XFS, and a repair takes it back" {
     dead_filesystem_is_released xfs run sdfs status "$MNT"
+}
+
+# mount_dead_drives_again DIRECTORY...: each gets a new loop device, while the pool stays mounted.
+mount_dead_drives_again() {
+    local drive
+    for drive; do
+        wait_until 5 can_unmount "$drive"
+        wait_until 10 has_no_loop_device "$drive.drive"
+        drive_mount "$drive"
+    done
+}
+
+# write_through_shutdown DIRECTORY...: shuts these filesystems down in the middle of a synced write.
+write_through_shutdown() {
+    local drive
+    {
+        head -c 2M /dev/urandom
+        for drive; do
+            drive_shut_down "$drive"
+        done
+        head -c 2M /dev/urandom
+    } | dd of="$MNT/interrupted" bs=1M iflag=fullblock oflag=sync status=none
+}
+
+reads_from_disks_as() {
+    dd if="$1" iflag=direct bs=1M status=none 2>/dev/null | cmp -s - "$2"
+}
+
+# Only a write whose sync has failed may be called lost.
+assert_nothing_is_called_lost() {
+    sdfs status "$MNT" >"$SCRATCH/status" || true
+    assert_equal "$(sed 's/not yet synced is lost//' "$LOG" "$SCRATCH/status" |
+        grep -iE 'beyond recovery|\<lost\>|damaged sectors|backup|% full|sdfs replace')" ""
+}
+
+new_pool_with_original() {
+    make_drives "$1" "$2"
+    create_pool 1
+    mount_pool
+    random_file "$SCRATCH/original" 6M
+    cp "$SCRATCH/original" "$MNT/kept"
+    remount_pool
+}
+
+# The unmount fails, as it reports the write that was not saved, but it does unmount.
+mount_again_as_advised() {
+    exits 1 sdfs status "$MNT"
+    exits 0 bash -c "$(grep '^  sdfs' <<<"$OUT")" 3>&-
+}
+
+assert_works_again() {
+    wait_until_healed
+    write_synced_file after
+    reads_from_disks_as "$MNT/kept" "$SCRATCH/original"
+    assert_clean
+    exits 0 sdfs unmount "$MNT"
+}
+
+@test "when 2 of 4 filesystems die in a write and return, nothing is lost and status leads on" {
+    new_pool_with_original 4 ext4
+    exits 1 write_through_shutdown "${DISKS[@]:0:2}"
+    run ! reads_from_disks_as "$MNT/kept" "$SCRATCH/original"
+    assert_nothing_is_called_lost
+
+    mount_dead_drives_again "${DISKS[@]:0:2}"
+    assert_logged "disk ${DISKS[0]} has come back"
+    assert_logged "disk ${DISKS[1]} has come back"
+    wait_until 10 reads_from_disks_as "$MNT/kept" "$SCRATCH/original"
+    assert_nothing_is_called_lost
+    mount_again_as_advised
+    assert_works_again
+}
+
+@test "when 1 of 3 XFS filesystems dies in a write, it mounts again and the pool heals" {
+    new_pool_with_original 3 xfs
+    write_through_shutdown "${DISKS[0]}"
+    assert_equal "$(pool_status .state)" degraded
+    mount_dead_drives_again "${DISKS[0]}"
+    wait_until_healed
+    assert_nothing_is_called_lost
+    cp "$MNT/interrupted" "$SCRATCH"
+    assert_works_again
+    mount_pool -o ro "${DISKS[@]:0:2}"
+    cmp "$SCRATCH/interrupted" "$MNT/interrupted"
+}
+
+@test "when every filesystem of an idle pool dies and returns, the pool goes on" {
+    local drive
+    new_pool_with_original 3 ext4
+    for drive in "${DISKS[@]}"; do
+        drive_shut_down "$drive"
+    done
+    assert_nothing_is_called_lost
+    mount_dead_drives_again "${DISKS[@]}"
+    wait_until 10 reads_from_disks_as "$MNT/kept" "$SCRATCH/original"
+    assert_nothing_is_called_lost
+    assert_works_again
 }
 
 # Prints those files at or below a path that have a compressed extent.

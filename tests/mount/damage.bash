@@ -39,6 +39,26 @@ assert_clean() {
     assert_equal "$(reported '[.state, .can_lose_disks == .parity] | @tsv')" $'healthy\ttrue'
 }
 
+is_healed() {
+    [[ $(pool_status '.state == "healthy" and .healing == null and .running == null') == true ]]
+}
+
+# Waits for the mounted pool to become healthy by itself, and to come to rest.
+wait_until_healed() {
+    wait_until 20 is_healed || fail "$(sdfs status "$MNT")"
+}
+
+# A pool starts on its work as soon as it is mounted, and looks for more twice a second. Nothing
+# shows that it has chosen to do none.
+give_healing_time_to_begin() {
+    sleep 0.6
+}
+
+# assert_logged TEXT: the daemon's log has that text, or soon will.
+assert_logged() {
+    wait_until 5 grep -qF -- "$1" "$LOG"
+}
+
 # assert_survives_loss COUNT: the pool, which must be unmounted, reads intact when any COUNT
 # neighbouring disks of DISKS are absent.
 assert_survives_loss() {

@@ -37,7 +37,8 @@ copy_survives() {
     mount_pool -o "${POOL_OPTIONS:-rw}"
     run_during_copy "$1" "$BAD" "${@:2}"
     assert_equal "$(pool_status .state)" degraded
-    assert_equal "$(disk_status "$BAD" state)" failing
+    # The disk shows as stale for a moment whenever the pool tries it again.
+    wait_until 5 disk_is "$BAD" state failing
     exits 1 sdfs status "$MNT"
     assert_contains "$OUT" "$BAD"
     assert_matches "$(<"$LOG")" degraded

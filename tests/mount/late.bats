@@ -287,7 +287,7 @@ assert_note_is_durable() {
 
 @test "a commit leaves a silent disk out after disk_timeout, and a repair takes it back" {
     local began
-    new_pool_on_drives 4 1 disk_timeout=1
+    new_pool_on_drives 4 1 disk_timeout=1,noheal
     drive_order "${DISKS[1]}" stall 1
     began=$(now_ms)
     within 6 write_note first

@@ -46,7 +46,7 @@ has_scrubbed() {
     assert_equal "$(fingerprint)" "$before"
 
     before=$(shard_sums)
-    mount_pool
+    mount_pool -o noheal
     exits 4 sdfs-scrub check "$MNT"
     assert_equal "$(shard_sums)" "$before"
 

@@ -81,7 +81,8 @@ assert_recovered() {
 }
 
 @test "a slow bad sector is rewritten even if it gets its disk left out of a commit" {
-    pool_with_bad_data 1 disk_timeout=0.5
+    # Healing would take the disk back, and so hide whether the read alone has this effect.
+    pool_with_bad_data 1 disk_timeout=0.5,noheal
     drive_order "$BAD_DRIVE" failure_ms 2500
     assert_intact
     dd if=/dev/zero of="$MNT/new" count=1 conv=fsync status=none
@@ -96,7 +97,7 @@ assert_recovered() {
 }
 
 @test "a check leaves a bad sector alone, and with the repair after it costs at most 3 failures" {
-    pool_with_bad_data 1
+    pool_with_bad_data 1 noheal
     exits 4 sdfs-scrub check --json "$MNT"
     assert_equal "$(reported '[.bad_sectors, .lost_sectors] | @csv')" 1,0
     # A rewrite in the background would have come by now.
