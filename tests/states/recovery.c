@@ -8,7 +8,9 @@
 
 enum {
     MOST_ROUNDS_OF_ADVICE = 3 * MODEL_DISKS,
-    KEY_OF_RECOVERY = 1
+    /* These keep the keys of the two checks apart from those of the states. */
+    KEY_OF_RECOVERY = 1,
+    KEY_OF_HEALTH = 2
 };
 
 static bool has_metadata(const struct world *world)
@@ -102,12 +104,16 @@ static void follow_advice(struct world *world)
     for (unsigned segment = 0; segment < MODEL_SEGMENTS; segment++)
         if (is_truly_lost(world, segment))
             world_delete_segment(world, segment);
-    /* A removal may be refused until the replacements have finished, so they come first. */
+    /* A removal may be refused until the replacements have finished, so they come first. Status
+     * goes by the order of the slots, and so can advise a removal that is refused. */
     uint64_t replaced = world->root.is.leaving & small_root_shared_seats(&world->root);
     if (replaced != 0)
         follow_advice_on_job(world, lowest_bit(replaced));
     else if (world->root.is.leaving != 0)
         follow_advice_on_job(world, lowest_bit(world->root.is.leaving));
+    else if ((world->root.is.joining & world_working(world)) != 0)
+        play(world,
+             start_add_again(world, lowest_bit(world->root.is.joining & world_working(world))));
     if (members_out(world) != 0)
         follow_advice_on_lost_disk(world, lowest_bit(members_out(world)));
     if (members_out(world) == 0 && world->root.is.leaving == 0)
@@ -144,7 +150,7 @@ static void check_advice(const struct world *start)
             search_fail(&world, "the advice of status does not lead back to a healthy pool");
         follow_advice(&world);
     }
-    if (search_is_new(key_mix(world_key(&world), KEY_OF_RECOVERY + 1)))
+    if (search_is_new(key_mix(world_key(&world), KEY_OF_HEALTH)))
         check_healthy_pool(&world);
 }
 

@@ -1,5 +1,6 @@
 /* runs.c: records an intent and sets a goal, as commands.c, scrub.c and healer.c in fs/upkeep do.
  */
+#include "tests/states/search.h"
 #include "tests/states/world.h"
 
 bool start_healer(struct world *world)
@@ -84,6 +85,8 @@ bool start_remove(struct world *world, unsigned disk)
         return false;
     if (!change_intent(world, intent_remove, disk))
         return false;
+    if (!has_bit(world->root.is.leaving, disk))
+        search_fail(world, "remove succeeds, but the disk is to stay");
     unsigned heir = world->root.heir[disk];
     uint64_t voters = small_root_seat(&world->root, disk) & small_root_voters(&world->root);
     if (heir != disk && (voters & ~bit(heir)) == 0 && !has_bit(world->belief.writing, heir))

@@ -233,6 +233,8 @@ static enum progress release(struct world *world, enum release kind)
     small_root_expand(&world->root, &root);
     struct evidence evidence = world_evidence(world);
     if (gate_judge_release(&root, &evidence, goal_of(world).consent, kind, disk) != GATE_ALLOWS) {
+        if (world->run.parts_done == 0)
+            search_fail(world, "a release is chosen that the gate refuses");
         world->root.is.vote_changes = 0;
         return STEP_ENDS_RUN;
     }

@@ -101,8 +101,12 @@ static void follow_silent_damage(const struct world *now, unsigned disk)
     set_remove(&next.truth.has_page, bit(disk));
     search_reach(&next, "a page goes bad unseen", bit(disk));
 
-    lose_columns(&next, disk);
+    next = *now;
     set_add(&next.truth.worn, bit(disk));
+    search_reach(&next, "a disk takes no repairs", bit(disk));
+
+    lose_columns(&next, disk);
+    set_remove(&next.truth.has_page, bit(disk));
     search_reach(&next, "a disk goes bad unseen, and takes no repairs", bit(disk));
 }
 
@@ -137,7 +141,7 @@ static void follow_command(struct world world, bool (*start)(struct world *, uns
                            unsigned disk, const char *name)
 {
     if (start(&world, disk))
-        search_reach(&world, name, disk == NO_SLOT ? 0 : bit(disk));
+        search_reach(&world, name, bit(disk));
 }
 
 static void follow_repair(struct world world, uint64_t blank)
@@ -156,7 +160,9 @@ static void follow_write(struct world world)
 
 static void follow_commands(const struct world *now)
 {
-    follow_command(*now, start_join, NO_SLOT, "add a blank disk");
+    struct world next = *now;
+    if (start_join(&next, NO_SLOT))
+        search_reach(&next, "add a blank disk", 0);
     for_each_bit (disk, now->root.is.members) {
         follow_command(*now, start_add_again, disk, "add");
         follow_command(*now, start_remove, disk, "remove");

@@ -165,6 +165,12 @@ TEST(disk_is_kept_while_it_holds_data)
     assert_int_equal(retire(&root, evidence, NO_CONSENT, A), GATE_DATA_REMAINS);
 }
 
+TEST(missing_disk_can_be_removed)
+{
+    struct root root = make_draining(1, "033");
+    assert_int_equal(retire(&root, all_well(B | C), NO_CONSENT, A), GATE_ALLOWS);
+}
+
 TEST(vote_passes_only_once_the_whole_seat_has_moved)
 {
     struct root root = make_replacing();
@@ -303,6 +309,7 @@ int main(void)
         cmocka_unit_test(move_must_keep_the_margin_or_reach_the_target),
         cmocka_unit_test(old_columns_count_unless_they_are_known_to_be_bad),
         cmocka_unit_test(disk_is_kept_while_it_holds_data),
+        cmocka_unit_test(missing_disk_can_be_removed),
         cmocka_unit_test(vote_passes_only_once_the_whole_seat_has_moved),
         cmocka_unit_test(heir_must_be_trusted_and_proved_and_lack_nothing),
         cmocka_unit_test(absent_heir_needs_consent_which_lowers_the_target_by_one),
