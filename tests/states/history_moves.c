@@ -215,19 +215,17 @@ static void follow_releases(const struct history *now)
 
 /* ---- Events ---- */
 
-static void follow_join(struct history history, unsigned replaced)
+/* `replaced` is the set of the one member that is replaced, or is empty. */
+static void follow_join(struct history history, uint64_t replaced)
 {
     unsigned disk = lowest_bit(~(uint64_t)history.used);
     if (disk == HISTORY_DISKS)
         return;
-    small_root_join(&history.program.root.small, disk, replaced);
+    small_root_join(&history.program.root.small, disk, replaced ? lowest_bit(replaced) : NO_SLOT);
     set_add(&history.used, bit(disk));
     set_add(&history.program.writing, bit(disk));
     history.program.phase = PHASE_COMMIT;
-    if (replaced == NO_SLOT)
-        search_reach(&history, "add a blank disk", 0);
-    else
-        search_reach(&history, "replace by a blank disk", bit(replaced));
+    search_reach(&history, replaced ? "replace by a blank disk" : "add a blank disk", replaced);
 }
 
 static void follow_change(struct history history, int (*change)(struct root *, unsigned),
@@ -240,9 +238,9 @@ static void follow_change(struct history history, int (*change)(struct root *, u
 
 static void follow_commands(const struct history *now)
 {
-    follow_join(*now, NO_SLOT);
+    follow_join(*now, 0);
     for_each_bit (disk, now->program.root.small.is.members) {
-        follow_join(*now, disk);
+        follow_join(*now, bit(disk));
         follow_change(*now, intent_add, disk, "add");
         follow_change(*now, intent_remove, disk, "remove");
         struct history next = *now;

@@ -104,7 +104,8 @@ static bool may_move(const struct world *world, unsigned segment, unsigned disk,
         return has_bit(takes_repairs(world), heir) && gate_allows_move(&move);
     }
     move.to.damaged = world->belief.segments[segment].damaged;
-    move.proved &= world_readable(world);
+    /* A column counts only if it has been read, and no repair of it has failed. */
+    move.proved &= world_readable(world) & ~(move.to.damaged & world->truth.worn);
     move.target--;
     return has_bit(world->belief.absent_heirs, heir) && gate_allows_move(&move);
 }
