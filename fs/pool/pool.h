@@ -87,6 +87,7 @@ struct disk_status {
     bool joining;             /* it has no vote, as its add or replace is unfinished */
     uint64_t successor_id;    /* the disk that is replacing it, or 0 */
     bool metadata_damaged;    /* a scrub has left bad sectors in its labels, roots or pages */
+    bool read_only;           /* its filesystem has refused a write for being read-only */
     bool late;                /* it is not answering now, or is missing because it did not */
     char note[128];           /* why it is not plainly ok, or empty */
     uint64_t size_bytes, used_bytes, free_bytes;

@@ -242,6 +242,7 @@ static void add_health(const struct disk_deadlines *deadlines, const struct disk
     status->size_bytes = health->space.size_bytes;
     status->free_bytes = health->space.free_bytes;
     status->late = health->silent_ms >= deadlines->late_ms;
+    status->read_only = health->write_error == -EROFS;
     note_trouble(health, status);
 
     bool writes_fail = health->write_error != 0 && health->write_error != -ENOSPC;
