@@ -79,6 +79,7 @@ static json_t *describe_disk(const struct disk_status *disk)
     out = json_put_bool(out, "late", disk->late);
     out = json_put_bool(out, "full", disk->full);
     out = json_put_bool(out, "filled_from_outside", disk->filled_from_outside);
+    out = json_put_bool(out, "read_only", disk->read_only);
     out = json_put_bool(out, "leaving", disk->leaving);
     out = json_put_bool(out, "joining", disk->joining);
     out = json_put_bool(out, "metadata_damaged", disk->metadata_damaged);

@@ -425,8 +425,8 @@ static int recover(struct recovery *recovery)
     return recover_by_stripes(recovery);
 }
 
-/* Tells whether more disks are out of reach than parity covers. Then the data has not been seen, and
- * nothing is known about whether it is lost. */
+/* Tells whether more disks are out of reach than parity covers. Then the data has not been seen,
+ * and nothing is known about whether it is lost. */
 static bool too_many_are_away(const struct segment_view *view)
 {
     const struct stripe_shape *shape = &view->segment->record.shape;

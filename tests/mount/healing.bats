@@ -78,7 +78,6 @@ assert_catches_up() {
     assert_catches_up
 }
 
-# A drive that fails writes for real also ends its filesystem's journal. backing.bats covers that.
 @test "a disk that refused writes for a while is taken back, and gets only what it missed" {
     new_pool_with_old_data
     mount_pool -o "$HOOK_OPTION"
@@ -89,6 +88,28 @@ assert_catches_up() {
     assert_equal "$(grep -F "has come back" "$LOG")" ""
     chattr -R -i "$FLAKY"
     assert_catches_up
+}
+
+# status_mentions TEXT: it leaves the whole status in SCRATCH/status.
+status_mentions() {
+    sdfs status "$MNT" >"$SCRATCH/status" || true
+    grep -qF "$1" "$SCRATCH/status"
+}
+
+@test "status gives the way back for a disk whose filesystem has turned read-only" {
+    local commands
+    new_pool_on_drives 3 2
+    drive_turn_read_only "${DISKS[0]}"
+    write_synced_file missed
+    wait_until 5 status_mentions "filesystem is read-only"
+    mapfile -t commands < <(grep '^  sdfs' "$SCRATCH/status")
+    exits 0 bash -c "${commands[0]}"
+    drive_remount "${DISKS[0]}"
+    exits 0 bash -c "${commands[1]}" 3>&-
+    wait_until_healed
+    exits 0 sdfs unmount "$MNT"
+    mount_pool -o ro "${DISKS[0]}"
+    cmp "$SCRATCH/missed" "$MNT/missed"
 }
 
 @test "a disk that failed every read for a while is trusted again" {

@@ -309,7 +309,8 @@ is_at_rest() {
 }
 
 needs_nothing() {
-    [[ $(pool_status '.state == "healthy" and .writable and all(.disks[]; .leaving | not)') == true ]]
+    local filter='.state == "healthy" and .writable and all(.disks[]; .leaving | not)'
+    [[ $(pool_status "$filter") == true ]]
 }
 
 # every_advice_works DEAD...: without those disks, each command that status gives succeeds. The

@@ -146,6 +146,27 @@ static void advise_with_member(const struct page *page, const char *why, const c
 
 /* ---- A mount that cannot be written ---- */
 
+static void print_unmount_command(const struct page *page)
+{
+    fputs("  sdfs unmount", stdout);
+    print_path_argument(page->status, "mount_point");
+    putchar('\n');
+}
+
+static void print_mount_command(const struct page *page)
+{
+    fputs("  sdfs mount", stdout);
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
+        bool shares_path = heir && report_field_is(heir, "path", json_get_string(disk, "path"));
+        if (!shares_path)
+            print_path_argument(disk, "path");
+    }
+    print_path_argument(page->status, "mount_point");
+    puts("\nGive the mount the options that you usually give it.");
+}
+
 /* Neither a pool that has stopped nor a mount that began read-only can turn writable. */
 static bool advise_mounting_again(const struct page *page)
 {
@@ -157,18 +178,8 @@ static bool advise_mounting_again(const struct page *page)
         puts("\nWriting needs a new mount. Next, bring back the disks that are out, and run:");
     else
         puts("\nWriting needs a new mount. Next, run:");
-    fputs("  sdfs unmount", stdout);
-    print_path_argument(status, "mount_point");
-    fputs("\n  sdfs mount", stdout);
-    for (size_t i = 0; i < json_array_size(page->disks); i++) {
-        const json_t *disk = json_array_get(page->disks, i);
-        const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
-        bool shares_path = heir && report_field_is(heir, "path", json_get_string(disk, "path"));
-        if (!shares_path)
-            print_path_argument(disk, "path");
-    }
-    print_path_argument(status, "mount_point");
-    puts("\nGive the mount the options that you usually give it.");
+    print_unmount_command(page);
+    print_mount_command(page);
     return true;
 }
 
@@ -248,12 +259,24 @@ static bool advise_unfinished(const struct page *page)
 
 /* ---- Disks that are out ---- */
 
+/* The pool goes on reading from such a filesystem, which therefore cannot be unmounted under it. */
+static void advise_read_only_filesystem(const struct page *page)
+{
+    puts("\nThe failing drive's filesystem is read-only, as is usual after an error. Next, run:");
+    print_unmount_command(page);
+    puts("Then check the drive and its cable, unmount it and mount it again, and run:");
+    print_mount_command(page);
+}
+
 static void advise_lost_disk(const struct page *page, const json_t *disk)
 {
     const char *why = "\nNext, check the failing drive and its cable. If it works again, run:";
     if (report_field_is(disk, "state", "missing"))
         why = "\nNext, mount the missing drive, or a blank one in its place, and run:";
-    advise(page, why, "sdfs-scrub repair", NULL, NULL);
+    if (json_get_bool(disk, "read_only") && *json_get_string(page->status, "mount_point"))
+        advise_read_only_filesystem(page);
+    else
+        advise(page, why, "sdfs-scrub repair", NULL, NULL);
     if (json_get_bool(disk, "joining"))
         advise(page, "Or give up adding it:", "sdfs remove", disk, NULL);
     else

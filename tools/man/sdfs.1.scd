@@ -69,8 +69,8 @@ the job. See also *HEALING*.
 
 *add*
 	Adds an empty directory as a disk. Its space can be used at once, as the
-	pool moves older data to it when it needs the room. If _DIR_
-	is a disk that is being removed or replaced, this calls that off.
+	pool moves older data to it when it needs the room. If _DIR_ is a disk that
+	is being removed or replaced, this calls that off.
 
 *remove*
 	Moves the data off a disk and retires the disk. If the disk is lost, its
@@ -125,7 +125,9 @@ until its command is run again. *status* gives the commands that finish an
 Healing gives way to any job, and goes on 5 seconds after that has ended. It
 never takes a blank drive. A mount that is read-only or has *noheal* does not
 heal. A pool that has turned read-only reads again from the disks that come
-back, but needs a new mount before it can be written.
+back, but needs a new mount before it can be written. A new mount is also
+needed for a disk whose own filesystem has turned read-only, as the pool goes on
+reading from that filesystem and keeps it busy.
 
 # SHAPE
 
@@ -300,7 +302,8 @@ invalid UTF-8 as *\\x*_NN_. In JSON, a path that is not UTF-8 has its bytes in
 	until a new disk has been filled, and *leaving* while a disk is being
 	removed or replaced; *successor* is then the id of the disk that takes its
 	place, or null. *metadata_damaged* is true while a copy of the metadata on
-	the disk has bad sectors.
+	the disk has bad sectors. *read_only* is true if the disk's own filesystem
+	has turned read-only.
 
 # EXIT STATUS
 
