@@ -146,7 +146,7 @@ static int send_root(struct members *members, struct problem *problem)
 static void advance_version(struct root *root, uint64_t recipients)
 {
     root->version.generation++;
-    root_set_copies(root, root_copies(root));
+    root_note_complete_copies(root);
     for_each_bit (slot, recipients)
         root->members[slot].last = root->version;
 }

@@ -204,9 +204,14 @@ static void decode_other_fields(const uint8_t sector[SECTOR_BYTES], struct root 
         out->members[slot] = member_get(sector + AT_MEMBERS + slot * MEMBER_BYTES);
     for (unsigned i = 0; i < ROOT_TOP_ENTRIES; i++)
         out->tree.top[i] = le64_get(sector + AT_TOP + 8 * i);
-    /* Format 1 gave a vote to a disk that was joining, so a quorum must count both ways. */
-    if (out->format_version == 1)
-        intent_propose(out, root_members(out) & ~root_voters(out));
+}
+
+/* The root must make sense. */
+static void interpret_format_1(struct root *root)
+{
+    /* It gave a vote to a disk that was joining, so a quorum must count both ways. */
+    intent_propose(root, root_members(root) & ~root_voters(root));
+    root->copies = (uint8_t)root_copies_needed(root);
 }
 
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
@@ -221,8 +226,11 @@ int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)
 
     bool is_refused = (out->features.refuse & ~KNOWN_REFUSE_FEATURES) != 0;
     bool is_read_only = (out->features.read_only & ~KNOWN_READ_ONLY_FEATURES) != 0;
-    if (!is_refused && root_makes_sense(out))
+    if (!is_refused && root_makes_sense(out)) {
+        if (out->format_version == 1)
+            interpret_format_1(out);
         return 0;
+    }
     if (!is_refused && !is_read_only)
         return -EBADMSG;
 
@@ -373,12 +381,27 @@ unsigned root_copies(const struct root *root)
     return (unsigned)max64(root->copies, root_copies_needed(root));
 }
 
-void root_set_copies(struct root *root, unsigned copies)
+/* Pages files beyond that number are not written, so they stop being complete. */
+static void limit_complete_copies(struct root *root, unsigned copies)
 {
-    root->copies = (uint8_t)copies;
-    /* Pages files beyond that number are not written, so they stop being complete. */
     for_each_bit (slot, root_members(root)) {
         struct root_member *member = &root->members[slot];
         member->complete_copies = (uint8_t)min64(member->complete_copies, copies);
     }
+}
+
+void root_set_copies(struct root *root, unsigned copies)
+{
+    root->copies = (uint8_t)copies;
+    limit_complete_copies(root, copies);
+}
+
+void root_note_complete_copies(struct root *root)
+{
+    unsigned copies = root_copies(root);
+    limit_complete_copies(root, copies);
+    for_each_bit (slot, intent_data_takers(root))
+        if (root->members[slot].complete_copies < copies)
+            return;
+    root->copies = (uint8_t)copies;
 }

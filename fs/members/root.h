@@ -75,7 +75,7 @@ struct root {
     struct version version;
     uint32_t claim; /* the highest epoch number that any opening has reserved */
     struct pool_shape shape;
-    /* The copies of the metadata that each member has been keeping; see root_copies. */
+    /* How many copies of the metadata all the members have completed; see root_copies. */
     uint8_t copies;
     struct root_member members[MAX_DISKS]; /* by slot */
     struct page_tree tree;
@@ -121,7 +121,10 @@ void root_suspect_if_rolled_back(struct root *root, unsigned slot, uint64_t gene
 /* Returns how many pages files and roots files each disk must hold, so that MAX_COPIES of them
  * outlive the loss of as many disks as parity covers. */
 unsigned root_copies_needed(const struct root *root);
-/* Returns how many each disk does keep. That rises as soon as more are needed, but falls only
- * through root_set_copies, when the gate allows it. */
+/* Returns how many each disk does keep. That rises as soon as more are needed. Once every disk has
+ * completed them it falls only through root_set_copies, when the gate allows it. Until then it may
+ * fall back, so that a job which finds no room for more copies can be called off. */
 unsigned root_copies(const struct root *root);
 void root_set_copies(struct root *root, unsigned copies);
+/* Brings `copies` and each member's `complete_copies` into line with root_copies. */
+void root_note_complete_copies(struct root *root);

@@ -207,6 +207,24 @@ static int check_data_fits(struct pool *pool, const struct pool_shape *shape, ui
                        what, (uint64_t)(room_bytes / MIB), divide_up(live_bytes, MIB));
 }
 
+/* `after` is the root as the command would leave it. Fewer disks or more parity may need more
+ * copies of the metadata on each disk, and those are written before any data moves. */
+static int check_metadata_fits(struct pool *pool, const struct root *after, struct problem *problem)
+{
+    const struct members *members = pool->members;
+    uint64_t more_copies = saturating_sub(root_copies(after), root_copies(&members->root));
+    uint64_t needed_bytes = more_copies * meta_file_bytes(pool->meta);
+    for_each_bit (slot, working_members(members) & ~root_leaving(after)) {
+        if (disk_health(members->slots[slot].disk).space.free_bytes >= needed_bytes)
+            continue;
+        return problem_set(problem, -ENOSPC,
+                           "%s has no room for %" PRIu64 " MiB more of metadata%s",
+                           members->slots[slot].path, divide_up(needed_bytes, MIB),
+                           host_advice(pool->host, TROUBLE_NEARLY_FULL));
+    }
+    return 0;
+}
+
 static int check_draining(struct pool *pool, unsigned slot, const char *name,
                           struct problem *problem)
 {
@@ -225,7 +243,10 @@ static int check_draining(struct pool *pool, unsigned slot, const char *name,
                            host_advice(pool->host, TROUBLE_TOO_FEW_DISKS));
     char what[PATH_MAX + sizeof "without "];
     snprintf(what, sizeof what, "without %s", name);
-    return check_data_fits(pool, &root->shape, bit(slot), what, problem);
+    TRY(check_data_fits(pool, &root->shape, bit(slot), what, problem));
+    struct root after = *root;
+    TRY(intent_remove(&after, slot));
+    return check_metadata_fits(pool, &after, problem);
 }
 
 static int check_removal(struct pool *pool, unsigned slot, struct problem *problem)
@@ -363,7 +384,10 @@ static int check_reshape(struct pool *pool, const struct pool_shape *shape, stru
     if (shape->width == root->shape.width && shape->width > count_bits(all))
         asked.width = 0;
     TRY(check_shape(&asked, count_bits(all), problem));
-    return check_data_fits(pool, shape, 0, "in that shape", problem);
+    TRY(check_data_fits(pool, shape, 0, "in that shape", problem));
+    struct root after = *root;
+    after.shape = *shape;
+    return check_metadata_fits(pool, &after, problem);
 }
 
 static int reshape(struct reconciliation *run, const struct pool_shape *shape,

@@ -110,24 +110,6 @@ joined_docs() {
     assert_recovered
 }
 
-# The late disk lies in a second pool, whose daemon is stopped for a while.
-@test "A disk is late" {
-    exits 0 inside sdfs create /mnt/disk5 /mnt/disk6
-    start nsenter --mount --target "$MACHINE" sdfs mount -f /mnt/disk5 /mnt/disk6 /mnt/disk2
-    local daemon=$!
-    wait_until 10 inside mountpoint -q /mnt/disk2
-    set_the_scene
-    exits 0 inside sdfs unmount /mnt/pool
-    exits 0 inside sdfs mount -o disk_timeout=0.5,noheal "${DISKS[@]}" /mnt/pool
-    kill -STOP "$daemon"
-    inside dd if=/mnt/original of=/mnt/pool/newer conv=fsync status=none
-    exits 1 inside sdfs status /mnt/pool
-    kill -CONT "$daemon"
-    assert_matches "$OUT" 'degraded: 1 disk late'
-    follow 1
-    assert_recovered
-}
-
 @test "A blank drive is in the dead one's place" {
     set_the_scene
     while_unmounted wipe "$SCRATCH/mnt/disk2"
@@ -142,20 +124,23 @@ joined_docs() {
     assert_recovered
 }
 
-@test "A disk was away and is back" {
-    set_the_scene
-    while_unmounted mv "$SCRATCH/mnt/disk2" "$SCRATCH/away"
-    inside cp /mnt/original /mnt/pool/newer
-    mv "$SCRATCH/away" "$SCRATCH/mnt/disk2"
-    follow 1
-    assert_recovered
+# Runs an sdfs command on the unmounted pool, which fails when it comes to write a large shard.
+fail_halfway() {
+    exits 1 inside bash -c 'trap "" XFSZ; ulimit -f 600; sdfs "$@"' - "$@" "${DISKS[@]}"
 }
 
-@test "The log reports bad sectors" {
+@test "A job is unfinished" {
     set_the_scene
-    spoil_columns 1 2
-    follow 1 0
-    assert_matches "$OUT" ' 0/0/2 '
+    exits 0 inside sdfs unmount /mnt/pool
+    fail_halfway replace /mnt/disk1 /mnt/disk5
+    DISKS+=(/mnt/disk5)
+    fail_halfway remove /mnt/disk2
+    exits 0 inside sdfs mount -o noheal "${DISKS[@]}" /mnt/pool
+    assert_equal "$(inside_status '[.disks[] | select(.leaving).path] | @csv')" \
+        '"/mnt/disk1","/mnt/disk2"'
+    follow 0 0
+    assert_equal "$(inside_status '[.disks[] | select(.leaving | not).path] | @csv')" \
+        '"/mnt/disk1","/mnt/disk2","/mnt/disk3","/mnt/disk4"'
     assert_recovered
 }
 

@@ -1,0 +1,249 @@
+/* gate_test.c: histories in which the gate must refuse, or in which giving something up too early
+ * would cost the margin that the oracle finds. */
+#include <errno.h>
+
+#include "tests/sim/aimed_damage.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
+#include "tests/unit/unit.h"
+
+enum {
+    FILE_BYTES = 60000,
+    OLD = 0
+};
+
+static struct world *world;
+static struct host original_host;
+
+static int set_up(void **state __attribute__((unused)))
+{
+    world = NULL;
+    return 0;
+}
+
+static int tear_down(void **state __attribute__((unused)))
+{
+    world_free(world);
+    write_once_reset();
+    return 0;
+}
+
+/* Makes segments 1 and 2, and leaves the pool closed. */
+static void make_pool(unsigned disks, unsigned parity)
+{
+    world = world_new(1, disks, &(struct pool_shape){.parity = parity});
+    for (unsigned i = 0; i < 2; i++) {
+        world_open(world, POOL_WRITE);
+        workload_store(world, FILE_BYTES);
+        world_stop(world);
+    }
+    original_host = world->machine->host;
+}
+
+static int true_data_margin(void)
+{
+    bay_set present = 0;
+    EACH_BAY (bay, world->listed)
+        if (world->machine->bays[bay].presence == BAY_MOUNTED)
+            present |= BAY(bay);
+    struct truth *truth = oracle_examine(world->machine, present, VIEW_STORED);
+    int margin = oracle_data_margin(truth, present, SPARE_SECTORS);
+    oracle_free(truth);
+    return margin;
+}
+
+static int remove_disk(unsigned bay)
+{
+    return upkeep_remove(world->upkeep, bay_path(bay), &last_problem);
+}
+
+/* ---- Relocation ---- */
+
+static bool is_shard_on_old_disk(int handle)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    return file->bay == OLD && is_shard(file->path);
+}
+
+static ssize_t refuse_shards(void *context, int handle, const void *bytes, size_t length,
+                             uint64_t offset)
+{
+    if (is_shard_on_old_disk(handle))
+        return -ENOSPC;
+    return original_host.write(context, handle, bytes, length, offset);
+}
+
+static int reshape_to_fewer_rows(void)
+{
+    return upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1, .rows = 8},
+                          &last_problem);
+}
+
+TEST(data_stays_where_it_is_if_its_copy_lacks_a_shard)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.write = refuse_shards;
+    assert_int_equal(reshape_to_fewer_rows(), -EPERM);
+    assert_int_equal(true_data_margin(), 1);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+}
+
+/* The drive drops what it had not stored, and from then on only stays silent about it. */
+static int time_out_flush_of_shards(void *context, int handle)
+{
+    if (!is_shard_on_old_disk(handle))
+        return original_host.flush(context, handle);
+    node_drop_writes(world->machine->files[handle].node);
+    return -ETIMEDOUT;
+}
+
+TEST(data_stays_where_it_is_if_its_copy_cannot_be_flushed)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.flush = time_out_flush_of_shards;
+    assert_int_equal(reshape_to_fewer_rows(), -EPERM);
+    assert_int_equal(true_data_margin(), 1);
+}
+
+/* ---- Calling off a replacement whose old disk is absent ---- */
+
+static int cancel_at_second_segment(void *context, int directory, const char *name, int flags)
+{
+    if (strstr(name, "/2-"))
+        (void)upkeep_cancel(world->upkeep);
+    return original_host.open(context, directory, name, flags);
+}
+
+/* Moves the column of segment 1 to the disk in `new_bay`, and leaves the pool closed. */
+static void half_replace(unsigned new_bay)
+{
+    struct scrub_report report;
+    world_insert(world, new_bay);
+    world_open(world, POOL_WRITE_LATER);
+    world->machine->host.open = cancel_at_second_segment;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(new_bay), &report, &last_problem),
+        -ECANCELED);
+    world->machine->host.open = original_host.open;
+    world_stop(world);
+}
+
+TEST(replacement_of_a_dead_disk_is_called_off_and_the_dead_disk_removed)
+{
+    make_pool(3, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(3);
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(remove_disk(3), 0);
+    assert_int_equal(world_status(world)->disk_count, 3);
+    world_verify(world);
+    assert_int_equal(remove_disk(OLD), 0);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+    assert_int_equal(true_data_margin(), 1);
+}
+
+TEST(replacement_on_a_pair_is_called_off_with_both_its_disks_dead)
+{
+    make_pool(2, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(2);
+    world->machine->bays[2].presence = BAY_GONE;
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(remove_disk(2), 0);
+    assert_int_equal(world_status(world)->disk_count, 2);
+    world_verify(world);
+}
+
+TEST(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column)
+{
+    make_pool(5, 2);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(5);
+    world->machine->bays[1].presence = BAY_GONE;
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(remove_disk(5), -EIO);
+    assert_true(world_disk(world, 5)->used_bytes > 0);
+    assert_true(world_disk(world, 5)->leaving);
+
+    /* Once that disk is back, the loss is only the one that was asked for. */
+    world->machine->bays[1].presence = BAY_MOUNTED;
+    assert_int_equal(remove_disk(5), 0);
+    assert_int_equal(true_data_margin(), 1);
+}
+
+/* ---- Calling off a replacement when only the old disk's old shard can give the data ---- */
+
+static void require_data_after_power_cut(void *context)
+{
+    (void)context;
+    struct world *copy = world_after(world, OUTAGE_BY_SECTOR);
+    world_open(copy, POOL_READ);
+    world_verify(copy);
+    world_free(copy);
+}
+
+TEST(moving_a_column_back_does_not_write_over_the_only_copy)
+{
+    make_pool(3, 1);
+    half_replace(3);
+    world->machine->bays[3].presence = BAY_GONE;
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_delete_shards(world->machine, truth, 1);
+    oracle_free(truth);
+
+    world_open(world, POOL_WRITE_LATER);
+    world->machine->before_change = require_data_after_power_cut;
+    assert_int_equal(remove_disk(3), 0);
+    world->machine->before_change = NULL;
+    require_full_repair(world);
+}
+
+/* ---- Disks with no room for more copies of the metadata ---- */
+
+static ssize_t refuse_second_copy(void *context, int handle, const void *bytes, size_t length,
+                                  uint64_t offset)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay == 1 && strcmp(file->path, "pages.1") == 0)
+        return -ENOSPC;
+    return original_host.write(context, handle, bytes, length, offset);
+}
+
+TEST(removal_that_finds_no_room_for_more_copies_is_called_off)
+{
+    make_pool(4, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.write = refuse_second_copy;
+    assert_int_equal(remove_disk(OLD), -EIO);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(OLD), &last_problem), 0);
+    require_full_repair(world);
+}
+
+TEST(removal_is_refused_if_a_disk_has_no_room_for_more_copies)
+{
+    make_pool(4, 1);
+    struct drive *drive = &world->machine->bays[1].drive;
+    drive->size_bytes = drive->used_bytes + 100 * KIB;
+    world_open(world, POOL_WRITE_LATER);
+    uint64_t changes = world->machine->changes;
+    assert_int_equal(remove_disk(OLD), -ENOSPC);
+    assert_int_equal(world->machine->changes, changes);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        WITH_FIXTURE(data_stays_where_it_is_if_its_copy_lacks_a_shard),
+        WITH_FIXTURE(data_stays_where_it_is_if_its_copy_cannot_be_flushed),
+        WITH_FIXTURE(replacement_of_a_dead_disk_is_called_off_and_the_dead_disk_removed),
+        WITH_FIXTURE(replacement_on_a_pair_is_called_off_with_both_its_disks_dead),
+        WITH_FIXTURE(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column),
+        WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
+        WITH_FIXTURE(removal_that_finds_no_room_for_more_copies_is_called_off),
+        WITH_FIXTURE(removal_is_refused_if_a_disk_has_no_room_for_more_copies),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
