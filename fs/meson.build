@@ -19,7 +19,7 @@ fs_sources = files(
   'store/segment_view.c', 'store/shard_name.c', 'store/shard_read.c', 'store/space.c',
   'store/store.c', 'store/streams.c', 'store/sweep.c',
   'pool/commit.c', 'pool/committer.c', 'pool/contents.c', 'pool/create.c', 'pool/extent_edit.c',
-  'pool/copies.c', 'pool/former.c',
+  'pool/copies.c', 'pool/histories.c',
   'pool/inode.c', 'pool/open.c', 'pool/operation.c', 'pool/protection.c', 'pool/read_repair.c',
   'pool/read_window.c', 'pool/relocate.c', 'pool/room.c', 'pool/state.c', 'pool/status.c',
   'pool/verify.c',

@@ -300,6 +300,29 @@ static int run_add_or_remove(struct command_call *call)
     return error;
 }
 
+static bool command_is_running(struct upkeep *upkeep)
+{
+    struct upkeep_progress progress;
+    upkeep_progress(upkeep, &progress);
+    return progress.job && !progress.healing;
+}
+
+/* An unfinished job may be waiting for a disk, or be between two runs of the healer. */
+static int cancel(struct command_call *call)
+{
+    if (command_is_running(call->upkeep))
+        return upkeep_cancel(call->upkeep);
+    const char *job;
+    TRY(upkeep_cancel_unfinished(call->upkeep, &job, &call->problem));
+    if (!job)
+        return -ESRCH;
+    if (!json_is_object(call->result)) {
+        json_decref(call->result);
+        call->result = json_put_string(json_object(), "job", job);
+    }
+    return 0;
+}
+
 /* Pauses, resumes or cancels the running job. The result describes the job as it was before. */
 static int steer_job(struct command_call *call)
 {
@@ -307,7 +330,7 @@ static int steer_job(struct command_call *call)
     call->result = commands_progress(call->upkeep);
     int error;
     if (command == COMMAND_CANCEL)
-        error = upkeep_cancel(call->upkeep);
+        error = cancel(call);
     else
         error = upkeep_pause(call->upkeep, command == COMMAND_PAUSE);
     if (error == -ESRCH)

@@ -41,7 +41,16 @@ enum {
     HALF_LIST_BYTES = 800
 };
 
-/* Rule 2. */
+static bool was_sent_to_a_retired_disk(const struct root *root, const struct root *newest)
+{
+    for_each_bit (slot, root_recipients(root))
+        if (root_find(newest, root->members[slot].id) == NO_SLOT)
+            return true;
+    return false;
+}
+
+/* Rule 2. Only the database remembers the retired disks, so fs/pool/histories.c judges a root that
+ * one of those might clear. */
 static int check_one_history(const struct survey *survey, const struct root *newest,
                              struct problem *problem)
 {
@@ -53,12 +62,9 @@ static int check_one_history(const struct survey *survey, const struct root *new
             continue;
         ASSERT(root_compare(listed->root, newest) <= 0); /* rule 1 */
         const char *path = candidate_path(&listed->candidate);
-        /* A retired disk's peers may all be gone too, which would make it look like a half. The
-         * database remembers them, so fs/pool/former.c judges such a disk. */
-        bool is_retired = root_find(newest, listed->candidate.label.disk_id) == NO_SLOT;
         if (root_supersedes(newest, listed->root))
             problem_list_item(superseded, sizeof superseded, path);
-        else if (!is_retired)
+        else if (!was_sent_to_a_retired_disk(listed->root, newest))
             problem_list_item(written_apart, sizeof written_apart, path);
     }
     if (written_apart[0] != '\0')
@@ -96,19 +102,14 @@ static void attach_member(struct members *members, unsigned slot, const struct l
 }
 
 /* Rule 5. Fails only with -ENOMEM. */
-static int attach_former_member(struct members *members, struct listed_disk *listed)
+static int attach_former_member(struct members *members, const struct candidate *candidate)
 {
-    const struct candidate *candidate = &listed->candidate;
     const char *path = candidate_path(candidate);
     host_report(members->context.host, EVENT_WARNING, path,
                 "%s is not a member of this pool now: it was replaced or removed, or never "
                 "finished joining",
                 path);
     members->former[members->former_count] = disk_hold(candidate->member.disk);
-    if (listed->root && !root_supersedes(&members->root, listed->root)) {
-        members->former_roots[members->former_count] = listed->root;
-        listed->root = NULL;
-    }
     members->former_count++;
 
     /* It may be asked to join again, which locks the directory anew. */
@@ -141,8 +142,13 @@ static int attach_disk(struct members *members, struct listed_disk *listed)
     }
     unsigned slot = root_find(&members->root, candidate->label.disk_id);
     if (slot == NO_SLOT)
-        return attach_former_member(members, listed);
-    attach_member(members, slot, listed);
+        TRY(attach_former_member(members, candidate));
+    else
+        attach_member(members, slot, listed);
+    if (listed->root && !root_supersedes(&members->root, listed->root)) {
+        members->doubted_roots[members->listed_count - 1] = listed->root;
+        listed->root = NULL;
+    }
     return 0;
 }
 

@@ -222,8 +222,5 @@ int candidate_check_returning(const struct members *members, const struct candid
                            "%s holds a newer commit than the disks in use; unmount the pool, and "
                            "mount it again with all of its disks",
                            candidate_path(candidate));
-    TRY(upgrade_check_readable(own, candidate_path(candidate), problem));
-    if (!root_supersedes(&members->root, own))
-        return refuse_split_pool(members, "the disks in use", candidate_path(candidate), problem);
-    return 0;
+    return upgrade_check_readable(own, candidate_path(candidate), problem);
 }

@@ -33,9 +33,9 @@ int candidate_label(const struct members *members, struct candidate *candidate,
 /* Locks a member that has come back, and reads its roots. */
 int candidate_read_returning(const struct members *members, struct candidate *candidate,
                              enum disk_wait wait, struct problem *problem);
-/* Judges what that has read, and does no I/O. Returns -ENOTUNIQ if the member was written apart
- * from the pool, and -ESTALE if it holds a newer commit than a read-only pool shows. Needs the
- * commit lock. */
+/* Judges what that has read, and does no I/O. Returns -ESTALE if the member holds a newer commit
+ * than a read-only pool shows. The caller must still check its history (fs/pool/histories.h). Needs
+ * the commit lock. */
 int candidate_check_returning(const struct members *members, const struct candidate *candidate,
                               struct problem *problem);
 

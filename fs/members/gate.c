@@ -14,11 +14,12 @@ static bool margin_holds(int before, int after, int target)
 
 bool gate_allows_move(const struct data_move *move)
 {
-    /* Most of a damaged column is good, so it is not known to be bad. */
+    /* Only an incomplete column is known to be bad. Most of a damaged one is good, and a disk that
+     * is absent or failing may come back with all of its own. */
     struct placement from = move->from;
     from.damaged = 0;
     from.health = SEGMENT_SOUND;
-    int before = margin_of_placement(&from, move->not_known_bad);
+    int before = margin_of_placement(&from, from.disks);
     int after = margin_of_placement(&move->to, move->proved);
     return margin_holds(before, after, move->target);
 }
@@ -61,7 +62,8 @@ static enum gate_verdict judge_retiring(const struct root *root, const struct ev
         target--;
     else if (heir != slot && !heir_is_ready(evidence, heir))
         return GATE_HEIR_NOT_READY;
-    if (heir != slot && !consent.to_loss && (evidence->has_lost_data || evidence->has_lost_metadata))
+    if (heir != slot && !consent.to_loss &&
+        (evidence->has_lost_data || evidence->has_lost_metadata))
         return GATE_DATA_IS_LOST;
 
     if (!metadata_survives_without(root, evidence, slot, target))

@@ -21,8 +21,7 @@
 
 struct data_move {
     struct placement from, to;
-    uint64_t not_known_bad; /* the members whose columns count in `from` */
-    uint64_t proved;        /* the members whose columns count in `to` */
+    uint64_t proved; /* the members whose columns count in `to` */
     int target;
 };
 
@@ -47,8 +46,11 @@ struct evidence {
 
 /* What a user has agreed to by typing a command. The pool never assumes it by itself. */
 struct consent {
-    /* A replacement may end although some data is beyond recovery. */
+    /* A replacement may end although some data is beyond recovery. Only a command that reports the
+     * loss may say so. */
     bool to_loss;
+    /* Data may be rewritten while a disk that should take some is out, which makes it narrower. */
+    bool to_narrowing;
     /* These heirs were absent when a replacement was called off in their favour. That asks for one
      * disk less of protection, as there was before the replacement began. */
     uint64_t absent_heirs;

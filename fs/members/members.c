@@ -54,12 +54,12 @@ void members_free(struct members *members)
         free(members->slots[slot].path);
         free(members->slots[slot].mount_point);
     }
-    for (size_t i = 0; i < members->listed_count; i++)
+    for (size_t i = 0; i < members->listed_count; i++) {
         free(members->listed_paths[i]);
-    for (size_t i = 0; i < members->former_count; i++) {
-        disk_release(members->former[i]);
-        free(members->former_roots[i]);
+        free(members->doubted_roots[i]);
     }
+    for (size_t i = 0; i < members->former_count; i++)
+        disk_release(members->former[i]);
     buffer_cache_release(members->context.buffers);
     free(members);
 }
@@ -88,7 +88,8 @@ uint64_t members_current(const struct members *members)
     return current;
 }
 
-bool disk_health_is_trusted(const struct disk_health *health, const struct disk_deadlines *deadlines)
+bool disk_health_is_trusted(const struct disk_health *health,
+                            const struct disk_deadlines *deadlines)
 {
     return health->write_error == 0 && !health->unreadable &&
            health->silent_ms < deadlines->timeout_ms;

@@ -97,13 +97,13 @@ struct members {
     char *listed_paths[MAX_PATHS];
     /* It did not answer when it was last looked at, and has not been in use since. */
     bool listed_was_late[MAX_PATHS];
+    /* Its newest root at the opening, or NULL if the pool's own root superseded that. */
+    struct root *doubted_roots[MAX_PATHS];
     size_t listed_count;
 
     /* The listed disks that were members once. They are never counted or written, but are read as a
      * last resort. They do not change once the pool is open. */
     struct disk *former[MAX_PATHS];
-    /* The newest root of each, or NULL if the pool's own root supersedes it. */
-    struct root *former_roots[MAX_PATHS];
     size_t former_count;
 };
 
@@ -130,7 +130,8 @@ uint64_t members_current(const struct members *members);
 uint64_t members_trusted(const struct members *members);
 uint64_t members_not_known_bad(const struct members *members);
 /* Tells whether a disk in that health can be read and written. It needs no lock. */
-bool disk_health_is_trusted(const struct disk_health *health, const struct disk_deadlines *deadlines);
+bool disk_health_is_trusted(const struct disk_health *health,
+                            const struct disk_deadlines *deadlines);
 /* Returns the member's path, or if that is not known its id, which it writes to `buffer`. */
 const char *members_name(const struct members *members, unsigned slot,
                          char buffer[MEMBER_NAME_BYTES]);

@@ -31,6 +31,7 @@
 #include "fs/members/intent.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
+#include "fs/members/roster.h"
 #include "fs/members/upgrade.h"
 
 static bool is_subset(uint64_t part, uint64_t whole)
@@ -229,14 +230,28 @@ static void include_roots_in_flush(struct member *member)
     }
 }
 
+/* Repairing the labels makes the folder again, which would hide that the shards are gone. Waits. */
+static void suspect_if_data_folder_is_gone(struct members *members, unsigned slot,
+                                           enum disk_wait wait)
+{
+    struct disk_call call = {.operation = DISK_LIST, .name = DATA_FOLDER, .wait = wait};
+    mutex_unlock(members->lock);
+    int result = disk_perform(members->slots[slot].disk, &call, NULL);
+    mutex_lock(members->lock);
+    if (result == -ENOENT)
+        roster_set_suspect(members, bit(slot), true);
+}
+
 /* Makes a disk that was not writing ready for its first root, and returns false if it may not be
  * sent one. Waits. */
 static bool prepare_for_writing(struct members *members, unsigned slot)
 {
     struct member *member = &members->slots[slot];
     include_roots_in_flush(member);
-    /* This makes the flush, even if no label is bad. */
+    /* A disk that returns to a running pool holds up its commits meanwhile. */
     enum disk_wait wait = members->writing == 0 ? WAIT_UNTIL_LIMIT : WAIT_UNTIL_TIMEOUT;
+    suspect_if_data_folder_is_gone(members, slot, wait);
+    /* This makes the flush, even if no label is bad. */
     int result = members_repair_labels(members, slot, member->bad_labels, wait);
     if (result == 0)
         members->sectors_repaired_at_opening += count_bits(member->bad_labels);

@@ -5,6 +5,7 @@
 
 #include "fs/base/bytes.h"
 #include "fs/members/members_private.h"
+#include "fs/members/roster.h"
 
 enum {
     NAME_LIST_BYTES = 300
@@ -159,10 +160,8 @@ int members_drop(struct members *members, uint64_t failed, struct problem *probl
     for_each_bit (slot, healthy & failed)
         report_dropped(members, slot);
 
-    members->writing = healthy & ~failed;
-    members->proved &= members->writing;
     /* The others are about to miss a commit. */
-    for_each_bit (slot, root_members(&members->root) & ~members->writing)
-        members->root.members[slot].complete_copies = 0;
+    for_each_bit (slot, root_members(&members->root) & ~(healthy & ~failed))
+        roster_leave_out(members, slot);
     return members_check_quorum(members, members->writing, QUORUM_TO_CONTINUE, problem);
 }

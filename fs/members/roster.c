@@ -102,6 +102,10 @@ int roster_join(struct members *members, unsigned slot, const struct candidate *
 void roster_leave_out(struct members *members, unsigned slot)
 {
     ASSERT(members_both_locks_are_held(members));
+    struct disk *disk = members->slots[slot].disk;
+    int write_error = disk ? disk_health(disk).write_error : 0;
+    if (write_error == -ESTALE || write_error == -ENOENT)
+        members->root.members[slot].suspect = true; /* its files were deleted */
     members->writing &= ~bit(slot);
     members->proved &= ~bit(slot);
     members->root.members[slot].complete_copies = 0;

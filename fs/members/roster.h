@@ -10,7 +10,8 @@ int roster_list_path(struct members *members, const char *path);
 
 /* Makes a missing member present and stale. candidate_check_returning must have accepted it. */
 int roster_take_back(struct members *members, unsigned slot, const struct candidate *candidate);
-/* Stops writing to a member, which makes it stale. It does not ask whether a quorum is left. */
+/* Stops writing to a member, which makes it stale, and suspect too if its files have vanished. It
+ * does not ask whether a quorum is left. */
 void roster_leave_out(struct members *members, unsigned slot);
 /* Records what member_read_roots has found on a member that had failed. `generation` is that of its
  * newest root, or 0 if it has none. */

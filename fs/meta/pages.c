@@ -242,6 +242,7 @@ static int mark_ruined_copies(struct pages *pages)
         for (unsigned copy = 0; copy < record->complete_copies; copy++) {
             if (copy_is_ruined(members, slot, copy, samples)) {
                 record->complete_copies = (uint8_t)copy;
+                record->suspect = true; /* whatever ruined it may have struck the shards too */
                 break;
             }
         }

@@ -8,8 +8,8 @@
 
 struct pages;
 
-/* Opens the tree of `members->root`, and marks stale any disk whose copy is plainly ruined.
- * `members` must outlive it. Its errors are those of pages_read. */
+/* Opens the tree of `members->root`, and marks stale and suspect any disk whose copy is plainly
+ * ruined. `members` must outlive it. Its errors are those of pages_read. */
 int pages_open(struct members *members, struct pages **out);
 /* Discards whatever is not committed. Accepts NULL. */
 void pages_close(struct pages *pages);

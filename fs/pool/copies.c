@@ -132,10 +132,8 @@ static int settle_all(struct pool *pool, const struct copies *copies, pool_pause
     for (size_t first = 0; first < copies->count; first += COPIES_BETWEEN_PAUSES) {
         if (!pool_is_writable(pool))
             return -EROFS;
-        uint64_t not_known_bad = members_not_known_bad(members);
         struct data_move move = {
-            .not_known_bad = not_known_bad,
-            .proved = flushed & not_known_bad & members->writing,
+            .proved = flushed & members_not_known_bad(members) & members->writing,
             .target = (int)members->root.shape.parity,
         };
         size_t end = min64(first + COPIES_BETWEEN_PAUSES, copies->count);

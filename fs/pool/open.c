@@ -13,7 +13,7 @@
 #include "fs/pool/commit.h"
 #include "fs/pool/committer.h"
 #include "fs/pool/contents.h"
-#include "fs/pool/former.h"
+#include "fs/pool/histories.h"
 #include "fs/pool/operation.h"
 #include "fs/pool/read_repair.h"
 #include "fs/pool/read_window.h"
@@ -322,7 +322,7 @@ static int open_on_disks(struct pool *pool, const char *const *paths, size_t pat
                            host_advice(pool->host, TROUBLE_POOL_UNFINISHED));
     TRY(pool_load(pool, problem));
     TRY(check_top_directory(pool, problem));
-    TRY(former_check_histories(pool, problem));
+    TRY(histories_check_listed(pool, problem));
 
     for_each_bit (slot, root_members(&members->root) & ~members_current(members))
         report_disk(pool, slot);

@@ -168,6 +168,7 @@ static int add(struct reconciliation *run, struct candidate *candidate, struct p
     if (can_be_added_again(&pool->members->root, slot)) {
         TRY(record_staying(run, candidate, slot, problem));
     } else {
+        TRY(newcomer_check_hides_no_member(pool, candidate, problem));
         TRY(newcomer_check(pool, candidate, problem));
         TRY(record_joining(run, candidate, NO_SLOT, problem));
     }
@@ -176,7 +177,7 @@ static int add(struct reconciliation *run, struct candidate *candidate, struct p
 
 int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem)
 {
-    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_loss = true};
+    struct reconciliation run = {.upkeep = upkeep};
     struct candidate candidate;
     TRY(job_begin(upkeep, "add", problem));
     int result = newcomer_open(upkeep->pool, path, &candidate, problem);
@@ -289,7 +290,7 @@ static int remove_member(struct reconciliation *run, unsigned slot, struct probl
 
 int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *problem)
 {
-    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_loss = true};
+    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_narrowing = true};
     unsigned slot;
     TRY(job_begin(upkeep, "remove", problem));
     int result = find_member(upkeep->pool, disk, &slot, problem);
@@ -406,8 +407,10 @@ static int reshape(struct reconciliation *run, const struct pool_shape *shape,
     TRY(result);
 
     TRY(reconcile(run, problem));
+    /* A disk that is not proved has failed on the way, and the reshape waits for it. */
     if (members->proved != root_members(&members->root))
-        return problem_set(problem, -EIO, "a disk could not take the pool's metadata%s",
+        return problem_set(problem, -EIO,
+                           "a disk has failed, or could not take the pool's metadata%s",
                            host_advice(pool->host, TROUBLE_PUT_RIGHT_FIRST));
     return 0;
 }
@@ -444,7 +447,8 @@ static uint64_t dead_bytes(const struct pool *pool)
 
 int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct problem *problem)
 {
-    struct reconciliation run = {.upkeep = upkeep, .goal.jobs = WANTED_COMPACT};
+    struct reconciliation run = {.upkeep = upkeep,
+                                 .goal = {.jobs = WANTED_COMPACT, .consent.to_narrowing = true}};
     *reclaimed_bytes = 0;
     TRY(job_begin(upkeep, "compact", problem));
     uint64_t dead_before = dead_bytes(upkeep->pool);

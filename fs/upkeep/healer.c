@@ -283,6 +283,19 @@ int upkeep_heal(struct upkeep *upkeep)
     return result;
 }
 
+int upkeep_cancel_unfinished(struct upkeep *upkeep, const char **job, struct problem *problem)
+{
+    struct pool *pool = upkeep->pool;
+    TRY(job_begin(upkeep, "cancel", problem));
+    const struct root *root = &pool->members->root;
+    struct goal goal = {.members = root_pursued(root),
+                        .jobs = (unsigned)pool->counters[WANTED_JOBS]};
+    *job = pool_is_writable(pool) ? name_of_job(root, &goal) : NULL;
+    if (*job)
+        reconcile_stop_pursuing(pool, goal.members, goal.jobs);
+    return job_end(upkeep, 0, problem);
+}
+
 void *healer_thread(void *argument)
 {
     struct upkeep *upkeep = argument;

@@ -89,6 +89,38 @@ int newcomer_check(struct pool *pool, const struct candidate *candidate, struct 
     return check_disk_size(candidate->member.disk, problem);
 }
 
+/* The candidate is at the path of `member`, which is missing. */
+static int check_drive_is_mounted(const struct pool *pool, const struct member *member,
+                                  const struct candidate *candidate, struct problem *why)
+{
+    const char *was_under = member->mount_point;
+    const char *is_under = disk_info(candidate->member.disk)->mount_point;
+    if (strcmp(is_under, was_under) == 0)
+        return 0;
+    return problem_set(why, -ENODEV,
+                       "its drive is not mounted (it was under %.500s, and is now under %.500s), "
+                       "so nothing is written there%s",
+                       was_under, is_under, host_advice(pool->host, TROUBLE_DRIVE_NOT_MOUNTED));
+}
+
+int newcomer_check_hides_no_member(const struct pool *pool, const struct candidate *candidate,
+                                   struct problem *problem)
+{
+    const struct members *members = pool->members;
+    const char *path = disk_info(candidate->member.disk)->path;
+    for_each_bit (slot, members_missing(members)) {
+        const struct member *member = &members->slots[slot];
+        if (!member->path || strcmp(member->path, path) != 0)
+            continue;
+        struct problem why;
+        int result = check_drive_is_mounted(pool, member, candidate, &why);
+        if (result)
+            return problem_set(problem, result, "%.500s is a disk of this pool, but %.1500s", path,
+                               why.text);
+    }
+    return 0;
+}
+
 /* ---- Joining ---- */
 
 /* Needs the commit lock. */
@@ -142,14 +174,7 @@ static int check_in_place(struct pool *pool, unsigned slot, const struct candida
                           struct problem *why)
 {
     TRY(newcomer_check(pool, candidate, why));
-    const char *was_under = pool->members->slots[slot].mount_point;
-    const char *is_under = disk_info(candidate->member.disk)->mount_point;
-    if (strcmp(is_under, was_under) == 0)
-        return 0;
-    return problem_set(why, -ENODEV,
-                       "its drive is not mounted (it was under %.500s, and is now under %.500s), "
-                       "so nothing is written there%s",
-                       was_under, is_under, host_advice(pool->host, TROUBLE_DRIVE_NOT_MOUNTED));
+    return check_drive_is_mounted(pool, &pool->members->slots[slot], candidate, why);
 }
 
 static int look_for_blank(struct pool *pool, unsigned slot, uint64_t *blank)

@@ -1,4 +1,5 @@
-/* next_step.c: protection is restored first, then data moves, and only then is anything given up. */
+/* next_step.c: protection is restored first, then data moves, and only then is anything given up.
+ */
 #include "fs/upkeep/next_step.h"
 
 #include "fs/base/bits.h"
@@ -89,6 +90,13 @@ static bool must_mend_data(const struct situation *now)
     return now->goal->heals && (evidence->unsound_segments > 0 || evidence->has_lost_data);
 }
 
+/* A disk that is out may only be late to mount, and narrow segments would waste room for good. */
+static bool may_rewrite(const struct situation *now)
+{
+    uint64_t out = intent_data_takers(now->root) & ~now->evidence->writing;
+    return out == 0 || now->goal->consent.to_narrowing;
+}
+
 /* Returns one of `candidates` that the gate lets through, as a set, or else the empty set. */
 static uint64_t one_to_release(const struct situation *now, enum release release,
                                uint64_t candidates)
@@ -122,11 +130,11 @@ static bool is_needed(const struct situation *now, enum step_kind kind, uint64_t
         return has_job(now, WANTED_REPAIR);
     case STEP_DRAIN:
         *members = members_to_drain(now) & evidence->holding;
-        return *members != 0;
+        return *members != 0 && may_rewrite(now);
     case STEP_RESHAPE:
-        return has_job(now, WANTED_RESHAPE);
+        return has_job(now, WANTED_RESHAPE) && may_rewrite(now);
     case STEP_COMPACT:
-        return has_job(now, WANTED_COMPACT);
+        return has_job(now, WANTED_COMPACT) && may_rewrite(now);
     case STEP_RETIRE:
         *members =
             one_to_release(now, RELEASE_RETIRE, members_to_replace(now) | members_to_drain(now));

@@ -26,7 +26,7 @@ int reconcile_record_goal(struct reconciliation *run)
     return pool_commit_locked(pool);
 }
 
-static void stop_pursuing(struct pool *pool, uint64_t members, unsigned jobs)
+void reconcile_stop_pursuing(struct pool *pool, uint64_t members, unsigned jobs)
 {
     ticket_lock_acquire(&pool->locks.commit);
     intent_set_pursued(&pool->members->root, members, false);
@@ -40,7 +40,7 @@ static void heed_stop(struct reconciliation *run)
     struct upkeep *upkeep = run->upkeep;
     enum stop stop = job_stop(upkeep);
     if (stop == STOP_CANCEL)
-        stop_pursuing(upkeep->pool, run->goal.members, run->goal.jobs);
+        reconcile_stop_pursuing(upkeep->pool, run->goal.members, run->goal.jobs);
     if (stop == STOP_SUSPEND) {
         upkeep->suspended_members |= run->goal.members;
         upkeep->suspended_jobs |= run->goal.jobs;
@@ -68,19 +68,22 @@ static int scrub(struct reconciliation *run, uint64_t replaced)
     struct pool *pool = run->upkeep->pool;
     struct repair repair = {.replaced = replaced};
     TRY(mend_scrub(run->upkeep, &repair, pool->counters[REPAIR_OLDER_THAN], &run->findings));
-    stop_pursuing(pool, 0, WANTED_REPAIR);
+    reconcile_stop_pursuing(pool, 0, WANTED_REPAIR);
     return 0;
 }
 
-/* Trying again by itself is of no use if the user must first delete files. */
+/* Trying again by itself is of no use if the user must first delete files. But if a disk has
+ * dropped out, its return may make room, and a reshape has narrow segments to widen. */
 static int end_rewrite(struct pool *pool, int result, uint64_t members, unsigned job,
                        struct problem *problem)
 {
+    const struct root *root = &pool->members->root;
+    bool has_all_disks = (intent_data_takers(root) & ~pool->members->writing) == 0;
     bool left_lost_data = result == -EIO && pool_is_writable(pool);
-    if (left_lost_data || result == -ENOSPC)
-        stop_pursuing(pool, members, job);
-    else if (result == 0)
-        stop_pursuing(pool, 0, job);
+    if (has_all_disks && (left_lost_data || result == -ENOSPC))
+        reconcile_stop_pursuing(pool, members, job);
+    else if (result == 0 && (has_all_disks || job != WANTED_RESHAPE))
+        reconcile_stop_pursuing(pool, 0, job);
     if (left_lost_data)
         problem_describe(problem,
                          "some data is beyond recovery, and stays where it is%s. Restore or delete "
@@ -110,8 +113,8 @@ static int sweep(struct pool *pool, uint64_t set)
 {
     TRY(pool_commit(pool));
     for_each_bit (slot, set) {
-        if (!pool_is_writable(pool))
-            break;
+        if (!pool_is_writable(pool) || !has_bit(pool->members->writing, slot))
+            continue;
         int result = store_sweep(pool->store, slot, pool->members->slots[slot].disk);
         if (result == -ENOMEM)
             return result;
@@ -215,8 +218,9 @@ static int explain_refusal(const struct pool *pool, unsigned slot, enum gate_ver
     const char *heir_name = members_name(members, heir, buffers[1]);
 
     if (verdict == GATE_DATA_IS_LOST)
-        return problem_set(problem, -EIO, "%s is kept, as some data is beyond recovery%s", name,
-                           host_advice(pool->host, TROUBLE_SEE_STATUS));
+        return problem_set(problem, -EIO,
+                           "%s is kept, as it may hold data that cannot be read without it%s", name,
+                           host_advice(pool->host, TROUBLE_LOSS_HOLDS_DISK));
     if (!members->root.members[slot].leaving)
         return problem_set(problem, -EIO, "%s could not take the pool's metadata%s", name,
                            host_advice(pool->host, TROUBLE_NEWCOMER_FAILED));

@@ -20,6 +20,9 @@ struct reconciliation {
 /* Stores the goal, so that it is pursued after an interruption, and commits that together with
  * whatever has been changed in the root. It needs the commit lock. Waits. */
 int reconcile_record_goal(struct reconciliation *run);
+/* Does the opposite for some members and a set of `enum wanted_job`, with the next commit. Waits.
+ */
+void reconcile_stop_pursuing(struct pool *pool, uint64_t members, unsigned jobs);
 
 /* Ends at the first step that fails, or else when no step is left. That need not mean that the goal
  * is reached, as the gate may refuse. A goal that is cancelled, or that cannot be reached unless

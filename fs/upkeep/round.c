@@ -3,6 +3,7 @@
 
 #include <errno.h>
 
+#include "fs/members/gate.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/operation.h"
 #include "fs/pool/relocate.h"
@@ -11,9 +12,23 @@
 
 #define ROUND_BYTES (256 * MIB) /* each round ends in a commit */
 
-/* Victims share a
- * round only if none comes out narrower for it, and if they fit the reserves alone, as writers may
- * take all other room while it runs. */
+/* With too few disks, a copy would lack a shard. This spares the work of making one that the gate
+ * would then refuse. */
+static bool gate_would_allow(const struct pool *pool, const struct segment *segment, uint64_t disks)
+{
+    unsigned parity = pool->members->root.shape.parity;
+    unsigned data_columns = (unsigned)max64(saturating_sub(count_bits(disks), parity), 1);
+    struct data_move move = {
+        .from = segment_placement(segment),
+        .to = {.disks = disks, .complete = disks, .needed = data_columns},
+        .proved = disks,
+        .target = (int)parity,
+    };
+    return gate_allows_move(&move);
+}
+
+/* Victims share a round only if none comes out narrower for it, and if they fit the reserves alone,
+ * as writers may take all other room while it runs. */
 bool round_try_admit(struct pool *pool, struct round *round, const struct segment *segment)
 {
     if (round->count == ROUND_VICTIMS)
@@ -21,7 +36,7 @@ bool round_try_admit(struct pool *pool, struct round *round, const struct segmen
     struct move together = round->move;
     move_add(&together, segment);
     struct destination destination = move_destination(pool->store, &together, round->reserves);
-    if (destination.disks == 0)
+    if (destination.disks == 0 || !gate_would_allow(pool, segment, destination.disks))
         return false;
     if (round->count > 0) {
         struct move alone = {0};

@@ -12,6 +12,7 @@
 #include "fs/members/late.h"
 #include "fs/members/roster.h"
 #include "fs/pool/commit.h"
+#include "fs/pool/histories.h"
 #include "fs/pool/open.h"
 #include "fs/pool/state.h"
 #include "fs/pool/status.h"
@@ -144,11 +145,8 @@ int take_back_let_go_of_emptied(struct pool *pool)
 
 static int leave_out(struct pool *pool, unsigned slot)
 {
-    int write_error = disk_health(pool->members->slots[slot].disk).write_error;
     ticket_lock_acquire(&pool->locks.commit);
     roster_leave_out(pool->members, slot);
-    if (write_error == -ESTALE || write_error == -ENOENT)
-        roster_set_suspect(pool->members, bit(slot), true); /* its files were deleted */
     int result = record_what_was_missed(pool);
     ticket_lock_release(&pool->locks.commit);
     return result;
@@ -236,6 +234,9 @@ static int attach(const struct search *search, unsigned slot, const struct candi
 {
     struct pool *pool = search->pool;
     TRY(candidate_check_returning(pool->members, candidate, why));
+    const char *path = disk_info(candidate->member.disk)->path;
+    if (candidate->has_root)
+        TRY(histories_check_disk(pool, &candidate->root, path, why));
     /* If this stops the pool, the disk is still wanted for reading. */
     (void)record_what_was_missed(pool);
     TRY(roster_take_back(pool->members, slot, candidate));
@@ -422,9 +423,10 @@ int take_back_due(struct upkeep *upkeep, bool *has_tried)
         if (!is_due(upkeep, i))
             continue;
         enum outcome outcome;
+        uint64_t present_before = members_present(members);
         int result = look_at(&search, members->listed_paths[i], &outcome);
         schedule(&upkeep->looks[i], outcome, host_ms(pool->host));
-        if (outcome != FOUND_NOTHING)
+        if (outcome != FOUND_NOTHING || members_present(members) != present_before)
             *has_tried = true;
         TRY(result);
         found |= outcome == FOUND_MEMBER;

@@ -17,5 +17,5 @@ int take_back_let_go_of_emptied(struct pool *pool);
 
 /* For the healer: looks for the members that are out, at the paths whose turn has come. It touches
  * no other disk unless it finds one. In a pool that has stopped, what it finds is only read. Sets
- * `*has_tried` if a drive was there, whether or not it was taken back. Waits. */
+ * `*has_tried` if it may have changed any member. Waits. */
 int take_back_due(struct upkeep *upkeep, bool *has_tried);

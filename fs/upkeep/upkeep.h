@@ -78,7 +78,7 @@ bool upkeep_heals(const struct upkeep *upkeep);
 int upkeep_heal(struct upkeep *upkeep);
 
 struct upkeep_progress {
-    const char *job; /* "check", "repair", "add", "remove", ... (static), or NULL when idle */
+    const char *job;     /* "check", "repair", "add", "remove", ... (static), or NULL when idle */
     const char *healing; /* what the healer is doing (static), or NULL */
     bool paused;
     uint64_t done_bytes, total_bytes;
@@ -89,6 +89,9 @@ struct upkeep_progress {
 void upkeep_progress(struct upkeep *upkeep, struct upkeep_progress *out);
 int upkeep_pause(struct upkeep *upkeep, bool paused);
 int upkeep_cancel(struct upkeep *upkeep);
+/* Cancels, durably, the jobs that the healer is finishing or would finish later. Gives the name of
+ * the foremost, or NULL if there was none. It is a job itself, and so waits for the disks. */
+int upkeep_cancel_unfinished(struct upkeep *upkeep, const char **job, struct problem *problem);
 
 enum command_ending {
     COMMAND_CANCELLED,  /* the user wants it stopped */

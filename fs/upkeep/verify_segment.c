@@ -19,8 +19,8 @@
 
 /* What is known of one column, over all the runs so far. */
 struct column {
-    unsigned heir;          /* the slot that it is to move to, or NO_SLOT */
-    struct disk *successor; /* that member's disk, held, unless the heir is absent */
+    unsigned heir;              /* the slot that it is to move to, or NO_SLOT */
+    struct disk *successor;     /* that member's disk, held, unless the heir is absent */
     struct disk_request *write; /* in flight, unless `sectors_in_flight` is 0 */
     unsigned sectors_in_flight;
     uint64_t bad;         /* sectors that are wrong on its disk */
@@ -38,7 +38,7 @@ struct check {
     struct upkeep *upkeep;
     struct segment_view view;
     const struct repair *repair; /* NULL if it only checks */
-    bool inconclusive; /* some stripe could not be decoded without a disk that is late */
+    bool inconclusive;           /* some stripe could not be decoded without a disk that is late */
     /* Flush even the columns that were not written, as any of them may read well from a cache that
      * never reached the disk. */
     bool flush_all;
@@ -305,37 +305,43 @@ static void record_column(const struct check *check, struct segment *segment, un
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 
-/* Asks the gate whether a column may leave its disk for its heir, which may not have its data. */
+/* Returns the members whose columns have just been read whole, or repaired. */
+static uint64_t proved_members(const struct check *check, const struct segment *segment)
+{
+    const struct segment_record *record = &segment->record;
+    uint64_t proved = 0;
+    for (unsigned index = 0; index < record->shape.width; index++)
+        if (has_answered(check, index) && !check->columns[index].failed &&
+            !has_bit(record->damaged, index))
+            proved |= bit(record->slots[index]);
+    return proved;
+}
+
+/* Asks the gate whether a column may leave its disk for its heir. */
 static bool may_move(const struct check *check, const struct segment *segment, unsigned index)
 {
-    const struct members *members = check->upkeep->pool->members;
     const struct column *column = &check->columns[index];
     uint64_t old = bit(segment->record.slots[index]);
-    uint64_t not_known_bad = members_not_known_bad(members);
-    /* Only this column changes, and a loss is no reason to keep it from a sound disk. */
-    struct placement placement = segment_placement(segment);
-    placement.health = SEGMENT_SOUND;
-    placement.damaged = 0;
     struct data_move move = {
-        .from = placement,
-        .to = placement,
-        .not_known_bad = not_known_bad,
-        .proved = not_known_bad,
-        .target = (int)members->root.shape.parity,
+        .from = segment_placement(segment),
+        .target = (int)check->upkeep->pool->members->root.shape.parity,
     };
-    move.to.disks = (placement.disks & ~old) | bit(column->heir);
-    move.to.complete &= ~old;
-    if (column->successor) {
-        move.to.complete |= bit(column->heir);
-        return !column->failed && gate_allows_move(&move);
+    move.to = (struct placement){
+        .disks = (move.from.disks & ~old) | bit(column->heir),
+        .complete = move.from.complete & ~old,
+        .needed = move.from.needed,
+    };
+    if (!column->successor) {
+        /* The heir is absent, so the other columns must make up for this one. */
+        move.proved = proved_members(check, segment);
+        move.target--;
+        return gate_allows_move(&move);
     }
-
-    /* The others must make up for it, so only those count that have just been read whole. */
-    move.to.damaged = segment_placement(segment).damaged;
-    for (unsigned other = 0; other < segment->record.shape.width; other++)
-        if (!has_answered(check, other) || check->columns[other].failed)
-            move.proved &= ~bit(segment->record.slots[other]);
-    move.target--;
+    if (column->failed)
+        return false;
+    /* The heir has all that could be read of the column, and the others are as they were. */
+    move.to.complete |= bit(column->heir);
+    move.proved = move.to.disks;
     return gate_allows_move(&move);
 }
 
@@ -392,7 +398,8 @@ static void record_health(const struct check *check, struct segment *segment, en
 }
 
 /* A pool that is not writable cannot record damage, but its status must still allow for it. */
-static void note_unrecorded(const struct check *check, const struct segment *segment, enum loss loss)
+static void note_unrecorded(const struct check *check, const struct segment *segment,
+                            enum loss loss)
 {
     struct placement placement = segment_placement(segment);
     for (unsigned index = 0; index < segment->record.shape.width; index++)

@@ -179,3 +179,10 @@ void job_finish(struct world *world)
     world->job.kind = JOB_NONE;
     require_survives_loss(world);
 }
+
+int heal_pool(struct world *world)
+{
+    const int64_t ten_minutes_ms = 10 * 60 * 1000;
+    machine_sleep(world->machine, ten_minutes_ms);
+    return upkeep_heal(world->upkeep);
+}

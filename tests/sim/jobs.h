@@ -19,3 +19,7 @@ int job_try(struct world *world);
 /* Runs the job, for the first time or after an interruption, requires that it has done what was
  * asked, and clears it. */
 void job_finish(struct world *world);
+
+/* Lets enough time pass for the healer to look for disks and to try again what has failed. Then
+ * returns the result of one run. */
+int heal_pool(struct world *world);

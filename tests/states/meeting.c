@@ -1,5 +1,5 @@
-/* meeting.c: assembles a pool as fs/members/assemble.c and fs/pool/former.c do, and holds what the
- * product decides against the commits that each root truly contains. */
+/* meeting.c: assembles a pool as fs/members/assemble.c and fs/pool/histories.c do, and holds what
+ * the product decides against the commits that each root truly contains. */
 #include "fs/members/quorum.h"
 #include "tests/states/history.h"
 #include "tests/states/search.h"
@@ -43,12 +43,10 @@ static bool has_retired_witness(const struct root *winner, const struct root *lo
     return false;
 }
 
-/* Tells whether the product lets `disk`, which holds `loser`, be used beside `winner`. */
-static bool is_accepted(const struct root *winner, const struct root *loser, unsigned disk)
+/* Tells whether the product lets a disk that holds `loser` be used beside `winner`. */
+static bool is_accepted(const struct root *winner, const struct root *loser)
 {
-    if (root_supersedes(winner, loser))
-        return true;
-    return winner->members[disk].id == 0 && has_retired_witness(winner, loser);
+    return root_supersedes(winner, loser) || has_retired_witness(winner, loser);
 }
 
 static struct ballot ballot_of(const struct survey *survey, unsigned newest, uint64_t listed)
@@ -89,7 +87,7 @@ bool history_open(struct history *history, uint64_t listed, enum waiver waiver)
     unsigned newest = find_newest(&survey, listed);
     struct program program = {.root = history->disks[newest], .phase = PHASE_CLAIM_TO_OPEN};
     for_each_bit (disk, listed & survey.with_roots) {
-        if (!is_accepted(&survey.roots[newest], &survey.roots[disk], disk))
+        if (!is_accepted(&survey.roots[newest], &survey.roots[disk]))
             return false;
         if (history->disks[disk].claim > program.root.claim)
             program.root.claim = history->disks[disk].claim;
@@ -109,13 +107,6 @@ bool history_open(struct history *history, uint64_t listed, enum waiver waiver)
 
 /* ---- Judging ---- */
 
-/* This is a known fault. The product asks the database about retired disks only on behalf of a
- * former member, so it refuses a member whose root could be cleared only in that way. */
-static bool is_wrongly_refused_member(const struct root *winner, const struct root *loser)
-{
-    return has_retired_witness(winner, loser);
-}
-
 /* Returns whether the product accepts the disk, whose root is no newer than `newest`. */
 static bool judge_meeting(const struct history *history, const struct stored_root *newest,
                           unsigned disk)
@@ -123,12 +114,12 @@ static bool judge_meeting(const struct history *history, const struct stored_roo
     struct root winner, loser;
     stored_root_expand(newest, &winner);
     stored_root_expand(&history->disks[disk], &loser);
-    if (is_accepted(&winner, &loser, disk)) {
+    if (is_accepted(&winner, &loser)) {
         if ((history->disks[disk].commits & ~newest->commits) != 0)
             search_fail(NULL, "two halves meet, and the commits of one are dropped unnoticed");
         return true;
     }
-    if (!history->has_waived && !is_wrongly_refused_member(&winner, &loser))
+    if (!history->has_waived)
         search_fail(NULL, "a pool is refused as split, although nobody waived the majority");
     return false;
 }

@@ -22,6 +22,7 @@ static struct goal goal_of(const struct world *world)
         .jobs = world->run.repairs ? WANTED_REPAIR : 0,
         .heals = world->run.heals,
         .consent.to_loss = world->run.runner == RUN_BY_COMMAND,
+        .consent.to_narrowing = world->run.runner == RUN_BY_COMMAND,
         .consent.absent_heirs = world->belief.absent_heirs,
     };
 }
@@ -90,22 +91,17 @@ static bool may_move(const struct world *world, unsigned segment, unsigned disk,
     struct placement placement = world_placement(world, segment);
     placement.health = SEGMENT_SOUND;
     placement.damaged = 0;
-    struct data_move move = {
-        .from = placement,
-        .to = placement,
-        .not_known_bad = world_not_known_bad(world),
-        .proved = world_not_known_bad(world),
-        .target = world->root.parity,
-    };
+    struct data_move move = {.from = placement, .to = placement, .target = world->root.parity};
     move.to.disks = (placement.disks & ~bit(disk)) | bit(heir);
     move.to.complete &= ~bit(disk);
     if (has_bit(world->belief.writing, heir)) {
         move.to.complete |= bit(heir);
+        move.proved = move.to.disks;
         return has_bit(takes_repairs(world), heir) && gate_allows_move(&move);
     }
     move.to.damaged = world->belief.segments[segment].damaged;
     /* A column counts only if it has been read, and no repair of it has failed. */
-    move.proved &= world_readable(world) & ~(move.to.damaged & world->truth.worn);
+    move.proved = world_readable(world) & ~(move.to.damaged & world->truth.worn);
     move.target--;
     return has_bit(world->belief.absent_heirs, heir) && gate_allows_move(&move);
 }
@@ -203,7 +199,6 @@ static enum progress drain(struct world *world)
     struct data_move move = {
         .from = world_placement(world, segment),
         .to = world_placement(&after, segment),
-        .not_known_bad = world_not_known_bad(world),
         .proved = world->belief.writing,
         .target = world->root.parity,
     };

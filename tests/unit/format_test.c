@@ -111,6 +111,9 @@ TEST(root_of_format_1_has_known_bytes_and_decodes)
     assert_int_equal(le64_get(sector + LAST_WORD), 0x1952ca8bc1241c33);
     assert_int_equal(root_decode(sector, &root), 0);
     assert_int_equal(root.format_version, 1);
+    /* Format 1 does not store the number of copies, so the decoder works it out. */
+    assert_int_equal(root.copies, root_copies_needed(&root));
+    root.copies = 0;
     root_encode(&root, sector);
     assert_memory_equal(sector, original, SECTOR_BYTES);
 }

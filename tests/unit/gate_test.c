@@ -102,7 +102,6 @@ static struct data_move make_move(int target)
     return (struct data_move){
         .from = sound_on(A | B | C, 1),
         .to = sound_on(B | C | D, 1),
-        .not_known_bad = ALL,
         .proved = ALL,
         .target = target,
     };
@@ -126,7 +125,7 @@ TEST(old_columns_count_unless_they_are_known_to_be_bad)
     assert_false(gate_allows_move(&move));
     move.from.health = SEGMENT_HAS_LOSS;
     assert_false(gate_allows_move(&move));
-    move.not_known_bad = B | C | D;
+    move.from.complete = B | C;
     assert_true(gate_allows_move(&move));
 }
 

@@ -62,6 +62,9 @@ const char *advice_for(enum trouble trouble)
                "commands";
     case TROUBLE_DISK_STILL_NEEDED:
         return "; run `sdfs-scrub repair`, and then this again";
+    case TROUBLE_LOSS_HOLDS_DISK:
+        return "; bring back any disk that is out. If none can be, `sdfs-scrub repair` lists the "
+               "damaged files and finishes the job";
     case TROUBLE_FORMER_DISK_NEEDED:
         return "; list it with them and run `sdfs-scrub repair`";
     }

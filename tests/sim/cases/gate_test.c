@@ -1,6 +1,7 @@
 /* gate_test.c: histories in which the gate must refuse, or in which giving something up too early
  * would cost the margin that the oracle finds. */
 #include <errno.h>
+#include <fcntl.h>
 
 #include "tests/sim/aimed_damage.h"
 #include "tests/sim/jobs.h"
@@ -108,6 +109,68 @@ TEST(data_stays_where_it_is_if_its_copy_cannot_be_flushed)
     assert_int_equal(true_data_margin(), 1);
 }
 
+static int interrupt_at_pages(void *context, int directory, const char *name, int flags)
+{
+    if (has_prefix(name, "pages") && (flags & O_DIRECT))
+        upkeep_end_command(world->upkeep, COMMAND_INTERRUPTED);
+    return original_host.open(context, directory, name, flags);
+}
+
+/* Closes the pool, heals it without the disk in bay 1, and then brings that back. */
+static void heal_without_a_disk(void)
+{
+    world->machine->host.open = original_host.open;
+    world_stop(world);
+    world->machine->bays[1].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    (void)heal_pool(world);
+    world->machine->bays[1].presence = BAY_MOUNTED;
+}
+
+TEST(removal_waits_for_a_disk_that_is_late_to_mount)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.open = interrupt_at_pages;
+    assert_int_equal(remove_disk(OLD), -ECANCELED);
+    heal_without_a_disk();
+    assert_int_equal(true_data_margin(), 1);
+    (void)heal_pool(world);
+    assert_null(world_disk(world, OLD));
+    assert_int_equal(true_data_margin(), 1);
+}
+
+TEST(reshape_waits_for_a_disk_that_is_late_to_mount)
+{
+    make_pool(4, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.open = interrupt_at_pages;
+    assert_int_equal(
+        upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 2}, &last_problem),
+        -ECANCELED);
+    heal_without_a_disk();
+    assert_int_equal(world_status(world)->cleaner_bytes_written, 0);
+    (void)heal_pool(world);
+    assert_int_equal(true_data_margin(), 2);
+}
+
+/* The disk that is to take half of the copy fails only once the removal has been accepted. */
+static int fail_at_pages(void *context, int directory, const char *name, int flags)
+{
+    if (has_prefix(name, "pages") && (flags & O_DIRECT))
+        world->machine->bays[1].fault = permanent_fault(CALLS_THAT_CHANGE, EIO);
+    return original_host.open(context, directory, name, flags);
+}
+
+TEST(removal_moves_nothing_onto_one_disk_when_the_other_fails)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.open = fail_at_pages;
+    assert_int_not_equal(remove_disk(OLD), 0);
+    assert_int_equal(true_data_margin(), 1);
+}
+
 /* ---- Calling off a replacement whose old disk is absent ---- */
 
 static int cancel_at_second_segment(void *context, int directory, const char *name, int flags)
@@ -171,6 +234,41 @@ TEST(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column)
     /* Once that disk is back, the loss is only the one that was asked for. */
     world->machine->bays[1].presence = BAY_MOUNTED;
     assert_int_equal(remove_disk(5), 0);
+    assert_int_equal(true_data_margin(), 1);
+}
+
+TEST(new_disk_keeps_a_column_that_damaged_data_needs)
+{
+    make_pool(3, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(3);
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_first_stripe(world->machine, &truth->segments[0], BAY(1) | BAY(2), 3, &world->rng);
+    oracle_free(truth);
+    world_open(world, POOL_WRITE_LATER);
+    uint64_t used_bytes = world_disk(world, OLD)->used_bytes;
+    assert_int_equal(remove_disk(3), -EIO);
+    assert_int_equal(world_disk(world, OLD)->used_bytes, used_bytes);
+}
+
+TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
+{
+    make_pool(3, 1);
+    half_replace(3);
+    world_open(world, POOL_WRITE);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[1].presence = BAY_GONE;
+    world->machine->bays[3].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(remove_disk(3), -EIO);
+
+    world->machine->bays[3].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    world_verify(world);
+    world->machine->bays[1].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    assert_null(world_disk(world, 3));
     assert_int_equal(true_data_margin(), 1);
 }
 
@@ -238,9 +336,14 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WITH_FIXTURE(data_stays_where_it_is_if_its_copy_lacks_a_shard),
         WITH_FIXTURE(data_stays_where_it_is_if_its_copy_cannot_be_flushed),
+        WITH_FIXTURE(removal_waits_for_a_disk_that_is_late_to_mount),
+        WITH_FIXTURE(reshape_waits_for_a_disk_that_is_late_to_mount),
+        WITH_FIXTURE(removal_moves_nothing_onto_one_disk_when_the_other_fails),
         WITH_FIXTURE(replacement_of_a_dead_disk_is_called_off_and_the_dead_disk_removed),
         WITH_FIXTURE(replacement_on_a_pair_is_called_off_with_both_its_disks_dead),
         WITH_FIXTURE(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column),
+        WITH_FIXTURE(new_disk_keeps_a_column_that_damaged_data_needs),
+        WITH_FIXTURE(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
         WITH_FIXTURE(removal_that_finds_no_room_for_more_copies_is_called_off),
         WITH_FIXTURE(removal_is_refused_if_a_disk_has_no_room_for_more_copies),

@@ -1,7 +1,9 @@
 /* healing_test.c: what a mounted pool does by itself, how little it touches, and when it rests. */
 #include <errno.h>
+#include <stdio.h>
 #include <stdlib.h>
 
+#include "fs/pool/pool_private.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/oracle.h"
@@ -229,6 +231,89 @@ TEST(disk_that_lost_flushed_data_is_read_whole_once_even_across_openings)
     assert_truly_healthy();
 }
 
+static void note_any_shard(void *context, const char *path, struct node *file)
+{
+    (void)file;
+    if (is_shard(path))
+        snprintf(context, SHARD_PATH_BYTES, "%s", path);
+}
+
+static void delete_shards(void)
+{
+    struct drive *drive = &world->machine->bays[AWAY].drive;
+    for (unsigned i = 0; i < SEGMENTS; i++) {
+        char path[SHARD_PATH_BYTES];
+        drive_visit_files(drive, note_any_shard, path);
+        assert_int_equal(drive_remove(drive, path), 0);
+    }
+}
+
+static void delete_data_folder(void)
+{
+    static const char *const folders[] = {"data/0000/00", "data/0000", "data"};
+    delete_shards();
+    for (size_t i = 0; i < COUNT_OF(folders); i++)
+        assert_int_equal(drive_remove(&world->machine->bays[AWAY].drive, folders[i]), 0);
+}
+
+static void assert_next_mount_heals(void)
+{
+    world_open(world, POOL_WRITE);
+    assert_int_equal(world_status(world)->can_lose_disks, 0);
+    heal_for(1);
+    assert_truly_healthy();
+}
+
+TEST(disk_whose_files_vanished_under_a_mount_is_read_whole_by_the_next)
+{
+    world_open(world, POOL_WRITE);
+    delete_data_folder();
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    /* So only the root can tell what has happened. */
+    assert_int_equal(drive_make(&world->machine->bays[AWAY].drive, "data", NODE_FOLDER), 0);
+    assert_next_mount_heals();
+}
+
+TEST(disk_that_has_lost_its_data_folder_is_read_whole)
+{
+    delete_data_folder();
+    assert_next_mount_heals();
+}
+
+TEST(disk_that_has_lost_a_pages_file_is_read_whole)
+{
+    delete_shards();
+    assert_int_equal(drive_remove(&world->machine->bays[AWAY].drive, "pages.1"), 0);
+    assert_next_mount_heals();
+}
+
+static void empty_drive_before_sweep(void *context, enum event event, const char *path,
+                                     const char *message)
+{
+    original_host.report(context, event, path, message);
+    if (!strstr(message, "stray"))
+        return;
+    static const char *const names[] = {"label.0", "label.1", "label.2", "roots.0", "roots.1"};
+    for (size_t i = 0; i < COUNT_OF(names); i++)
+        assert_int_equal(drive_remove(&world->machine->bays[AWAY].drive, names[i]), 0);
+    /* This is what a failed write on another thread would do. */
+    disk_leave_out(world->pool->members->slots[AWAY].disk);
+    world->machine->now_ms += 10 * SECOND_MS;
+}
+
+TEST(disk_that_goes_between_two_steps_is_not_used_by_the_second)
+{
+    world->machine->bays[AWAY].presence = BAY_GONE;
+    store_a_segment();
+    world->machine->bays[AWAY].presence = BAY_MOUNTED;
+    world_open(world, POOL_WRITE);
+    start_watching();
+    world->machine->host.report = empty_drive_before_sweep;
+    heal_for(1);
+    assert_int_equal(world_disk(world, AWAY)->state, DISK_MISSING);
+}
+
 /* ---- Bad sectors ---- */
 
 static void spoil_second_segment(void *context, const char *path, struct node *file)
@@ -353,6 +438,21 @@ TEST(replace_goes_on_once_its_new_disk_is_back)
     assert_truly_healthy();
 }
 
+TEST(replace_that_waits_for_its_new_disk_can_be_cancelled)
+{
+    const char *job;
+    stop_a_replace(interrupt);
+    world->machine->bays[SPARE].presence = BAY_GONE;
+    mount_again_and_heal();
+    assert_int_equal(upkeep_cancel_unfinished(world->upkeep, &job, &last_problem), 0);
+    assert_string_equal(job, "replace");
+    world_crash(world);
+    world->machine->bays[SPARE].presence = BAY_MOUNTED;
+    world_open(world, POOL_WRITE);
+    heal_for(60);
+    assert_true(world_disk(world, AWAY)->leaving);
+}
+
 TEST(replace_that_meets_lost_data_is_ended_only_by_its_command)
 {
     struct scrub_report report;
@@ -392,6 +492,10 @@ int main(void)
         WITH_FIXTURE(disk_that_keeps_failing_is_tried_less_and_less_often),
         WITH_FIXTURE(writes_that_a_failed_flush_dropped_are_rebuilt),
         WITH_FIXTURE(disk_that_lost_flushed_data_is_read_whole_once_even_across_openings),
+        WITH_FIXTURE(disk_whose_files_vanished_under_a_mount_is_read_whole_by_the_next),
+        WITH_FIXTURE(disk_that_has_lost_its_data_folder_is_read_whole),
+        WITH_FIXTURE(disk_that_has_lost_a_pages_file_is_read_whole),
+        WITH_FIXTURE(disk_that_goes_between_two_steps_is_not_used_by_the_second),
         WITH_FIXTURE(bad_sector_that_a_check_found_is_mended_a_little_later),
         WITH_FIXTURE(pool_with_data_beyond_recovery_comes_to_rest),
         WITH_FIXTURE(status_of_a_read_only_pool_allows_for_what_its_check_found),
@@ -399,6 +503,7 @@ int main(void)
         WITH_FIXTURE(cancelled_replace_stays_stopped_even_beside_another_command),
         WITH_FIXTURE(replace_that_a_mount_has_resumed_can_be_cancelled),
         WITH_FIXTURE(replace_goes_on_once_its_new_disk_is_back),
+        WITH_FIXTURE(replace_that_waits_for_its_new_disk_can_be_cancelled),
         WITH_FIXTURE(replace_that_meets_lost_data_is_ended_only_by_its_command),
         WITH_FIXTURE(interrupted_reshape_finishes_at_the_next_mount),
     };

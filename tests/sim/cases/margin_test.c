@@ -277,6 +277,64 @@ TEST(replace_by_the_stale_disk_of_a_pair_hides_no_synced_file)
     assert_int_equal(world_try_open(world, POOL_READ), -ENOTUNIQ);
 }
 
+/* The disk in bay 0 may hold a root that was never acknowledged, which only bay 1 has seen. */
+static void replace_the_only_witness(struct world *killed)
+{
+    struct bay *bays = killed->machine->bays;
+    bays[2].fault = (struct fault){0};
+    bays[0].presence = BAY_GONE;
+    world_open(killed, POOL_WRITE);
+    assert_int_equal(heal_pool(killed), 0);
+    world_stop(killed);
+
+    bays[1].presence = BAY_GONE;
+    world_insert(killed, 3);
+    world_open(killed, POOL_WRITE_LATER);
+    struct scrub_report report;
+    assert_int_equal(
+        upkeep_replace(killed->upkeep, bay_path(1), bay_path(3), &report, &last_problem), 0);
+    world_stop(killed);
+    world_open(killed, POOL_WRITE);
+
+    bays[0].presence = BAY_MOUNTED;
+    struct world *reopened = world_after(killed, OUTAGE_DROPS_ALL);
+    world_open(reopened, POOL_READ);
+    world_free(reopened);
+    assert_int_equal(heal_pool(killed), 0);
+    assert_int_equal(world_disk(killed, 0)->state, DISK_OK);
+}
+
+TEST(disk_that_was_away_since_a_crash_returns_after_the_others_were_replaced)
+{
+    make_pool(3, 2);
+    world_open(world, POOL_WRITE);
+    world->machine->bays[2].fault = permanent_fault(CALLS_ALL, EIO);
+    workload_store(world, FILE_BYTES);
+    world_sync(world);
+
+    struct kills kills = {0};
+    world->machine->before_change = keep_what_a_kill_leaves;
+    world->machine->before_change_context = &kills;
+    workload_store(world, 1);
+    world_sync(world);
+    world->machine->before_change = NULL;
+    assert_true(kills.count > 0);
+    for (size_t i = 0; i < kills.count; i++) {
+        replace_the_only_witness(kills.worlds[i]);
+        world_free(kills.worlds[i]);
+    }
+    sim_free(kills.worlds);
+}
+
+TEST(mount_point_of_a_missing_disk_is_not_added_as_a_new_disk)
+{
+    make_pool(3, 1);
+    world->machine->bays[0].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(0), &last_problem), -ENODEV);
+    assert_int_equal(world_status(world)->disk_count, 3);
+}
+
 /* Leaves the pool open, with three sound disks and a replacement whose new drive has died. */
 static void lose_the_new_disk_of_a_replace(void)
 {
@@ -385,6 +443,8 @@ int main(void)
         WITH_FIXTURE(status_does_not_count_a_disk_that_cannot_be_read),
         WITH_FIXTURE(pool_is_healthy_once_the_disk_with_a_bad_page_is_replaced),
         WITH_FIXTURE(replace_by_the_stale_disk_of_a_pair_hides_no_synced_file),
+        WITH_FIXTURE(disk_that_was_away_since_a_crash_returns_after_the_others_were_replaced),
+        WITH_FIXTURE(mount_point_of_a_missing_disk_is_not_added_as_a_new_disk),
         WITH_FIXTURE(removing_the_dead_new_disk_calls_a_replace_off),
         WITH_FIXTURE(adding_the_old_disk_calls_a_replace_off),
         WITH_FIXTURE(list_that_was_writable_before_a_replace_is_writable_during_it),

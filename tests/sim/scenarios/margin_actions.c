@@ -13,7 +13,6 @@
 enum {
     FILE_NAMES = 5,
     MOST_ATTEMPTS = 3,
-    HEALING_DUE_MS = 10 * 60 * 1000,
     MOST_MEMBERS = 7 /* No disk is added to a pool that has this many. */
 };
 
@@ -66,11 +65,9 @@ static void action_clean(struct trial *trial)
     trace(1, "clean: %d", result);
 }
 
-/* Enough time passes first for the healer to look for disks, and to try again what has failed. */
 static void action_heal(struct trial *trial)
 {
-    machine_sleep(trial->world->machine, HEALING_DUE_MS);
-    int result = upkeep_heal(trial->world->upkeep);
+    int result = heal_pool(trial->world);
     trace(1, "heal: %d", result);
     /* It may have gone on with a repair, and been interrupted in turn. */
     trial->step.has_interrupted_a_job = trial->step.survivor != NULL;
