@@ -371,20 +371,53 @@ has_begun_to_read() {
     (($(pool_status '.running.done_bytes // 0') > 0))
 }
 
-@test "each way that status offers out of a cancelled rebuild in place works" {
-    new_pool 3 1
-    fill_pool 2M
-    NEW=${DISKS[0]}
-    unmount_pool
+# cancel_rebuild_in_place DISK: wipes that disk of the unmounted pool, and begins to rebuild it as NEW.
+cancel_rebuild_in_place() {
+    NEW=$1
     wipe "$NEW"
     mount_pool
     start sdfs-scrub repair --limit 100K "$MNT" >/dev/null 2>&1
     JOB=$!
     wait_until 10 has_begun_to_read
     stop_job cancel
+}
+
+@test "each way that status offers out of a cancelled rebuild in place works" {
+    new_pool 3 1
+    fill_pool 2M
+    unmount_pool
+    cancel_rebuild_in_place "${DISKS[0]}"
     save_disks
     every_advice_works
     every_advice_works "$NEW"
+}
+
+@test "status has a replacement finished before a removal that needs its disk" {
+    make_disks 3
+    new_slow_drive "${DISKS[2]}"
+    create_pool 1
+    mount_pool
+    fill_pool 8M
+    start_and_pause "$MIB" sdfs remove "${DISKS[0]}"
+    stop_job cancel
+    cancel_rebuild_in_place "${DISKS[1]}"
+    mount_pool
+    wait_until 10 has_advice
+    follow_advice 0
+    wait_until 10 has_advice
+    follow_advice 0
+    wait_until 10 needs_nothing
+    assert_intact
+}
+
+@test "each way that status offers works once another disk was added in a dead one's place" {
+    new_pool 3 1
+    fill_pool 1M
+    unmount_pool
+    wipe "${DISKS[0]}"
+    exits 0 sdfs add "${DISKS[0]}" "${DISKS[@]:1}"
+    save_disks
+    every_advice_works
 }
 
 @test "each way that status offers out of a cancelled add works" {

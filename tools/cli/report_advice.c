@@ -235,24 +235,37 @@ static void advise_calling_off(const struct page *page, const json_t *given_up, 
                            given_up);
 }
 
-static bool advise_unfinished(const struct page *page)
+static bool advise_unfinished_replacement(const struct page *page)
 {
     for (size_t i = 0; i < json_array_size(page->disks); i++) {
         const json_t *disk = json_array_get(page->disks, i);
-        if (json_get_bool(disk, "joining") && !is_part_of_a_job(page, disk) && !is_out(disk)) {
-            advise_addition(page, disk);
-            return true;
-        }
-        if (!json_get_bool(disk, "leaving"))
-            continue;
         const json_t *heir = find_disk(page, "id", json_get_string(disk, "successor"));
         if (!heir)
-            advise_removal(page, disk);
-        else if (json_get_bool(heir, "joining"))
+            continue;
+        if (json_get_bool(heir, "joining"))
             advise_replacement(page, disk, heir);
         else
             advise_calling_off(page, disk, heir);
         return true;
+    }
+    return false;
+}
+
+static bool advise_unfinished(const struct page *page)
+{
+    /* A removal may be refused for want of disks until the replacements have finished. */
+    if (advise_unfinished_replacement(page))
+        return true;
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (json_get_bool(disk, "leaving")) {
+            advise_removal(page, disk);
+            return true;
+        }
+        if (json_get_bool(disk, "joining") && !is_out(disk)) {
+            advise_addition(page, disk);
+            return true;
+        }
     }
     return false;
 }
@@ -284,11 +297,35 @@ static void advise_lost_disk(const struct page *page, const json_t *disk)
                "NEW_DIRECTORY");
 }
 
+/* A repair rebuilds a disk only in its own directory. */
+static bool place_is_taken(const struct page *page, const json_t *missing)
+{
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        bool is_present = !report_field_is(disk, "state", "missing");
+        if (is_present && report_field_is(disk, "path", json_get_string(missing, "path")))
+            return true;
+    }
+    return false;
+}
+
+static void advise_displaced_disk(const struct page *page, const json_t *disk)
+{
+    advise(page, "\nAnother disk has taken the missing one's place. Next, remove the missing one:",
+           "sdfs remove", disk, NULL);
+    advise(page, "Or rebuild it in an empty directory on another drive:", "sdfs replace", disk,
+           "NEW_DIRECTORY");
+}
+
 static bool advise_disks(const struct page *page)
 {
     const json_t *missing = find_trouble(page, "missing");
     const json_t *lost = missing ? missing : find_trouble(page, "failing");
     const json_t *late = find_trouble(page, "late");
+    if (missing && place_is_taken(page, missing)) {
+        advise_displaced_disk(page, missing);
+        return true;
+    }
     if (lost) {
         advise_lost_disk(page, lost);
     } else if (late && !report_field_is(late, "state", "ok")) {
