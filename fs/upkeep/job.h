@@ -15,7 +15,9 @@
  *   take_back.c  newcomer.c  release.c         disks that return, join and retire
  *   mend.c  rewrite.c                          passes over the segments
  *   verify_segment.c  verify_metadata.c        checking and repairing
- *   cleaner.c  findings.c  damage.c
+ *   cleaner.c  findings.c                      choosing what to move, and reporting
+ *   spread.c  damage.c
+ *   round.c                                    moving live data, a round at a time
  *   next_step.c  job.c */
 #pragma once
 #include "fs/pool/pool_private.h"

@@ -190,3 +190,8 @@ fail_halfway() {
     follow 0
     cmp "$SCRATCH/mnt/original" "$SCRATCH/mnt/rescue/file"
 }
+
+@test "the table of safeguards is the one that their script prints, and they are all in the source" {
+    exits 0 "$TOP/tests/safeguards/run.sh" --dry-run
+    assert_equal "$(sed -n '/^| safeguard |/,/^$/p' "$TOP/docs/safety.md")" "$OUT"
+}
