@@ -40,7 +40,7 @@ static struct buffer *new_sectors(const struct run_image *image, size_t count)
 /* ---- The first read ---- */
 
 struct disk_request *run_image_start_read(const struct run_image *image, struct disk *disk,
-                                       unsigned column, unsigned flags)
+                                          unsigned column, unsigned flags)
 {
     struct shard_rows rows = {
         .segment = image->view->segment,
@@ -218,7 +218,8 @@ static void try_harder(struct run_image *image)
 static int ask_last_resort(struct run_image *image, struct disk *disk)
 {
     for (unsigned column = 0; column < image->run.width; column++) {
-        struct disk_request *read = run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
+        struct disk_request *read =
+            run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
         struct disk_reply reply;
         int result = disk_finish(read, &reply);
         if (result == -ENOMEM)

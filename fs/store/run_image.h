@@ -69,6 +69,7 @@ struct disk_request *run_image_start_repair(const struct run_image *image, unsig
 int run_image_repair_durably(const struct run_image *image, unsigned column, unsigned flags,
                              unsigned *count);
 /* Starts writing all that is known of a column to another disk. If that disk may have supplied some
- * of the run, it is read first and given only what it lacks, so that a power cut cannot spoil it. */
+ * of the run, it is read first and given only what it lacks, so that a power cut cannot spoil it.
+ */
 struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
                                           struct disk *disk, unsigned *count);

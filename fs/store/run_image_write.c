@@ -23,9 +23,9 @@ static bool is_selected(const struct run_image *image, const struct selection *w
         return false;
     if (!has_bit(which->stripes, row % image->run.stripes))
         return false;
-    if (which->already_there && memcmp(buffer_sector(which->already_there, row),
-                                       run_image_sector(image, which->column, row),
-                                       SECTOR_BYTES) == 0)
+    if (which->already_there &&
+        memcmp(buffer_sector(which->already_there, row),
+               run_image_sector(image, which->column, row), SECTOR_BYTES) == 0)
         return false;
     return !which->only_bad || has_bit(image->bad[row], which->column);
 }
@@ -121,7 +121,8 @@ struct disk_request *run_image_start_copy(const struct run_image *image, unsigne
     struct selection all = {.column = column, .end_row = image->run.rows, .stripes = ALL_STRIPES};
     struct disk_reply reply = {0};
     if (image->asked_last_resorts) {
-        struct disk_request *read = run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
+        struct disk_request *read =
+            run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
         (void)disk_finish(read, &reply); /* a disk that gives nothing is sent everything */
     }
     all.already_there = reply.buffer;

@@ -17,8 +17,8 @@ struct segment {
     bool active;                         /* it is open, or has runs that no root names yet */
 
     /* The other files of this folder may read these. */
-    bool write_failed; /* a write has cost it a column since it was made */
-    uint64_t last_run; /* the number under which its newest run was sealed */
+    bool write_failed;  /* a write has cost it a column since it was made */
+    uint64_t last_run;  /* the number under which its newest run was sealed */
     unsigned expecting; /* how many relocations have yet to point extents at it */
     struct segment *next_active;
 

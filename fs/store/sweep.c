@@ -42,7 +42,8 @@ static bool belongs_here(const struct sweep *sweep, const struct segment_record 
 {
     if (record->salt != shard->salt || shard->column >= record->shape.width)
         return false;
-    /* A column that has moved may lack sectors, or may have to move back, so its old shard stays. */
+    /* A column that has moved may lack sectors, or may have to move back, so its old shard stays.
+     */
     return record->slots[shard->column] == sweep->slot || shares_a_seat(sweep);
 }
 
