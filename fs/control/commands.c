@@ -225,6 +225,7 @@ static int run_scrub(struct command_call *call)
 {
     const struct request *request = call->request;
     struct scrub_options options = {.repair = request->command == COMMAND_REPAIR,
+                                    .unattended = request->unattended,
                                     .limit_bytes_per_s = request->limit_bytes_per_s,
                                     .older_than_s = request->older_than_s,
                                     .damaged_file = send_damaged_file,

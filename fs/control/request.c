@@ -92,6 +92,7 @@ static int get_request(const json_t *object, struct request *out)
     TRY(get_number(object, "inode", INT64_MAX, &out->inode));
     TRY(get_number(object, "limit", INT64_MAX, &out->limit_bytes_per_s));
     TRY(get_number(object, "older_than", INT64_MAX, &out->older_than_s));
+    out->unattended = json_get_bool(object, "unattended");
     TRY(get_unsigned(object, "shape_fields", SHAPE_ALL, &out->shape_fields));
     return get_shape(object, &out->shape);
 }
@@ -119,6 +120,7 @@ json_t *request_encode(const struct request *request)
     object = json_put_number(object, "inode", request->inode);
     object = json_put_number(object, "limit", request->limit_bytes_per_s);
     object = json_put_number(object, "older_than", request->older_than_s);
+    object = json_put_bool(object, "unattended", request->unattended);
     object = json_put_number(object, "shape_fields", request->shape_fields);
     object = json_put_number(object, "parity", request->shape.parity);
     object = json_put_number(object, "width", request->shape.width);

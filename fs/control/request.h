@@ -51,6 +51,7 @@ struct request {
     char directory[PATH_MAX];                 /* add, replace: absolute */
     uint64_t inode;                           /* map */
     uint64_t limit_bytes_per_s, older_than_s; /* check, repair */
+    bool unattended;                          /* repair */
     unsigned shape_fields; /* reshape: the fields of `shape` that are to change */
     struct pool_shape shape;
 };

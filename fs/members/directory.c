@@ -17,16 +17,17 @@ static bool is_copy_of(const char *kind, const char *name)
     return false;
 }
 
-static int list_folder(struct disk *disk, const char *name, struct disk_reply *listing)
+static int list_folder(struct disk *disk, const char *name, enum disk_wait wait,
+                       struct disk_reply *listing)
 {
-    struct disk_call call = {.operation = DISK_LIST, .name = name};
+    struct disk_call call = {.operation = DISK_LIST, .name = name, .wait = wait};
     return disk_perform(disk, &call, listing);
 }
 
 static int classify_data_folder(struct disk *disk, enum disk_contents *out)
 {
     struct disk_reply listing;
-    int result = list_folder(disk, DATA_FOLDER, &listing);
+    int result = list_folder(disk, DATA_FOLDER, WAIT_UNTIL_LIMIT, &listing);
     if (result == -ENOTDIR) {
         *out = CONTENTS_OTHER;
         return 0;
@@ -70,10 +71,36 @@ static int classify_names(struct disk *disk, const char *names, enum disk_conten
 int disk_contents(struct disk *disk, enum disk_contents *out)
 {
     struct disk_reply listing;
-    TRY(list_folder(disk, ".", &listing));
+    TRY(list_folder(disk, ".", WAIT_UNTIL_LIMIT, &listing));
     int result = classify_names(disk, (const char *)listing.buffer->bytes, out);
     buffer_release(listing.buffer);
     return result;
+}
+
+bool disk_lacks_pages(struct disk *disk, enum disk_wait wait)
+{
+    struct disk_reply listing;
+    if (list_folder(disk, ".", wait, &listing) != 0)
+        return false;
+    char pages[DISK_NAME_BYTES];
+    copy_name("pages", 0, pages);
+    const char *name = (const char *)listing.buffer->bytes;
+    while (*name != '\0' && strcmp(name, pages) != 0)
+        name += strlen(name) + 1;
+    bool is_absent = *name == '\0';
+    buffer_release(listing.buffer);
+    return is_absent;
+}
+
+bool disk_lacks_shards(struct disk *disk, enum disk_wait wait)
+{
+    struct disk_reply listing;
+    int result = list_folder(disk, DATA_FOLDER, wait, &listing);
+    if (result)
+        return result == -ENOENT;
+    bool is_empty = listing.buffer->bytes[0] == '\0';
+    buffer_release(listing.buffer);
+    return is_empty;
 }
 
 static int remove_name(struct disk *disk, const char *name)

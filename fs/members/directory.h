@@ -1,5 +1,5 @@
 /* directory.h: tells what a disk's directory holds, and empties it. None of these functions takes
- * the pool lock or needs it. Each returns 0 or the disk's error. */
+ * the pool lock or needs it. Each int is 0 or the disk's error. */
 #pragma once
 #include "fs/disk/disk.h"
 
@@ -12,6 +12,10 @@ enum disk_contents {
 };
 
 int disk_contents(struct disk *disk, enum disk_contents *out);
+/* These tell whether the directory is known to lack the first copy of the pages, and to have no
+ * shard at all. A directory that cannot be listed is not. */
+bool disk_lacks_pages(struct disk *disk, enum disk_wait wait);
+bool disk_lacks_shards(struct disk *disk, enum disk_wait wait);
 /* Removes the roots and the pages, durably. */
 int disk_erase_metadata(struct disk *disk);
 /* Removes all that sdfs keeps in the directory, durably. The data folder must be empty. */

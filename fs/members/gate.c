@@ -46,6 +46,20 @@ static bool heir_is_ready(const struct evidence *evidence, unsigned heir)
     return has_bit(evidence->trusted & evidence->proved & ~evidence->lacking, heir);
 }
 
+static bool loss_holds_member(const struct root *root, const struct evidence *evidence,
+                              struct consent consent, unsigned slot)
+{
+    if (has_bit(consent.to_loss, slot))
+        return false;
+    bool was_asked = has_bit(evidence->proved, slot);
+    /* A draining disk has no shards left, but it still has pages. */
+    if (intent_role(root, slot) == ROLE_DRAINING)
+        return evidence->has_lost_metadata && !was_asked;
+    if (was_asked && consent.to_loss_once_asked)
+        return false;
+    return evidence->has_lost_data || evidence->has_lost_metadata;
+}
+
 static enum gate_verdict judge_retiring(const struct root *root, const struct evidence *evidence,
                                         struct consent consent, unsigned slot)
 {
@@ -62,8 +76,7 @@ static enum gate_verdict judge_retiring(const struct root *root, const struct ev
         target--;
     else if (heir != slot && !heir_is_ready(evidence, heir))
         return GATE_HEIR_NOT_READY;
-    if (heir != slot && !consent.to_loss &&
-        (evidence->has_lost_data || evidence->has_lost_metadata))
+    if (loss_holds_member(root, evidence, consent, slot))
         return GATE_DATA_IS_LOST;
 
     if (!metadata_survives_without(root, evidence, slot, target))

@@ -28,6 +28,7 @@
 
 #include "fs/base/bytes.h"
 #include "fs/base/error.h"
+#include "fs/members/directory.h"
 #include "fs/members/intent.h"
 #include "fs/members/late.h"
 #include "fs/members/members_private.h"
@@ -230,27 +231,29 @@ static void include_roots_in_flush(struct member *member)
     }
 }
 
-/* Repairing the labels makes the folder again, which would hide that the shards are gone. Waits. */
-static void suspect_if_data_folder_is_gone(struct members *members, unsigned slot,
-                                           enum disk_wait wait)
+/* Both signs last until a root has recorded the suspicion, so a crash cannot hide them. Waits. */
+static void suspect_if_files_are_gone(struct members *members, unsigned slot, uint64_t with_shards,
+                                      enum disk_wait wait)
 {
-    struct disk_call call = {.operation = DISK_LIST, .name = DATA_FOLDER, .wait = wait};
+    struct disk *disk = members->slots[slot].disk;
+    bool should_have_pages = members->root.tree.page_count > 0;
     mutex_unlock(members->lock);
-    int result = disk_perform(members->slots[slot].disk, &call, NULL);
+    bool lacks_pages = should_have_pages && disk_lacks_pages(disk, wait);
+    bool lacks_shards = has_bit(with_shards, slot) && disk_lacks_shards(disk, wait);
     mutex_lock(members->lock);
-    if (result == -ENOENT)
+    if (lacks_pages || lacks_shards)
         roster_set_suspect(members, bit(slot), true);
 }
 
 /* Makes a disk that was not writing ready for its first root, and returns false if it may not be
  * sent one. Waits. */
-static bool prepare_for_writing(struct members *members, unsigned slot)
+static bool prepare_for_writing(struct members *members, unsigned slot, uint64_t with_shards)
 {
     struct member *member = &members->slots[slot];
     include_roots_in_flush(member);
     /* A disk that returns to a running pool holds up its commits meanwhile. */
     enum disk_wait wait = members->writing == 0 ? WAIT_UNTIL_LIMIT : WAIT_UNTIL_TIMEOUT;
-    suspect_if_data_folder_is_gone(members, slot, wait);
+    suspect_if_files_are_gone(members, slot, with_shards, wait);
     /* This makes the flush, even if no label is bad. */
     int result = members_repair_labels(members, slot, member->bad_labels, wait);
     if (result == 0)
@@ -288,7 +291,7 @@ static int claim_and_start_epoch(struct members *members, enum quorum quorum, ui
     return 0;
 }
 
-int members_begin_writing(struct members *members, struct problem *problem)
+int members_begin_writing(struct members *members, uint64_t with_shards, struct problem *problem)
 {
     ASSERT(members_both_locks_are_held(members));
     TRY(upgrade_check_writable(&members->root, problem));
@@ -305,7 +308,7 @@ int members_begin_writing(struct members *members, struct problem *problem)
     upgrade_announce(members);
     uint64_t unready = 0;
     for_each_bit (slot, working & ~members->writing) {
-        bool is_ready = prepare_for_writing(members, slot);
+        bool is_ready = prepare_for_writing(members, slot, with_shards);
         if (!is_ready)
             unready |= bit(slot);
     }

@@ -198,6 +198,15 @@ static int start_work(struct pool *pool, bool is_first_epoch)
     return read_repair_start(pool);
 }
 
+static uint64_t members_with_shards(struct pool *pool)
+{
+    uint64_t set = 0;
+    for_each_bit (slot, root_members(&pool->members->root))
+        if (meta_disk_counters(pool->meta, slot)[USED_BYTES] > 0)
+            set |= bit(slot);
+    return set;
+}
+
 int pool_begin_writing(struct pool *pool, struct problem *problem)
 {
     struct members *members = pool->members;
@@ -214,7 +223,7 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
     for_each_bit (slot, members_missing(members))
         members->root.members[slot].complete_copies = 0;
     bool is_first_epoch = !pool_is_writable(pool);
-    int result = members_begin_writing(members, problem);
+    int result = members_begin_writing(members, members_with_shards(pool), problem);
     if (result) {
         pool_stop(pool, problem->text);
         return result;

@@ -157,8 +157,13 @@ int run_image_finish(struct run_image *image, uint32_t optional)
 /* ---- Asking for more ---- */
 
 /* Fills in what is unknown of a column from another read of it. */
+enum source {
+    FROM_OWN_DISK,
+    FROM_LAST_RESORT
+};
+
 static void take_good_sectors(struct run_image *image, unsigned column,
-                              const struct buffer *sectors)
+                              const struct buffer *sectors, enum source source)
 {
     for (unsigned row = 0; row < image->run.rows; row++) {
         const uint8_t *sector = buffer_sector(sectors, row);
@@ -166,6 +171,8 @@ static void take_good_sectors(struct run_image *image, unsigned column,
             sector_is_good(sector, address_of(image, column, row))) {
             memcpy(run_image_sector(image, column, row), sector, SECTOR_BYTES);
             mark_known(image, column, row);
+            if (source == FROM_LAST_RESORT)
+                image->rescued[row] |= column_bit(column);
         }
     }
 }
@@ -177,7 +184,7 @@ static int take_later_answer(struct run_image *image, unsigned column)
     int result = collect_column(image, column, &reply);
     if (!reply.buffer)
         return result;
-    take_good_sectors(image, column, reply.buffer);
+    take_good_sectors(image, column, reply.buffer, FROM_OWN_DISK);
     /* Where the disk has the right bytes after all, there is nothing to repair. */
     for (unsigned row = 0; row < image->run.rows; row++) {
         const uint8_t *on_disk = buffer_sector(reply.buffer, row);
@@ -227,7 +234,7 @@ static int ask_last_resort(struct run_image *image, struct disk *disk)
         if (result == -ETIMEDOUT)
             image->last_resort_is_late = true;
         if (result == 0)
-            take_good_sectors(image, column, reply.buffer);
+            take_good_sectors(image, column, reply.buffer, FROM_LAST_RESORT);
         buffer_release(reply.buffer);
     }
     return 0;

@@ -14,6 +14,7 @@ struct run_image {
     uint32_t late;                  /* those that have not answered, which is no sign of damage */
     uint32_t bad[MAX_RUN_ROWS];     /* by row: those whose disks did not give a good sector */
     uint32_t unknown[MAX_RUN_ROWS]; /* by row: those of them that have not been decoded either */
+    uint32_t rescued[MAX_RUN_ROWS]; /* by row: those of the bad that a last resort has given */
     unsigned unreadable[MAX_WIDTH]; /* by column: how many sectors the drive could not read */
     unsigned untried[MAX_WIDTH];    /* by column: how many of those were skipped, and may be good */
 
@@ -61,7 +62,7 @@ int run_image_await(struct run_image *image);
  * request is started and NULL is returned. `flags` are for the disk. */
 
 /* Starts rewriting a column's bad sectors. It leaves alone those in a stripe that is not wholly
- * known, unless the column is unread or incomplete. */
+ * known, unless they were rescued or the column is unread or incomplete. */
 struct disk_request *run_image_start_repair(const struct run_image *image, unsigned column,
                                             unsigned flags, unsigned *count);
 /* Writes the same sectors, waits for them, and flushes. This is the only safe way to repair a

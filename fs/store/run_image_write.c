@@ -21,7 +21,9 @@ static bool is_selected(const struct run_image *image, const struct selection *w
 {
     if (has_bit(image->unknown[row], which->column))
         return false;
-    if (!has_bit(which->stripes, row % image->run.stripes))
+    /* The disk that a rescued sector came from may soon be gone. */
+    bool is_rescued = has_bit(image->rescued[row], which->column);
+    if (!is_rescued && !has_bit(which->stripes, row % image->run.stripes))
         return false;
     if (which->already_there &&
         memcmp(buffer_sector(which->already_there, row),

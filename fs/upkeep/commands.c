@@ -354,7 +354,7 @@ int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
                    struct scrub_report *report, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_loss = true};
+    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_loss = UINT64_MAX};
     struct candidate candidate;
     *report = (struct scrub_report){0};
     TRY(job_begin(upkeep, "replace", problem));

@@ -22,7 +22,10 @@ struct damaged_range {
 };
 
 struct scrub_options {
-    bool repair;                /* without it, damage is only reported */
+    bool repair; /* without it, damage is only reported */
+    /* Nobody has typed this repair. So it needs a majority, accepts no loss, and leaves cancelled
+     * jobs alone. */
+    bool unattended;
     uint64_t limit_bytes_per_s; /* 0 for no limit */
     uint64_t older_than_s;      /* pass over sound data that was verified more recently */
     /* Called at the end, with no lock held, once for each name of each damaged file. */

@@ -30,6 +30,7 @@ struct column {
     bool failed;          /* a write or a flush has failed */
     bool reopened;        /* a repair has opened its shard afresh */
     bool unread;          /* its disk is present, but gave only an error for some run */
+    bool rescued;         /* only a last resort had some of its sectors */
     bool late;            /* some run of it was not read, so nothing is concluded about it */
 };
 
@@ -144,6 +145,8 @@ static void verify_column(struct check *check, const struct run_image *image, un
     }
     if (disk && has_bit(image->unread, index))
         column->unread = true;
+    if (count_rows(image, image->rescued, index) > 0)
+        column->rescued = true;
     if (disk && !has_bit(check->view.incomplete, index))
         disk_count_bad_sectors(disk, (unsigned)saturating_sub(bad, image->unreadable[index]));
     if (check->repair)
@@ -301,7 +304,8 @@ static void record_column(const struct check *check, struct segment *segment, un
     bool is_repaired = check->repair && !column->successor && !column->failed &&
                        has_bit(check->view.writable, index);
     bool is_mostly_bad = saturating_sub(column->bad, column->untried) > segment->rows / 2;
-    if (is_repaired || column->unread || is_mostly_bad)
+    /* While it is incomplete, the gate keeps the disk that has its rescued sectors. */
+    if (is_repaired || column->unread || is_mostly_bad || column->rescued)
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 

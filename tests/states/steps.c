@@ -17,12 +17,14 @@ enum progress {
 
 static struct goal goal_of(const struct world *world)
 {
+    bool is_typed = world->run.runner == RUN_BY_COMMAND;
     return (struct goal){
         .members = world->belief.goal,
         .jobs = world->run.repairs ? WANTED_REPAIR : 0,
         .heals = world->run.heals,
-        .consent.to_loss = world->run.runner == RUN_BY_COMMAND,
-        .consent.to_narrowing = world->run.runner == RUN_BY_COMMAND,
+        .consent.to_loss = is_typed && !world->run.repairs ? UINT64_MAX : 0,
+        .consent.to_loss_once_asked = is_typed,
+        .consent.to_narrowing = is_typed,
         .consent.absent_heirs = world->belief.absent_heirs,
     };
 }

@@ -63,8 +63,8 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_DISK_STILL_NEEDED:
         return "; run `sdfs-scrub repair`, and then this again";
     case TROUBLE_LOSS_HOLDS_DISK:
-        return "; bring back any disk that is out. If none can be, `sdfs-scrub repair` lists the "
-               "damaged files and finishes the job";
+        return "; bring back any disk that is out. If none can be, restore or delete the "
+               "files that `sdfs-scrub repair` lists, and run this again";
     case TROUBLE_FORMER_DISK_NEEDED:
         return "; list it with them and run `sdfs-scrub repair`";
     }

@@ -61,11 +61,12 @@ static int exit_status_of(const json_t *report, bool cancelled)
 static int scrub(int argc, char **argv, enum command command)
 {
     static const struct option options[] = {{"older-than", required_argument, NULL, 'o'},
+                                            {"unattended", no_argument, NULL, 'u'},
                                             {"limit", required_argument, NULL, 'l'},
                                             {"json", no_argument, NULL, 'j'},
                                             CLI_OPTIONS_END};
-    /* Only a repair takes the first option. */
-    const struct option *accepted = command == COMMAND_REPAIR ? options : options + 1;
+    /* Only a repair takes the first two options. */
+    const struct option *accepted = command == COMMAND_REPAIR ? options : options + 2;
     bool as_json = false;
     struct call call = {.request.command = command, .on_item = damage_gather};
     int option;
@@ -73,6 +74,8 @@ static int scrub(int argc, char **argv, enum command command)
         if (option == 'o')
             call.request.older_than_s =
                 cli_decimal("--older-than", optarg, SECONDS_A_DAY, DAYS_MAX);
+        else if (option == 'u')
+            call.request.unattended = true;
         else if (option == 'l')
             call.request.limit_bytes_per_s = cli_size("--limit", optarg);
         else
@@ -173,12 +176,13 @@ static const struct subcommand SUBCOMMANDS[] = {
      "Reads data, parity and each copy of the metadata from the disks, and lists the\n"
      "files that are beyond repair.\n\n" SCRUB_OPTIONS_HELP,
      "/mnt/pool"},
-    {"repair", run_repair, "[--json] [--limit RATE] [--older-than DAYS] POOL",
+    {"repair", run_repair, "[--json] [--limit RATE] [--older-than DAYS] [--unattended] POOL",
      "Verify every sector, and rewrite what is bad, missing or stale",
      "Also rebuilds a lost disk onto a blank drive that is mounted in its place.\n"
      "An interrupted repair goes on where it stopped, at the next mount or when it is\n"
      "run again.\n\n" SCRUB_OPTIONS_HELP
-     "  --older-than DAYS  pass over sound data that was verified more recently\n",
+     "  --older-than DAYS  pass over sound data that was verified more recently\n"
+     "  --unattended       for a timer: leave cancelled jobs, and any risk, to the user\n",
      "--limit 100M /mnt/pool"},
     {"progress", run_progress, "[--json] POOL", "Show how far the running job has come",
      "A job is a check or a repair, or one of the long commands of sdfs. It may be one\n"

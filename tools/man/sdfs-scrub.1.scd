@@ -7,7 +7,7 @@ sdfs-scrub - check and repair an sdfs pool
 # SYNOPSIS
 
 *sdfs-scrub check* [*--json*] [*--limit* _RATE_] _POOL_++
-*sdfs-scrub repair* [*--json*] [*--limit* _RATE_] [*--older-than* _DAYS_] _POOL_++
+*sdfs-scrub repair* [*--json*] [*--limit* _RATE_] [*--older-than* _DAYS_] [*--unattended*] _POOL_++
 *sdfs-scrub progress* [*--json*] _POOL_++
 *sdfs-scrub pause*|*resume*|*cancel* _POOL_
 
@@ -58,6 +58,12 @@ pool may start or control a scrub.
 *--older-than* _DAYS_
 	Skips data that was verified within that many days, unless it is known to be
 	damaged.
+
+*--unattended*
+	Is for a repair that a timer starts, as the systemd unit's is. Such a repair
+	does not finish an *add* or a *replace* that was cancelled, does not write
+	without a majority of the disks, and retires no replaced disk while data is
+	lost.
 
 # EXIT STATUS
 

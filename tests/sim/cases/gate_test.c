@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <fcntl.h>
 
+#include "fs/tree/tree.h"
 #include "tests/sim/aimed_damage.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
@@ -16,6 +17,7 @@ enum {
 
 static struct world *world;
 static struct host original_host;
+static uint64_t first_file; /* whose data is segment 1 */
 
 static int set_up(void **state __attribute__((unused)))
 {
@@ -36,7 +38,9 @@ static void make_pool(unsigned disks, unsigned parity)
     world = world_new(1, disks, &(struct pool_shape){.parity = parity});
     for (unsigned i = 0; i < 2; i++) {
         world_open(world, POOL_WRITE);
-        workload_store(world, FILE_BYTES);
+        uint64_t inode = workload_store(world, FILE_BYTES);
+        if (i == 0)
+            first_file = inode;
         world_stop(world);
     }
     original_host = world->machine->host;
@@ -181,14 +185,14 @@ static int cancel_at_second_segment(void *context, int directory, const char *na
 }
 
 /* Moves the column of segment 1 to the disk in `new_bay`, and leaves the pool closed. */
-static void half_replace(unsigned new_bay)
+static void half_replace(unsigned old_bay, unsigned new_bay)
 {
     struct scrub_report report;
     world_insert(world, new_bay);
     world_open(world, POOL_WRITE_LATER);
     world->machine->host.open = cancel_at_second_segment;
     assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(new_bay), &report, &last_problem),
+        upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report, &last_problem),
         -ECANCELED);
     world->machine->host.open = original_host.open;
     world_stop(world);
@@ -198,7 +202,7 @@ TEST(replacement_of_a_dead_disk_is_called_off_and_the_dead_disk_removed)
 {
     make_pool(3, 1);
     world->machine->bays[OLD].presence = BAY_GONE;
-    half_replace(3);
+    half_replace(OLD, 3);
     world_open(world, POOL_WRITE_LATER);
     assert_int_equal(remove_disk(3), 0);
     assert_int_equal(world_status(world)->disk_count, 3);
@@ -212,7 +216,7 @@ TEST(replacement_on_a_pair_is_called_off_with_both_its_disks_dead)
 {
     make_pool(2, 1);
     world->machine->bays[OLD].presence = BAY_GONE;
-    half_replace(2);
+    half_replace(OLD, 2);
     world->machine->bays[2].presence = BAY_GONE;
     world_open(world, POOL_WRITE_LATER);
     assert_int_equal(remove_disk(2), 0);
@@ -224,7 +228,7 @@ TEST(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column)
 {
     make_pool(5, 2);
     world->machine->bays[OLD].presence = BAY_GONE;
-    half_replace(5);
+    half_replace(OLD, 5);
     world->machine->bays[1].presence = BAY_GONE;
     world_open(world, POOL_WRITE_LATER);
     assert_int_equal(remove_disk(5), -EIO);
@@ -241,7 +245,7 @@ TEST(new_disk_keeps_a_column_that_damaged_data_needs)
 {
     make_pool(3, 1);
     world->machine->bays[OLD].presence = BAY_GONE;
-    half_replace(3);
+    half_replace(OLD, 3);
     struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
     damage_first_stripe(world->machine, &truth->segments[0], BAY(1) | BAY(2), 3, &world->rng);
     oracle_free(truth);
@@ -254,7 +258,7 @@ TEST(new_disk_keeps_a_column_that_damaged_data_needs)
 TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
 {
     make_pool(3, 1);
-    half_replace(3);
+    half_replace(OLD, 3);
     world_open(world, POOL_WRITE);
     workload_store(world, FILE_BYTES);
     world_stop(world);
@@ -262,6 +266,7 @@ TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
     world->machine->bays[3].presence = BAY_UNMOUNTED;
     world_open(world, POOL_WRITE);
     assert_int_equal(remove_disk(3), -EIO);
+    assert_true(repair_pool(world).damage_remains);
 
     world->machine->bays[3].presence = BAY_MOUNTED;
     (void)heal_pool(world);
@@ -270,6 +275,51 @@ TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
     (void)heal_pool(world);
     assert_null(world_disk(world, 3));
     assert_int_equal(true_data_margin(), 1);
+}
+
+TEST(unattended_repair_does_not_write_without_a_majority)
+{
+    struct scrub_options unattended = {.repair = true, .unattended = true};
+    struct scrub_report report;
+    make_pool(2, 1);
+    world_insert(world, OLD);
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(upkeep_scrub(world->upkeep, &unattended, &report, &last_problem), 0);
+    assert_false(world_status(world)->writable);
+    assert_int_equal(repair_pool(world).rebuilt_disks, 1);
+}
+
+/* ---- Retiring a disk that has what the others have lost ---- */
+
+static unsigned count_unreadable_pieces(uint64_t inode)
+{
+    char piece[1000];
+    unsigned count = 0;
+    for (size_t at = 0; at < FILE_BYTES; at += sizeof piece)
+        if (tree_read(world->pool, inode, at, piece, sizeof piece) < 0)
+            count++;
+    return count;
+}
+
+TEST(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires)
+{
+    make_pool(3, 1);
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    unsigned old = truth->segments[0].bays[0];
+    bay_set others = world->listed & ~BAY(old);
+    damage_first_stripe(world->machine, &truth->segments[0], others, 3, &world->rng);
+    oracle_free(truth);
+    world->machine->bays[old].presence = BAY_UNMOUNTED;
+    half_replace(old, 3);
+
+    world->machine->bays[old].presence = BAY_MOUNTED;
+    world_open(world, POOL_WRITE);
+    unsigned unreadable = count_unreadable_pieces(first_file);
+    assert_int_equal(repair_pool(world).rebuilt_disks, 1);
+    world_stop(world);
+    world->machine->bays[old].presence = BAY_GONE;
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(first_file), unreadable);
 }
 
 /* ---- Calling off a replacement when only the old disk's old shard can give the data ---- */
@@ -286,7 +336,7 @@ static void require_data_after_power_cut(void *context)
 TEST(moving_a_column_back_does_not_write_over_the_only_copy)
 {
     make_pool(3, 1);
-    half_replace(3);
+    half_replace(OLD, 3);
     world->machine->bays[3].presence = BAY_GONE;
     struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
     damage_delete_shards(world->machine, truth, 1);
@@ -344,6 +394,8 @@ int main(void)
         WITH_FIXTURE(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column),
         WITH_FIXTURE(new_disk_keeps_a_column_that_damaged_data_needs),
         WITH_FIXTURE(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy),
+        WITH_FIXTURE(unattended_repair_does_not_write_without_a_majority),
+        WITH_FIXTURE(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
         WITH_FIXTURE(removal_that_finds_no_room_for_more_copies_is_called_off),
         WITH_FIXTURE(removal_is_refused_if_a_disk_has_no_room_for_more_copies),

@@ -288,6 +288,35 @@ TEST(disk_that_has_lost_a_pages_file_is_read_whole)
     assert_next_mount_heals();
 }
 
+TEST(disk_that_comes_back_without_its_pages_is_read_whole)
+{
+    struct bay *bay = &world->machine->bays[AWAY];
+    bay->presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    delete_shards();
+    assert_int_equal(drive_remove(&bay->drive, "pages.0"), 0);
+    bay->presence = BAY_MOUNTED;
+    heal_for(60);
+    assert_truly_healthy();
+}
+
+static void require_doubt_after_kill(void *context)
+{
+    (void)context;
+    struct world *killed = world_after(world, OUTAGE_PROCESS);
+    world_open(killed, POOL_WRITE);
+    assert_int_equal(world_status(killed)->can_lose_disks, 0);
+    world_free(killed);
+}
+
+TEST(kill_during_the_opening_does_not_hide_a_lost_data_folder)
+{
+    delete_data_folder();
+    world->machine->before_change = require_doubt_after_kill;
+    world_open(world, POOL_WRITE);
+    world->machine->before_change = NULL;
+}
+
 static void empty_drive_before_sweep(void *context, enum event event, const char *path,
                                      const char *message)
 {
@@ -415,6 +444,16 @@ TEST(cancelled_replace_stays_stopped_even_beside_another_command)
     assert_int_equal(segments_opened, 0);
 }
 
+TEST(cancelled_replace_is_finished_by_a_repair_only_if_that_was_typed)
+{
+    struct scrub_options unattended = {.repair = true, .unattended = true};
+    struct scrub_report report;
+    stop_a_replace(cancel);
+    assert_int_equal(upkeep_scrub(world->upkeep, &unattended, &report, &last_problem), 0);
+    assert_non_null(world_disk(world, AWAY));
+    assert_int_equal(repair_pool(world).rebuilt_disks, 1);
+}
+
 TEST(replace_that_a_mount_has_resumed_can_be_cancelled)
 {
     stop_a_replace(interrupt);
@@ -495,12 +534,15 @@ int main(void)
         WITH_FIXTURE(disk_whose_files_vanished_under_a_mount_is_read_whole_by_the_next),
         WITH_FIXTURE(disk_that_has_lost_its_data_folder_is_read_whole),
         WITH_FIXTURE(disk_that_has_lost_a_pages_file_is_read_whole),
+        WITH_FIXTURE(disk_that_comes_back_without_its_pages_is_read_whole),
+        WITH_FIXTURE(kill_during_the_opening_does_not_hide_a_lost_data_folder),
         WITH_FIXTURE(disk_that_goes_between_two_steps_is_not_used_by_the_second),
         WITH_FIXTURE(bad_sector_that_a_check_found_is_mended_a_little_later),
         WITH_FIXTURE(pool_with_data_beyond_recovery_comes_to_rest),
         WITH_FIXTURE(status_of_a_read_only_pool_allows_for_what_its_check_found),
         WITH_FIXTURE(interrupted_replace_waits_for_the_next_mount_and_then_finishes),
         WITH_FIXTURE(cancelled_replace_stays_stopped_even_beside_another_command),
+        WITH_FIXTURE(cancelled_replace_is_finished_by_a_repair_only_if_that_was_typed),
         WITH_FIXTURE(replace_that_a_mount_has_resumed_can_be_cancelled),
         WITH_FIXTURE(replace_goes_on_once_its_new_disk_is_back),
         WITH_FIXTURE(replace_that_waits_for_its_new_disk_can_be_cancelled),

@@ -92,6 +92,27 @@ TEST(remove_does_not_empty_a_disk_that_may_have_the_last_copy)
     assert_repair_finds_the_page();
 }
 
+TEST(remove_does_not_retire_an_absent_disk_that_may_have_the_last_copy)
+{
+    uint64_t inode;
+    world = world_new(1, 5, &(struct pool_shape){.parity = 1});
+    world_open(world, POOL_WRITE);
+    assert_int_equal(workload_create(world, file_name, &inode), 0);
+    world_stop(world);
+    for (unsigned bay = 1; bay < 5; bay++)
+        damage_page_with_the_name(bay);
+    world->machine->bays[0].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(0), &last_problem), -EIO);
+
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    assert_int_equal(heal_pool(world), 0);
+    assert_null(world_disk(world, 0));
+    world_verify(world);
+    world_free(world);
+    write_once_reset();
+}
+
 TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
 {
     set_up(4, 2, "pages.1", BAY(2) | BAY(3));
@@ -225,6 +246,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(remove_does_not_empty_a_disk_that_may_have_the_last_copy),
+        cmocka_unit_test(remove_does_not_retire_an_absent_disk_that_may_have_the_last_copy),
         cmocka_unit_test(less_parity_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(new_disk_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(check_deletes_no_file_that_has_the_last_copy),

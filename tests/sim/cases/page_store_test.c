@@ -36,7 +36,7 @@ static void open_pages(void)
     assert_int_equal(pages_open(members, &pages), 0);
     for_each_bit (slot, members_present(members))
         assert_true(members_note_location(members, slot) >= 0);
-    assert_int_equal(members_begin_writing(members, &last_problem), 0);
+    assert_int_equal(members_begin_writing(members, 0, &last_problem), 0);
 }
 
 static void close_pages(void)
