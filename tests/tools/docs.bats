@@ -2,6 +2,8 @@
 # docs.bats: runs the commands of the guide and of the recovery page as they are written. Each test
 # of the latter is named after the section that it follows. It also checks the names of source files
 # and functions in all the docs.
+# A test may add to DISKS for itself, which shellcheck mistakes for a lost change.
+# shellcheck disable=SC2030,SC2031
 # shellcheck source=machine.bash
 source "$BATS_TEST_DIRNAME/machine.bash"
 
