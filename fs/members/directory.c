@@ -77,21 +77,6 @@ int disk_contents(struct disk *disk, enum disk_contents *out)
     return result;
 }
 
-bool disk_lacks_pages(struct disk *disk, enum disk_wait wait)
-{
-    struct disk_reply listing;
-    if (list_folder(disk, ".", wait, &listing) != 0)
-        return false;
-    char pages[DISK_NAME_BYTES];
-    copy_name("pages", 0, pages);
-    const char *name = (const char *)listing.buffer->bytes;
-    while (*name != '\0' && strcmp(name, pages) != 0)
-        name += strlen(name) + 1;
-    bool is_absent = *name == '\0';
-    buffer_release(listing.buffer);
-    return is_absent;
-}
-
 bool disk_lacks_shards(struct disk *disk, enum disk_wait wait)
 {
     struct disk_reply listing;

@@ -12,9 +12,8 @@ enum disk_contents {
 };
 
 int disk_contents(struct disk *disk, enum disk_contents *out);
-/* These tell whether the directory is known to lack the first copy of the pages, and to have no
- * shard at all. A directory that cannot be listed is not. */
-bool disk_lacks_pages(struct disk *disk, enum disk_wait wait);
+/* Tells whether the directory is known to have no shard at all. One that cannot be listed is not.
+ */
 bool disk_lacks_shards(struct disk *disk, enum disk_wait wait);
 /* Removes the roots and the pages, durably. */
 int disk_erase_metadata(struct disk *disk);

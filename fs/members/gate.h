@@ -47,7 +47,7 @@ struct evidence {
 /* What a user has agreed to by typing a command. The pool never assumes it by itself. */
 struct consent {
     /* These members may be retired although something is lost that they might have. Only a command
-     * that reports the loss may say so. */
+     * that names them, and reports the loss, may say so. */
     uint64_t to_loss;
     /* So may any member that has been asked for what is lost. */
     bool to_loss_once_asked;

@@ -164,8 +164,8 @@ int members_drop(struct members *members, uint64_t failed, struct problem *probl
 
 /* Starts an epoch on every disk that is present and has not failed. If they are no quorum, or the
  * pool has a feature that this program may not write, it returns -EROFS and writes nothing. If it
- * fails once it has begun to write, no member is left writing. A disk becomes suspect if it has no
- * pages, or if it is among `with_shards` and has none. Waits. */
+ * fails once it has begun to write, no member is left writing. A disk becomes suspect if it is
+ * among `with_shards`, and has none. Waits. */
 int members_begin_writing(struct members *members, uint64_t with_shards, struct problem *problem);
 /* Flushes the writing disks in parallel, and returns those that failed. Waits. */
 uint64_t members_flush(struct members *members);

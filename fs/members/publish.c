@@ -231,17 +231,14 @@ static void include_roots_in_flush(struct member *member)
     }
 }
 
-/* Both signs last until a root has recorded the suspicion, so a crash cannot hide them. Waits. */
-static void suspect_if_files_are_gone(struct members *members, unsigned slot, uint64_t with_shards,
-                                      enum disk_wait wait)
+/* Repairing the labels makes the data folder again, but leaves it empty. So a crash before the next
+ * root cannot hide the loss. Waits. */
+static void suspect_if_shards_are_gone(struct members *members, unsigned slot, enum disk_wait wait)
 {
-    struct disk *disk = members->slots[slot].disk;
-    bool should_have_pages = members->root.tree.page_count > 0;
     mutex_unlock(members->lock);
-    bool lacks_pages = should_have_pages && disk_lacks_pages(disk, wait);
-    bool lacks_shards = has_bit(with_shards, slot) && disk_lacks_shards(disk, wait);
+    bool lacks_shards = disk_lacks_shards(members->slots[slot].disk, wait);
     mutex_lock(members->lock);
-    if (lacks_pages || lacks_shards)
+    if (lacks_shards)
         roster_set_suspect(members, bit(slot), true);
 }
 
@@ -253,7 +250,8 @@ static bool prepare_for_writing(struct members *members, unsigned slot, uint64_t
     include_roots_in_flush(member);
     /* A disk that returns to a running pool holds up its commits meanwhile. */
     enum disk_wait wait = members->writing == 0 ? WAIT_UNTIL_LIMIT : WAIT_UNTIL_TIMEOUT;
-    suspect_if_files_are_gone(members, slot, with_shards, wait);
+    if (has_bit(with_shards, slot))
+        suspect_if_shards_are_gone(members, slot, wait);
     /* This makes the flush, even if no label is bad. */
     int result = members_repair_labels(members, slot, member->bad_labels, wait);
     if (result == 0)

@@ -212,6 +212,10 @@ static void interpret_format_1(struct root *root)
     /* It gave a vote to a disk that was joining, so a quorum must count both ways. */
     intent_propose(root, root_members(root) & ~root_voters(root));
     root->copies = (uint8_t)root_copies_needed(root);
+    /* It did not tell a disk that had lost files from one that had only been away. */
+    for_each_bit (slot, root_voters(root))
+        if (root->members[slot].complete_copies == 0)
+            root->members[slot].suspect = true;
 }
 
 int root_decode(const uint8_t sector[SECTOR_BYTES], struct root *out)

@@ -18,6 +18,10 @@ int mirrors_read(struct members *members, uint64_t block, uint64_t entry, unsign
  * damaged or absent. A copy that is late is not bad. */
 bool mirrors_copy_is_bad(struct members *members, unsigned slot, unsigned copy, uint64_t block,
                          uint64_t entry);
+/* Tells whether a member's first copy is known to have none of the first chunk's blocks, whose
+ * entries are given. Needs both locks, and waits until the timeout at most. */
+bool mirrors_chunk_is_ruined(struct members *members, unsigned slot,
+                             const uint64_t entries[CHUNK_BLOCKS]);
 
 /* ---- Writing (mirrors_write.c) ---- */
 

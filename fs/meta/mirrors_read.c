@@ -300,3 +300,34 @@ bool mirrors_copy_is_bad(struct members *members, unsigned slot, unsigned copy, 
     take_answer(&search, &read);
     return has_bit(search.bad[copy], slot);
 }
+
+bool mirrors_chunk_is_ruined(struct members *members, unsigned slot,
+                             const uint64_t entries[CHUNK_BLOCKS])
+{
+    char name[DISK_NAME_BYTES];
+    copy_name("pages", 0, name);
+    struct disk_call call = {
+        .operation = DISK_READ,
+        .flags = DISK_FRESH,
+        .name = name,
+        .length = (size_t)BLOCK_PLACES * CHUNK_BLOCKS * SECTOR_BYTES,
+        .wait = WAIT_UNTIL_TIMEOUT,
+    };
+    struct disk_reply reply = {0};
+    mutex_unlock(members->lock);
+    int result = disk_perform(members->slots[slot].disk, &call, &reply);
+    mutex_lock(members->lock);
+    if (result)
+        return result == -ENOENT;
+
+    static const uint8_t zeros[SECTOR_BYTES];
+    bool is_ruined = reply.unreadable_sectors == 0;
+    for (uint64_t block = 0; block < CHUNK_BLOCKS && is_ruined; block++) {
+        const uint8_t *bytes = buffer_sector(reply.buffer, block_sector(block, entries[block]));
+        /* A free page of zeros matches even a file that has been wiped. */
+        if (memcmp(bytes, zeros, SECTOR_BYTES) != 0)
+            is_ruined = !block_matches(&members->root, block, bytes, entries[block]);
+    }
+    buffer_release(reply.buffer);
+    return is_ruined;
+}

@@ -29,6 +29,7 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/members/roster.h"
 #include "fs/meta/block_table.h"
 #include "fs/meta/blocks.h"
 #include "fs/meta/mirrors.h"
@@ -247,6 +248,31 @@ static int mark_ruined_copies(struct pages *pages)
             }
         }
     }
+    return 0;
+}
+
+int pages_suspect_ruined(struct pages *pages, uint64_t set)
+{
+    struct members *members = pages->members;
+    ASSERT(members_both_locks_are_held(members));
+    uint64_t stale = 0;
+    for_each_bit (slot, set)
+        if (members->root.members[slot].complete_copies == 0)
+            stale |= bit(slot);
+    if (stale == 0)
+        return 0;
+
+    uint64_t entries[CHUNK_BLOCKS] = {0};
+    uint64_t blocks = min64(block_count(pages->tree.page_count), CHUNK_BLOCKS);
+    for (uint64_t block = 0; block < blocks; block++) {
+        int result = pages_entry(pages, block, 0, &entries[block]);
+        /* A tree that cannot be read says nothing about these disks. */
+        if (result)
+            return result == -ENOMEM ? result : 0;
+    }
+    for_each_bit (slot, stale)
+        if (mirrors_chunk_is_ruined(members, slot, entries))
+            roster_set_suspect(members, bit(slot), true);
     return 0;
 }
 

@@ -11,6 +11,9 @@ struct pages;
 /* Opens the tree of `members->root`, and marks stale and suspect any disk whose copy is plainly
  * ruined. `members` must outlive it. Its errors are those of pages_read. */
 int pages_open(struct members *members, struct pages **out);
+/* Marks as suspect each stale disk of `set` that has not one good block among the first. Most of
+ * those never change, so its files must have been ruined. Needs both locks, and waits. */
+int pages_suspect_ruined(struct pages *pages, uint64_t set);
 /* Discards whatever is not committed. Accepts NULL. */
 void pages_close(struct pages *pages);
 

@@ -325,6 +325,7 @@ static int replace_member(struct reconciliation *run, unsigned old_slot,
     unsigned slot = newcomer_slot_of(pool, candidate);
     uint64_t seat_mates = intent_seat(&pool->members->root, old_slot) & ~bit(old_slot);
     pool->members->unwanted = bit(old_slot);
+    run->goal.consent = (struct consent){.to_loss = bit(old_slot), .to_loss_once_asked = true};
     if (slot != NO_SLOT && has_bit(seat_mates, slot)) {
         TRY(record_staying(run, candidate, slot, problem));
     } else {
@@ -354,7 +355,7 @@ int upkeep_replace(struct upkeep *upkeep, const char *disk, const char *path,
                    struct scrub_report *report, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    struct reconciliation run = {.upkeep = upkeep, .goal.consent.to_loss = UINT64_MAX};
+    struct reconciliation run = {.upkeep = upkeep};
     struct candidate candidate;
     *report = (struct scrub_report){0};
     TRY(job_begin(upkeep, "replace", problem));

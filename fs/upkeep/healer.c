@@ -195,6 +195,11 @@ static void announce(struct reconciliation *run, enum step_kind kind)
     host_report(pool->host, EVENT_NOTICE, NULL, "healing: %s", WORK[kind]);
 }
 
+static void report_cancelled(const struct host *host, const char *job)
+{
+    host_report(host, EVENT_NOTICE, NULL, "the %s was cancelled", job);
+}
+
 static void report_outcome(struct reconciliation *run, int result, struct problem *problem)
 {
     struct upkeep *upkeep = run->upkeep;
@@ -202,7 +207,7 @@ static void report_outcome(struct reconciliation *run, int result, struct proble
     struct upkeep_progress progress;
     upkeep_progress(upkeep, &progress);
     if (job_stop(upkeep) == STOP_CANCEL)
-        host_report(host, EVENT_NOTICE, NULL, "the %s was cancelled", progress.job);
+        report_cancelled(host, progress.job);
     if (job_stop(upkeep) != STOP_NONE || !progress.healing)
         return;
 
@@ -291,8 +296,10 @@ int upkeep_cancel_unfinished(struct upkeep *upkeep, const char **job, struct pro
     struct goal goal = {.members = root_pursued(root),
                         .jobs = (unsigned)pool->counters[WANTED_JOBS]};
     *job = pool_is_writable(pool) ? name_of_job(root, &goal) : NULL;
-    if (*job)
+    if (*job) {
         reconcile_stop_pursuing(pool, goal.members, goal.jobs);
+        report_cancelled(pool->host, *job);
+    }
     return job_end(upkeep, 0, problem);
 }
 

@@ -1,7 +1,6 @@
 /* scrub.c: the commands check and repair. A repair asks the reconciler for all that restores
  * protection, and a check only reads. */
 #include <errno.h>
-#include <string.h>
 
 #include "fs/pool/commit.h"
 #include "fs/pool/state.h"
@@ -25,45 +24,30 @@ static int check(struct upkeep *upkeep, const struct scrub_options *options,
     return mend_scrub(upkeep, NULL, options->older_than_s, findings);
 }
 
-/* Takes back the disks that answer, and has the blank ones join. */
+/* Takes back the disks that answer, and has the blank ones join. Gives the members that those
+ * replace. */
 static int gather_disks(struct upkeep *upkeep, const struct scrub_options *options,
-                        struct findings *findings, struct problem *problem)
+                        struct findings *findings, uint64_t *blank, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
     const struct members *members = pool->members;
-    uint64_t blank;
     TRY(take_back_let_go_of_emptied(pool));
-    TRY(newcomer_find_blank(pool, &blank));
+    TRY(newcomer_find_blank(pool, blank));
 
-    bool rebuilds = blank != 0 || intent_shared_seats(&members->root) != 0;
+    bool rebuilds = *blank != 0 || intent_shared_seats(&members->root) != 0;
     bool waives = rebuilds && !options->unattended;
     uint64_t repaired_before = members->sectors_repaired_at_opening;
     TRY(take_back_all(upkeep, waives ? MAJORITY_WAIVED : MAJORITY_NEEDED, problem));
     uint64_t repaired = members->sectors_repaired_at_opening - repaired_before;
     findings->counts.bad += repaired;
     findings->counts.repaired += repaired;
-    return newcomer_join_blank(pool, blank);
-}
-
-/* Returns the replaced members whose heirs are in their own directories. The user has taken such a
- * drive out, and has no other command with which to give it up. */
-static uint64_t members_replaced_in_place(const struct members *members)
-{
-    uint64_t set = 0;
-    for_each_bit (slot, intent_members(&members->root, ROLE_REPLACED)) {
-        const char *path = members->slots[slot].path;
-        const char *heir_path = members->slots[intent_heir(&members->root, slot)].path;
-        if (path && heir_path && strcmp(path, heir_path) == 0)
-            set |= bit(slot);
-    }
-    return set;
+    return newcomer_join_blank(pool, *blank);
 }
 
 /* A repair finishes a replace or an add, as they restore protection. It leaves a remove alone. */
-static struct goal goal_of_repair(const struct members *members,
-                                  const struct scrub_options *options)
+static struct goal goal_of_repair(const struct root *root, const struct scrub_options *options,
+                                  uint64_t blank)
 {
-    const struct root *root = &members->root;
     struct goal goal = {
         .members = intent_shared_seats(root) | intent_members(root, ROLE_JOINING),
         .jobs = WANTED_REPAIR,
@@ -72,16 +56,18 @@ static struct goal goal_of_repair(const struct members *members,
     if (options->unattended) {
         goal.members &= root_pursued(root);
     } else {
-        goal.consent.to_loss = members_replaced_in_place(members);
+        /* To put a blank drive in a disk's place is to name that disk. */
+        goal.consent.to_loss = blank;
         goal.consent.to_loss_once_asked = true;
     }
     return goal;
 }
 
-static int record_repair(struct reconciliation *run, const struct scrub_options *options)
+static int record_repair(struct reconciliation *run, const struct scrub_options *options,
+                         uint64_t blank)
 {
     struct pool *pool = run->upkeep->pool;
-    run->goal = goal_of_repair(pool->members, options);
+    run->goal = goal_of_repair(&pool->members->root, options, blank);
     ticket_lock_acquire(&pool->locks.commit);
     pool->counters[REPAIR_LIMIT] = min64(options->limit_bytes_per_s, LARGEST_OPTION);
     pool->counters[REPAIR_OLDER_THAN] = min64(options->older_than_s, LARGEST_OPTION);
@@ -98,14 +84,15 @@ static int repair(struct reconciliation *run, const struct scrub_options *option
     if (pool->options.access == POOL_READ || pool_has_stopped(pool))
         return job_begin_writing(upkeep, problem); /* this says why it cannot */
 
-    int result = gather_disks(upkeep, options, &run->findings, problem);
+    uint64_t blank = 0;
+    int result = gather_disks(upkeep, options, &run->findings, &blank, problem);
     if (result == -EROFS && !pool_has_stopped(pool)) {
         host_report(pool->host, EVENT_WARNING, NULL, "nothing can be repaired: %s", problem->text);
         problem->text[0] = '\0';
         return check(upkeep, options, &run->findings);
     }
     TRY(result);
-    TRY(record_repair(run, options));
+    TRY(record_repair(run, options, blank));
     return reconcile(run, problem);
 }
 

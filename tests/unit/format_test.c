@@ -118,6 +118,20 @@ TEST(root_of_format_1_has_known_bytes_and_decodes)
     assert_memory_equal(sector, original, SECTOR_BYTES);
 }
 
+TEST(stale_disk_of_format_1_is_suspect)
+{
+    for (uint32_t version = 1; version <= FORMAT_VERSION; version++) {
+        struct root root = sample_root();
+        unsigned slot = lowest_bit(root_voters(&root));
+        root.members[slot].complete_copies = 0;
+        root.members[slot].suspect = false;
+        root_encode(&root, sector);
+        set_format_version(version);
+        assert_int_equal(root_decode(sector, &root), 0);
+        assert_int_equal(root.members[slot].suspect, version == 1);
+    }
+}
+
 TEST(root_of_an_unknown_format_is_refused)
 {
     struct root root = sample_root();
@@ -240,6 +254,7 @@ int main(void)
         cmocka_unit_test(sector_is_good_only_at_its_own_address),
         cmocka_unit_test(label_has_known_bytes),
         cmocka_unit_test(root_of_format_1_has_known_bytes_and_decodes),
+        cmocka_unit_test(stale_disk_of_format_1_is_suspect),
         cmocka_unit_test(root_of_an_unknown_format_is_refused),
         cmocka_unit_test(root_with_an_unknown_feature_is_never_taken_for_damage),
         cmocka_unit_test(feature_flags_have_known_places),

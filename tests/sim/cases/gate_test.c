@@ -291,6 +291,63 @@ TEST(unattended_repair_does_not_write_without_a_majority)
 
 /* ---- Retiring a disk that has what the others have lost ---- */
 
+TEST(replace_does_not_give_up_an_absent_disk_that_it_has_not_named)
+{
+    struct scrub_report report;
+    make_pool(3, 1);
+    half_replace(OLD, 3);
+    world_open(world, POOL_WRITE);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[1].presence = BAY_GONE;
+    world->machine->bays[3].presence = BAY_UNMOUNTED;
+    world_insert(world, 4);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(4), &report, &last_problem), -EIO);
+
+    world->machine->bays[3].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    world_verify(world);
+}
+
+static void swap_drives(unsigned a, unsigned b)
+{
+    struct bay *bays = world->machine->bays;
+    struct drive drive = bays[a].drive;
+    bays[a].drive = bays[b].drive;
+    bays[b].drive = drive;
+}
+
+TEST(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive)
+{
+    const unsigned shelf = 3;
+    struct scrub_options repair = {.repair = true};
+    struct scrub_report report;
+    make_pool(3, 1);
+    world_insert(world, shelf);
+    world->listed &= ~BAY(shelf);
+    swap_drives(OLD, shelf);
+    world_open(world, POOL_WRITE);
+    world->machine->host.open = cancel_at_second_segment;
+    assert_int_equal(upkeep_scrub(world->upkeep, &repair, &report, &last_problem), -ECANCELED);
+    world->machine->host.open = original_host.open;
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+
+    swap_drives(OLD, shelf);
+    world->machine->bays[1].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(OLD), &last_problem), -EIO);
+    assert_true(repair_pool(world).damage_remains);
+
+    /* The new disk is plugged in where the dead one was. */
+    swap_drives(1, shelf);
+    world->machine->bays[1].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    world_verify(world);
+}
+
 static unsigned count_unreadable_pieces(uint64_t inode)
 {
     char piece[1000];
@@ -395,6 +452,8 @@ int main(void)
         WITH_FIXTURE(new_disk_keeps_a_column_that_damaged_data_needs),
         WITH_FIXTURE(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy),
         WITH_FIXTURE(unattended_repair_does_not_write_without_a_majority),
+        WITH_FIXTURE(replace_does_not_give_up_an_absent_disk_that_it_has_not_named),
+        WITH_FIXTURE(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive),
         WITH_FIXTURE(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
         WITH_FIXTURE(removal_that_finds_no_room_for_more_copies_is_called_off),

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "fs/pool/pool_private.h"
+#include "tests/sim/aimed_damage.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/oracle.h"
@@ -231,21 +232,11 @@ TEST(disk_that_lost_flushed_data_is_read_whole_once_even_across_openings)
     assert_truly_healthy();
 }
 
-static void note_any_shard(void *context, const char *path, struct node *file)
-{
-    (void)file;
-    if (is_shard(path))
-        snprintf(context, SHARD_PATH_BYTES, "%s", path);
-}
-
 static void delete_shards(void)
 {
-    struct drive *drive = &world->machine->bays[AWAY].drive;
-    for (unsigned i = 0; i < SEGMENTS; i++) {
-        char path[SHARD_PATH_BYTES];
-        drive_visit_files(drive, note_any_shard, path);
-        assert_int_equal(drive_remove(drive, path), 0);
-    }
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_delete_shards(world->machine, truth, AWAY);
+    oracle_free(truth);
 }
 
 static void delete_data_folder(void)
@@ -291,10 +282,25 @@ TEST(disk_that_has_lost_a_pages_file_is_read_whole)
 TEST(disk_that_comes_back_without_its_pages_is_read_whole)
 {
     struct bay *bay = &world->machine->bays[AWAY];
+    delete_shards();
     bay->presence = BAY_UNMOUNTED;
     world_open(world, POOL_WRITE);
-    delete_shards();
     assert_int_equal(drive_remove(&bay->drive, "pages.0"), 0);
+    bay->presence = BAY_MOUNTED;
+    heal_for(60);
+    assert_truly_healthy();
+}
+
+TEST(disk_that_comes_back_with_ruined_pages_is_read_whole)
+{
+    static const uint8_t zeros[SECTOR_BYTES];
+    struct bay *bay = &world->machine->bays[AWAY];
+    delete_shards();
+    bay->presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    struct node *pages = drive_find(&bay->drive, "pages.0");
+    for (size_t i = 0; i < pages->size / SECTOR_BYTES; i++)
+        node_corrupt(pages, i, zeros);
     bay->presence = BAY_MOUNTED;
     heal_for(60);
     assert_truly_healthy();
@@ -535,6 +541,7 @@ int main(void)
         WITH_FIXTURE(disk_that_has_lost_its_data_folder_is_read_whole),
         WITH_FIXTURE(disk_that_has_lost_a_pages_file_is_read_whole),
         WITH_FIXTURE(disk_that_comes_back_without_its_pages_is_read_whole),
+        WITH_FIXTURE(disk_that_comes_back_with_ruined_pages_is_read_whole),
         WITH_FIXTURE(kill_during_the_opening_does_not_hide_a_lost_data_folder),
         WITH_FIXTURE(disk_that_goes_between_two_steps_is_not_used_by_the_second),
         WITH_FIXTURE(bad_sector_that_a_check_found_is_mended_a_little_later),
