@@ -51,12 +51,9 @@ static bool loss_holds_member(const struct root *root, const struct evidence *ev
 {
     if (has_bit(consent.to_loss, slot))
         return false;
-    bool was_asked = has_bit(evidence->proved, slot);
-    /* A draining disk has no shards left, but it still has pages. */
+    /* A draining disk has no shards left. If it is proved, it has been asked for every page. */
     if (intent_role(root, slot) == ROLE_DRAINING)
-        return evidence->has_lost_metadata && !was_asked;
-    if (was_asked && consent.to_loss_once_asked)
-        return false;
+        return evidence->has_lost_metadata && !has_bit(evidence->proved, slot);
     return evidence->has_lost_data || evidence->has_lost_metadata;
 }
 

@@ -49,8 +49,6 @@ struct consent {
     /* These members may be retired although something is lost that they might have. Only a command
      * that names them, and reports the loss, may say so. */
     uint64_t to_loss;
-    /* So may any member that has been asked for what is lost. */
-    bool to_loss_once_asked;
     /* Data may be rewritten while a disk that should take some is out, which makes it narrower. */
     bool to_narrowing;
     /* These heirs were absent when a replacement was called off in their favour. That asks for one

@@ -212,9 +212,17 @@ static void interpret_format_1(struct root *root)
     /* It gave a vote to a disk that was joining, so a quorum must count both ways. */
     intent_propose(root, root_members(root) & ~root_voters(root));
     root->copies = (uint8_t)root_copies_needed(root);
-    /* It did not tell a disk that had lost files from one that had only been away. */
-    for_each_bit (slot, root_voters(root))
-        if (root->members[slot].complete_copies == 0)
+
+    /* It recorded a disk that had lost files only as one that was behind the others. */
+    unsigned most_copies = 0;
+    uint64_t heirs = 0;
+    for_each_bit (slot, root_members(root)) {
+        most_copies = (unsigned)max64(most_copies, root->members[slot].complete_copies);
+        if (root->members[slot].successor != NO_SLOT)
+            heirs |= bit(root->members[slot].successor);
+    }
+    for_each_bit (slot, root_voters(root) | heirs)
+        if (root->members[slot].complete_copies < min64(most_copies, root->copies))
             root->members[slot].suspect = true;
 }
 

@@ -96,7 +96,10 @@ static int collect_column(struct run_image *image, unsigned column, struct disk_
     }
 
     image->late &= ~column_bit(column);
+    if (result == -ENOENT && is_first_answer)
+        image->deleted |= column_bit(column);
     if (result == 0) {
+        image->unread &= ~column_bit(column);
         image->unreadable[column] = reply->unreadable_sectors;
         image->untried[column] = reply->untried_sectors;
     } else if (is_first_answer) {
@@ -217,8 +220,15 @@ static bool ask_again(struct run_image *image, const unsigned sectors_to_gain[MA
 static void try_harder(struct run_image *image)
 {
     bool is_probing = ask_again(image, image->untried, DISK_PROBE);
-    if (!is_probing)
-        ask_again(image, image->unreadable, DISK_INSIST);
+    if (is_probing)
+        return;
+    /* An error for a whole read may have been a passing one. */
+    unsigned sectors_to_gain[MAX_WIDTH];
+    memcpy(sectors_to_gain, image->unreadable, sizeof sectors_to_gain);
+    for_each_bit (column, image->unread & ~image->deleted)
+        if (image->view->disks[column])
+            sectors_to_gain[column] = image->run.rows;
+    ask_again(image, sectors_to_gain, DISK_INSIST);
 }
 
 /* It is not known which column the disk once held, so it is asked for each. */

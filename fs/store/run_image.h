@@ -11,6 +11,7 @@ struct run_image {
     const struct segment_view *view;
     struct run_layout run;
     uint32_t unread;                /* those that are missing, or gave only an error */
+    uint32_t deleted;               /* those of the unread whose disks have no such shard */
     uint32_t late;                  /* those that have not answered, which is no sign of damage */
     uint32_t bad[MAX_RUN_ROWS];     /* by row: those whose disks did not give a good sector */
     uint32_t unknown[MAX_RUN_ROWS]; /* by row: those of them that have not been decoded either */

@@ -325,7 +325,7 @@ static int replace_member(struct reconciliation *run, unsigned old_slot,
     unsigned slot = newcomer_slot_of(pool, candidate);
     uint64_t seat_mates = intent_seat(&pool->members->root, old_slot) & ~bit(old_slot);
     pool->members->unwanted = bit(old_slot);
-    run->goal.consent = (struct consent){.to_loss = bit(old_slot), .to_loss_once_asked = true};
+    run->goal.consent.to_loss = bit(old_slot);
     if (slot != NO_SLOT && has_bit(seat_mates, slot)) {
         TRY(record_staying(run, candidate, slot, problem));
     } else {

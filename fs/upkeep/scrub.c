@@ -53,13 +53,10 @@ static struct goal goal_of_repair(const struct root *root, const struct scrub_op
         .jobs = WANTED_REPAIR,
         .heals = true,
     };
-    if (options->unattended) {
+    if (options->unattended)
         goal.members &= root_pursued(root);
-    } else {
-        /* To put a blank drive in a disk's place is to name that disk. */
-        goal.consent.to_loss = blank;
-        goal.consent.to_loss_once_asked = true;
-    }
+    else
+        goal.consent.to_loss = blank; /* to put a blank drive in a disk's place is to name it */
     return goal;
 }
 

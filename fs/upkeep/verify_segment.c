@@ -25,7 +25,7 @@ struct column {
     unsigned sectors_in_flight;
     uint64_t bad;         /* sectors that are wrong on its disk */
     uint64_t written_bad; /* bad sectors that have been written again, but not yet flushed */
-    uint64_t untried;     /* bad sectors that were not read, and may in truth be good */
+    uint64_t unseen;      /* bad sectors that could not be read, and may in truth be good */
     bool written;         /* a write was started, so its disk must be flushed */
     bool failed;          /* a write or a flush has failed */
     bool reopened;        /* a repair has opened its shard afresh */
@@ -141,7 +141,8 @@ static void verify_column(struct check *check, const struct run_image *image, un
         /* Until it is rebuilt, a missing disk is reported as missing, and not as bad sectors. */
         check->counts->checked += image->run.rows;
         column->bad += bad;
-        column->untried += image->untried[index];
+        bool read_failed = has_bit(image->unread & ~image->deleted, index);
+        column->unseen += read_failed ? image->run.rows : image->unreadable[index];
     }
     if (disk && has_bit(image->unread, index))
         column->unread = true;
@@ -303,9 +304,11 @@ static void record_column(const struct check *check, struct segment *segment, un
 
     bool is_repaired = check->repair && !column->successor && !column->failed &&
                        has_bit(check->view.writable, index);
-    bool is_mostly_bad = saturating_sub(column->bad, column->untried) > segment->rows / 2;
+    /* The gate takes an incomplete column for a worthless one, which a failed read does not show.
+     */
+    bool is_mostly_wrong = saturating_sub(column->bad, column->unseen) > segment->rows / 2;
     /* While it is incomplete, the gate keeps the disk that has its rescued sectors. */
-    if (is_repaired || column->unread || is_mostly_bad || column->rescued)
+    if (is_repaired || is_mostly_wrong || column->rescued)
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 
@@ -385,11 +388,24 @@ enum loss {
     LOST_FILE_BYTES,
 };
 
+/* Tells whether the data was read only with the help of a last resort, and may need it again as the
+ * repair has fallen short. */
+static bool still_needs_last_resort(const struct check *check, const struct segment_record *record)
+{
+    bool was_rescued = false;
+    bool is_unrepaired = record->damaged != 0;
+    for (unsigned index = 0; index < record->shape.width; index++) {
+        was_rescued |= check->columns[index].rescued;
+        is_unrepaired |= check->columns[index].late;
+    }
+    return check->repair && was_rescued && is_unrepaired;
+}
+
 static void record_health(const struct check *check, struct segment *segment, enum loss loss)
 {
     struct pool *pool = check->upkeep->pool;
     struct segment_record *record = &segment->record;
-    if (loss == LOST_FILE_BYTES)
+    if (loss == LOST_FILE_BYTES || still_needs_last_resort(check, record))
         record->health = SEGMENT_HAS_LOSS;
     else if (loss == LOST_DEAD_BYTES || record->damaged != 0)
         record->health = SEGMENT_NEEDS_REPAIR;

@@ -23,7 +23,6 @@ static struct goal goal_of(const struct world *world)
         .jobs = world->run.repairs ? WANTED_REPAIR : 0,
         .heals = world->run.heals,
         .consent.to_loss = is_typed && !world->run.repairs ? UINT64_MAX : 0,
-        .consent.to_loss_once_asked = is_typed,
         .consent.to_narrowing = is_typed,
         .consent.absent_heirs = world->belief.absent_heirs,
     };

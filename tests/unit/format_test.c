@@ -123,7 +123,9 @@ TEST(stale_disk_of_format_1_is_suspect)
     for (uint32_t version = 1; version <= FORMAT_VERSION; version++) {
         struct root root = sample_root();
         unsigned slot = lowest_bit(root_voters(&root));
-        root.members[slot].complete_copies = 0;
+        for_each_bit (other, root_members(&root))
+            root.members[other].complete_copies = MAX_COPIES;
+        root.members[slot].complete_copies = (uint8_t)(root_copies_needed(&root) - 1);
         root.members[slot].suspect = false;
         root_encode(&root, sector);
         set_format_version(version);

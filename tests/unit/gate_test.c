@@ -226,16 +226,12 @@ TEST(loss_holds_up_a_replacement_until_the_user_consents)
     }
 }
 
-TEST(loss_holds_up_a_disk_that_has_not_been_asked_for_it)
+TEST(lost_page_holds_up_a_draining_disk_that_has_not_been_asked_for_it)
 {
-    struct root replacing = make_replacing();
     struct root draining = make_draining(1, "333");
-    struct consent consent = {.to_loss_once_asked = true};
     struct evidence evidence = all_well(A | B | C);
-    evidence.has_lost_data = true;
-    assert_int_equal(retire(&replacing, evidence, consent, A), GATE_ALLOWS);
     evidence.proved = B | C;
-    assert_int_equal(retire(&replacing, evidence, consent, A), GATE_DATA_IS_LOST);
+    evidence.has_lost_data = true;
     assert_int_equal(retire(&draining, evidence, NO_CONSENT, A), GATE_ALLOWS);
     evidence.has_lost_metadata = true;
     assert_int_equal(retire(&draining, evidence, NO_CONSENT, A), GATE_DATA_IS_LOST);
@@ -328,7 +324,7 @@ int main(void)
         cmocka_unit_test(heir_must_be_trusted_and_proved_and_lack_nothing),
         cmocka_unit_test(absent_heir_needs_consent_which_lowers_the_target_by_one),
         cmocka_unit_test(loss_holds_up_a_replacement_until_the_user_consents),
-        cmocka_unit_test(loss_holds_up_a_disk_that_has_not_been_asked_for_it),
+        cmocka_unit_test(lost_page_holds_up_a_draining_disk_that_has_not_been_asked_for_it),
         cmocka_unit_test(metadata_that_stays_must_be_proved),
         cmocka_unit_test(stale_disk_is_kept_if_no_other_is_proved),
         cmocka_unit_test(release_must_leave_a_quorum),

@@ -208,11 +208,33 @@ static void advise_addition(const struct page *page, const json_t *disk)
     advise(page, "Or give up adding it:", "sdfs remove", disk, NULL);
 }
 
+static bool has_disks_to_remove_one(const struct page *page)
+{
+    uint64_t staying = 0;
+    for (size_t i = 0; i < json_array_size(page->disks); i++) {
+        const json_t *disk = json_array_get(page->disks, i);
+        if (!is_out(disk) && !json_get_bool(disk, "leaving") && !json_get_bool(disk, "joining"))
+            staying++;
+    }
+    return staying > json_get_number(page->status, "parity");
+}
+
 static void advise_removal(const struct page *page, const json_t *disk)
 {
-    advise(page, "\nNext, finish removing the disk that is leaving:", "sdfs remove", disk, NULL);
-    if (!is_out(disk))
-        advise_with_member(page, "Or call it off, and keep the disk:", "sdfs add", NULL, disk);
+    /* A disk that never got to join can always go. */
+    if (json_get_bool(disk, "joining") || has_disks_to_remove_one(page)) {
+        advise(page, "\nNext, finish removing the disk that is leaving:", "sdfs remove", disk,
+               NULL);
+        if (!is_out(disk))
+            advise_with_member(page, "Or call it off, and keep the disk:", "sdfs add", NULL, disk);
+    } else if (is_out(disk)) {
+        advise(page,
+               "\nToo few disks work to do without the one that is leaving. Next, rebuild it:",
+               "sdfs replace", disk, "NEW_DIRECTORY");
+    } else {
+        advise_with_member(page, "\nToo few disks work to finish the removal. Next, call it off:",
+                           "sdfs add", NULL, disk);
+    }
 }
 
 static void advise_replacement(const struct page *page, const json_t *old, const json_t *heir)
@@ -229,6 +251,13 @@ static void advise_replacement(const struct page *page, const json_t *old, const
 
 static void advise_calling_off(const struct page *page, const json_t *given_up, const json_t *heir)
 {
+    if (is_out(heir) && !is_out(given_up)) {
+        advise_with_member(page,
+                           "\nThe old disk is out. Next, keep the new one after all:", "sdfs add",
+                           NULL, given_up);
+        advise(page, "Or finish calling off the replacement:", "sdfs remove", given_up, NULL);
+        return;
+    }
     advise(page, "\nNext, finish calling off the replacement:", "sdfs remove", given_up, NULL);
     if (!is_out(given_up))
         advise_with_member(page, "Or go on with the replacement after all:", "sdfs replace", heir,

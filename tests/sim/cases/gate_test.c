@@ -2,8 +2,10 @@
  * would cost the margin that the oracle finds. */
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 
 #include "fs/tree/tree.h"
+#include "fs/upkeep/cleaner.h"
 #include "tests/sim/aimed_damage.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
@@ -358,7 +360,7 @@ static unsigned count_unreadable_pieces(uint64_t inode)
     return count;
 }
 
-TEST(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires)
+TEST(replace_copies_the_sectors_that_only_the_old_disk_has_before_it_retires)
 {
     make_pool(3, 1);
     struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
@@ -372,11 +374,88 @@ TEST(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires)
     world->machine->bays[old].presence = BAY_MOUNTED;
     world_open(world, POOL_WRITE);
     unsigned unreadable = count_unreadable_pieces(first_file);
-    assert_int_equal(repair_pool(world).rebuilt_disks, 1);
+    struct scrub_report report;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(old), bay_path(3), &report, &last_problem), 0);
     world_stop(world);
     world->machine->bays[old].presence = BAY_GONE;
     world_open(world, POOL_READ);
     assert_int_equal(count_unreadable_pieces(first_file), unreadable);
+}
+
+static unsigned glitches_left;
+
+static int glitch_on_old_disk(void *context, int directory, const char *name, int flags)
+{
+    bool is_struck = world->machine->files[directory].bay == OLD && is_shard(name);
+    if (!is_struck || glitches_left == 0)
+        return original_host.open(context, directory, name, flags);
+    glitches_left--;
+    return -EIO;
+}
+
+TEST(replace_loses_nothing_to_one_failed_read_of_the_old_disk)
+{
+    struct scrub_report report;
+    make_pool(5, 1);
+    world->machine->bays[1].presence = BAY_GONE;
+    world_insert(world, 5);
+    world_open(world, POOL_WRITE);
+    glitches_left = 1;
+    world->machine->host.open = glitch_on_old_disk;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(5), &report, &last_problem), 0);
+    assert_int_equal(glitches_left, 0);
+    world_verify(world);
+}
+
+TEST(data_is_not_moved_off_columns_that_a_check_could_not_read)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(workload_write(world, first_file, 0, FILE_BYTES / 2), 0);
+    world_stop(world);
+    world_open(world, POOL_WRITE);
+    glitches_left = UINT_MAX;
+    world->machine->host.open = glitch_on_old_disk;
+    world->machine->bays[OLD].fault = permanent_fault(CALLS_THAT_CHANGE, EIO);
+    (void)check_pool(world);
+
+    /* This is what a writer without room does. */
+    mutex_lock(&world->pool->locks.pool);
+    (void)cleaner_reclaim(world->upkeep, ROOM_FOR_DATA, 1ULL << 40);
+    mutex_unlock(&world->pool->locks.pool);
+    assert_int_equal(true_data_margin(), 1);
+}
+
+static int cancel_at_third_segment(void *context, int directory, const char *name, int flags)
+{
+    if (strstr(name, "/3-"))
+        (void)upkeep_cancel(world->upkeep);
+    return original_host.open(context, directory, name, flags);
+}
+
+TEST(new_disk_stays_while_its_old_shard_is_needed_and_the_repair_fails)
+{
+    const unsigned replaced = 1;
+    make_pool(3, 1);
+    half_replace(replaced, 3);
+    world_open(world, POOL_WRITE);
+    workload_store(world, FILE_BYTES);
+    world->machine->host.open = cancel_at_third_segment;
+    assert_int_equal(remove_disk(3), -ECANCELED);
+    world->machine->host.open = original_host.open;
+    world_stop(world);
+
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_first_stripe(world->machine, &truth->segments[0], BAY(OLD), 3, &world->rng);
+    oracle_free(truth);
+    world->machine->bays[replaced].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    world->machine->host.write = refuse_shards;
+    (void)check_pool(world);
+    assert_int_equal(remove_disk(3), -EIO);
+    world_verify(world);
 }
 
 /* ---- Calling off a replacement when only the old disk's old shard can give the data ---- */
@@ -454,7 +533,10 @@ int main(void)
         WITH_FIXTURE(unattended_repair_does_not_write_without_a_majority),
         WITH_FIXTURE(replace_does_not_give_up_an_absent_disk_that_it_has_not_named),
         WITH_FIXTURE(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive),
-        WITH_FIXTURE(repair_copies_the_sectors_that_only_the_old_disk_has_before_it_retires),
+        WITH_FIXTURE(replace_copies_the_sectors_that_only_the_old_disk_has_before_it_retires),
+        WITH_FIXTURE(replace_loses_nothing_to_one_failed_read_of_the_old_disk),
+        WITH_FIXTURE(data_is_not_moved_off_columns_that_a_check_could_not_read),
+        WITH_FIXTURE(new_disk_stays_while_its_old_shard_is_needed_and_the_repair_fails),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
         WITH_FIXTURE(removal_that_finds_no_room_for_more_copies_is_called_off),
         WITH_FIXTURE(removal_is_refused_if_a_disk_has_no_room_for_more_copies),
