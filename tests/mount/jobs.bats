@@ -410,6 +410,18 @@ cancel_rebuild_in_place() {
     assert_intact
 }
 
+@test "status does not advise a removal for which too few disks work" {
+    make_disks 3
+    new_slow_drive "${DISKS[2]}"
+    create_pool 1
+    mount_pool
+    fill_pool 8M
+    start_and_pause "$MIB" sdfs remove "${DISKS[0]}"
+    stop_job cancel
+    save_disks
+    every_advice_works "${DISKS[1]}"
+}
+
 @test "each way that status offers works once another disk was added in a dead one's place" {
     new_pool 3 1
     fill_pool 1M
