@@ -24,6 +24,14 @@ bool gate_allows_move(const struct data_move *move)
     return margin_holds(before, after, move->target);
 }
 
+/* Even an incomplete column may be whole in the rows where this data lies. */
+bool gate_allows_relocation(const struct data_move *move)
+{
+    struct data_move from_whole = *move;
+    from_whole.from.complete = move->from.disks;
+    return gate_allows_move(&from_whole);
+}
+
 /* ---- Members and metadata ---- */
 
 static bool metadata_survives_without(const struct root *root, const struct evidence *evidence,

@@ -25,7 +25,10 @@ struct data_move {
     int target;
 };
 
+/* Judges a column that is to leave its disk, while the segment's others stay as they are. */
 bool gate_allows_move(const struct data_move *move);
+/* Judges data that is to leave all the columns of `from`. */
+bool gate_allows_relocation(const struct data_move *move);
 
 /* ---- Members and metadata ---- */
 

@@ -231,14 +231,20 @@ static void try_harder(struct run_image *image)
     ask_again(image, sectors_to_gain, DISK_INSIST);
 }
 
+static int read_last_resort(const struct run_image *image, struct disk *disk, unsigned column,
+                            struct disk_reply *reply)
+{
+    return disk_finish(run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST), reply);
+}
+
 /* It is not known which column the disk once held, so it is asked for each. */
 static int ask_last_resort(struct run_image *image, struct disk *disk)
 {
     for (unsigned column = 0; column < image->run.width; column++) {
-        struct disk_request *read =
-            run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
         struct disk_reply reply;
-        int result = disk_finish(read, &reply);
+        int result = read_last_resort(image, disk, column, &reply);
+        if (result == -EIO) /* it may have been a passing error */
+            result = read_last_resort(image, disk, column, &reply);
         if (result == -ENOMEM)
             return result;
         if (result == -ETIMEDOUT)

@@ -293,6 +293,9 @@ static void record_column(const struct check *check, struct segment *segment, un
 {
     const struct column *column = &check->columns[index];
     struct segment_record *record = &segment->record;
+    /* While it is incomplete, the gate keeps the disk that has its rescued sectors. */
+    if (column->rescued && check->view.disks[index] && !segment->active)
+        set_column_bit(&record->incomplete, index, true);
     if (!has_answered(check, index))
         return; /* what was known of it still holds */
     uint64_t left = column->successor ? column->bad : bad_sectors_left(column);
@@ -307,8 +310,7 @@ static void record_column(const struct check *check, struct segment *segment, un
     /* The gate takes an incomplete column for a worthless one, which a failed read does not show.
      */
     bool is_mostly_wrong = saturating_sub(column->bad, column->unseen) > segment->rows / 2;
-    /* While it is incomplete, the gate keeps the disk that has its rescued sectors. */
-    if (is_repaired || is_mostly_wrong || column->rescued)
+    if (is_repaired || is_mostly_wrong)
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 

@@ -304,6 +304,10 @@ assert_note_is_durable() {
     assert_note_is_durable first
 }
 
+none_is_late() {
+    [[ $(pool_status 'any(.disks[]; .late)') == false ]]
+}
+
 @test "with no quorum fsync fails after 20 times disk_timeout, but the changes are kept" {
     local began disk
     new_pool_on_drives 3 1 disk_timeout=0.3
@@ -320,6 +324,8 @@ assert_note_is_durable() {
     for disk in "${DISKS[@]:0:2}"; do
         drive_order "$disk" stall 0
     done
+    # Until the drives have answered, the commit is still overdue.
+    wait_until 10 none_is_late
     within 10 sync_pool
     assert_note_is_durable kept
     [[ -d $MNT/later ]]

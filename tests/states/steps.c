@@ -203,7 +203,7 @@ static enum progress drain(struct world *world)
         .proved = world->belief.writing,
         .target = world->root.parity,
     };
-    if (!gate_allows_move(&move))
+    if (!gate_allows_relocation(&move))
         return STEP_ENDS_RUN;
     judge_move(world, &after, segment, from);
     *world = after;

@@ -60,6 +60,16 @@ static int true_data_margin(void)
     return margin;
 }
 
+static unsigned count_unreadable_pieces(uint64_t inode)
+{
+    char piece[1000];
+    unsigned count = 0;
+    for (size_t at = 0; at < FILE_BYTES; at += sizeof piece)
+        if (tree_read(world->pool, inode, at, piece, sizeof piece) < 0)
+            count++;
+    return count;
+}
+
 static int remove_disk(unsigned bay)
 {
     return upkeep_remove(world->upkeep, bay_path(bay), &last_problem);
@@ -113,6 +123,33 @@ TEST(data_stays_where_it_is_if_its_copy_cannot_be_flushed)
     world->machine->host.flush = time_out_flush_of_shards;
     assert_int_equal(reshape_to_fewer_rows(), -EPERM);
     assert_int_equal(true_data_margin(), 1);
+}
+
+/* Other programs fill one disk, and then another once the data of segment 3 is being rescued. */
+static ssize_t fill_two_disks(void *context, int handle, const void *bytes, size_t length,
+                              uint64_t offset)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    if (is_shard(file->path) && file->bay == 1 && !strstr(file->path, "/3-"))
+        return -ENOSPC;
+    return refuse_shards(context, handle, bytes, length, offset);
+}
+
+TEST(rescue_of_a_failed_write_costs_earlier_data_no_parity)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    uint64_t synced = workload_store(world, FILE_BYTES);
+    world_sync(world);
+    world->machine->host.write = fill_two_disks;
+    assert_int_equal(workload_write(world, first_file, 0, FILE_BYTES), 0);
+    assert_int_equal(pool_sync(world->pool), -ENOSPC);
+    world->machine->host.write = original_host.write;
+    world_stop(world);
+
+    world->machine->bays[2].presence = BAY_GONE;
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(synced), 0);
 }
 
 static int interrupt_at_pages(void *context, int directory, const char *name, int flags)
@@ -350,16 +387,6 @@ TEST(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive)
     world_verify(world);
 }
 
-static unsigned count_unreadable_pieces(uint64_t inode)
-{
-    char piece[1000];
-    unsigned count = 0;
-    for (size_t at = 0; at < FILE_BYTES; at += sizeof piece)
-        if (tree_read(world->pool, inode, at, piece, sizeof piece) < 0)
-            count++;
-    return count;
-}
-
 TEST(replace_copies_the_sectors_that_only_the_old_disk_has_before_it_retires)
 {
     make_pool(3, 1);
@@ -522,6 +549,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WITH_FIXTURE(data_stays_where_it_is_if_its_copy_lacks_a_shard),
         WITH_FIXTURE(data_stays_where_it_is_if_its_copy_cannot_be_flushed),
+        WITH_FIXTURE(rescue_of_a_failed_write_costs_earlier_data_no_parity),
         WITH_FIXTURE(removal_waits_for_a_disk_that_is_late_to_mount),
         WITH_FIXTURE(reshape_waits_for_a_disk_that_is_late_to_mount),
         WITH_FIXTURE(removal_moves_nothing_onto_one_disk_when_the_other_fails),
