@@ -25,9 +25,9 @@ struct data_move {
     int target;
 };
 
-/* Judges a column that is to leave its disk, while the segment's others stay as they are. */
+/* Judges a column that has been copied to another disk, and leaves the others as they are. */
 bool gate_allows_move(const struct data_move *move);
-/* Judges data that is to leave all the columns of `from`. */
+/* Judges data that is to depend on other columns than it has so far. */
 bool gate_allows_relocation(const struct data_move *move);
 
 /* ---- Members and metadata ---- */

@@ -344,7 +344,7 @@ static bool may_move(const struct check *check, const struct segment *segment, u
         /* The heir is absent, so the other columns must make up for this one. */
         move.proved = proved_members(check, segment);
         move.target--;
-        return gate_allows_move(&move);
+        return gate_allows_relocation(&move);
     }
     if (column->failed)
         return false;

@@ -104,7 +104,7 @@ static bool may_move(const struct world *world, unsigned segment, unsigned disk,
     /* A column counts only if it has been read, and no repair of it has failed. */
     move.proved = world_readable(world) & ~(move.to.damaged & world->truth.worn);
     move.target--;
-    return has_bit(world->belief.absent_heirs, heir) && gate_allows_move(&move);
+    return has_bit(world->belief.absent_heirs, heir) && gate_allows_relocation(&move);
 }
 
 static void move_column(struct world *world, unsigned segment, unsigned disk, unsigned heir)
