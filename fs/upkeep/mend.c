@@ -117,7 +117,9 @@ static unsigned rank_of(const struct pass *pass, const struct placement *placeme
 
 static bool has_work(const struct pass *pass, const struct placement *placement)
 {
-    if (placement->disks & pass->repair->replaced)
+    /* A disk that gives way to an absent heir may still be the only source of that heir's columns.
+     */
+    if (placement->disks & (pass->repair->replaced | pass->repair->absent_heirs))
         return true;
     uint64_t unsound = (placement->disks & ~placement->complete) | placement->damaged;
     return placement->health == SEGMENT_HAS_LOSS ||

@@ -103,12 +103,12 @@ static int check_drive_is_mounted(const struct pool *pool, const struct member *
                        was_under, is_under, host_advice(pool->host, TROUBLE_DRIVE_NOT_MOUNTED));
 }
 
-int newcomer_check_hides_no_member(const struct pool *pool, const struct candidate *candidate,
-                                   struct problem *problem)
+int newcomer_check_hides_no_member(const struct pool *pool, uint64_t set,
+                                   const struct candidate *candidate, struct problem *problem)
 {
     const struct members *members = pool->members;
     const char *path = disk_info(candidate->member.disk)->path;
-    for_each_bit (slot, members_missing(members)) {
+    for_each_bit (slot, members_missing(members) & set) {
         const struct member *member = &members->slots[slot];
         if (!member->path || strcmp(member->path, path) != 0)
             continue;

@@ -84,7 +84,7 @@ static bool must_mend_data(const struct situation *now)
     const struct evidence *evidence = now->evidence;
     if (has_job(now, WANTED_REPAIR))
         return false; /* the scrub does it */
-    if (members_to_replace(now) & evidence->holding)
+    if ((members_to_replace(now) | now->goal->consent.absent_heirs) & evidence->holding)
         return true;
     /* What was lost may be on a disk that has come back, or on one that is about to be retired. */
     return now->goal->heals && (evidence->unsound_segments > 0 || evidence->has_lost_data);

@@ -323,7 +323,7 @@ static uint64_t proved_members(const struct check *check, const struct segment *
         if (has_answered(check, index) && !check->columns[index].failed &&
             !has_bit(record->damaged, index))
             proved |= bit(record->slots[index]);
-    return proved;
+    return proved & members_not_known_bad(check->upkeep->pool->members);
 }
 
 /* Asks the gate whether a column may leave its disk for its heir. */
@@ -399,6 +399,9 @@ static bool still_needs_last_resort(const struct check *check, const struct segm
     for (unsigned index = 0; index < record->shape.width; index++) {
         was_rescued |= check->columns[index].rescued;
         is_unrepaired |= check->columns[index].late;
+        struct disk *disk = check->view.disks[index];
+        if (disk && disk_health(disk).unreadable)
+            is_unrepaired = true;
     }
     return check->repair && was_rescued && is_unrepaired;
 }

@@ -52,7 +52,7 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_SUCCESSOR_TOO_SMALL:
         return "; choose a larger one, or use `sdfs add` and then `sdfs remove`";
     case TROUBLE_DRIVE_NOT_MOUNTED:
-        return "; mount the drive, or use `sdfs replace`";
+        return "; mount the drive, or use `sdfs replace` with another directory";
     case TROUBLE_REPLACEMENT_UNFINISHED:
         return "; `sdfs status` says how to finish it or call it off";
     case TROUBLE_NEWCOMER_FAILED:

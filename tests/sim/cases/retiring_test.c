@@ -10,6 +10,7 @@
 #include "tests/sim/damage.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
+#include "tests/sim/write_once.h"
 
 /* ---- Calling off a replacement whose old disk is absent ---- */
 
@@ -111,6 +112,17 @@ TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
     (void)heal_pool(world);
     assert_null(world_disk(world, 3));
     assert_int_equal(true_data_margin(), 1);
+}
+
+TEST(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive)
+{
+    struct scrub_report report;
+    make_pool(3, 1);
+    half_replace(OLD, 3);
+    world->machine->bays[3].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(3), &report, &last_problem), -ENODEV);
 }
 
 TEST(unattended_repair_does_not_write_without_a_majority)
@@ -323,6 +335,70 @@ TEST(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed)
     assert_call_off_is_refused_if_repairs_fail();
 }
 
+static ssize_t refuse_reads(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                            bool only_cached)
+{
+    if (world->machine->files[handle].bay == 1)
+        return -EIO;
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+static void assert_call_off_hides_nothing_if_reads_fail(unsigned new_bay)
+{
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_reads;
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+    assert_int_equal(remove_disk(new_bay), -EIO);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
+TEST(column_on_a_disk_that_cannot_be_read_is_not_proved_by_a_write)
+{
+    make_pool(5, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(OLD, 5);
+    assert_call_off_hides_nothing_if_reads_fail(5);
+}
+
+/* Keeps what the first power cut leaves in which the new disk has no column, and is still a member.
+ */
+static void keep_emptied_newcomer(void *context)
+{
+    struct world **kept = context;
+    if (*kept)
+        return;
+    struct world *copy = world_after(world, OUTAGE_BY_SECTOR);
+    world_open(copy, POOL_READ);
+    const unsigned slot = 5;
+    bool is_member = has_bit(root_members(&copy->pool->members->root), slot);
+    bool is_empty = meta_disk_counters(copy->pool->meta, slot)[USED_BYTES] == 0;
+    world_stop(copy);
+    if (is_member && is_empty)
+        *kept = copy;
+    else
+        world_free(copy);
+}
+
+TEST(call_off_that_is_run_again_verifies_the_columns_that_went_back)
+{
+    struct world *kept = NULL;
+    make_pool(5, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(OLD, 5);
+    world_open(world, POOL_WRITE);
+    world->machine->before_change = keep_emptied_newcomer;
+    world->machine->before_change_context = &kept;
+    assert_int_equal(remove_disk(5), 0);
+    world->machine->before_change = NULL;
+    assert_non_null(kept);
+    world_free(world);
+    write_once_reset();
+
+    world = kept;
+    original_host = world->machine->host;
+    assert_call_off_hides_nothing_if_reads_fail(5);
+}
+
 /* ---- Calling off a replacement when only the old disk's old shard can give the data ---- */
 
 static void require_data_after_power_cut(void *context)
@@ -358,6 +434,7 @@ int main(void)
         WITH_FIXTURE(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column),
         WITH_FIXTURE(new_disk_keeps_a_column_that_damaged_data_needs),
         WITH_FIXTURE(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy),
+        WITH_FIXTURE(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive),
         WITH_FIXTURE(unattended_repair_does_not_write_without_a_majority),
         WITH_FIXTURE(replace_does_not_give_up_an_absent_disk_that_it_has_not_named),
         WITH_FIXTURE(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive),
@@ -366,6 +443,8 @@ int main(void)
         WITH_FIXTURE(data_is_not_moved_off_columns_that_a_check_could_not_read),
         WITH_FIXTURE(new_disk_stays_while_its_old_shard_is_needed_and_the_repair_fails),
         WITH_FIXTURE(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed),
+        WITH_FIXTURE(column_on_a_disk_that_cannot_be_read_is_not_proved_by_a_write),
+        WITH_FIXTURE(call_off_that_is_run_again_verifies_the_columns_that_went_back),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
