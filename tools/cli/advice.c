@@ -61,7 +61,8 @@ const char *advice_for(enum trouble trouble)
         return "; put it right and run this again, or replace it in turn. `sdfs status` gives the "
                "commands";
     case TROUBLE_DISK_STILL_NEEDED:
-        return "; run `sdfs-scrub repair`, and then this again";
+        return "; bring back or replace any disk that is out, run `sdfs-scrub repair`, and then "
+               "this again";
     case TROUBLE_LOSS_HOLDS_DISK:
         return "; bring back any disk that is out. If none can be, restore or delete the "
                "files that `sdfs-scrub repair` lists, and run this again";
