@@ -73,7 +73,8 @@ static void add_to_evidence(void *context, const struct placement *placement, ui
     evidence->lacking |= has_loss ? incomplete : unsound;
     if (unsound & evidence->writing & evidence->not_known_bad)
         evidence->unsound_segments += segments;
-    if (has_loss)
+    /* Disks may have gone since the segment was last read. */
+    if (has_loss || margin_of_placement(placement, evidence->not_known_bad) < 0)
         evidence->has_lost_data = true;
 }
 

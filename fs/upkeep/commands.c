@@ -168,7 +168,7 @@ static int add(struct reconciliation *run, struct candidate *candidate, struct p
     if (can_be_added_again(&pool->members->root, slot)) {
         TRY(record_staying(run, candidate, slot, problem));
     } else {
-        TRY(newcomer_check_hides_no_member(pool, UINT64_MAX, candidate, problem));
+        TRY(newcomer_check_hides_no_member(pool, candidate, problem));
         TRY(newcomer_check(pool, candidate, problem));
         TRY(record_joining(run, candidate, NO_SLOT, problem));
     }
@@ -306,8 +306,7 @@ int upkeep_remove(struct upkeep *upkeep, const char *disk, struct problem *probl
 static int check_successor(struct pool *pool, unsigned old_slot, const struct candidate *candidate,
                            struct problem *problem)
 {
-    /* The old disk's own directory is the user's to reuse, whatever is mounted there. */
-    TRY(newcomer_check_hides_no_member(pool, ~bit(old_slot), candidate, problem));
+    TRY(newcomer_check_hides_no_member(pool, candidate, problem));
     TRY(newcomer_check(pool, candidate, problem));
     uint64_t needed_bytes = 0;
     for_each_bit (slot, intent_seat(&pool->members->root, old_slot))

@@ -103,14 +103,17 @@ static int check_drive_is_mounted(const struct pool *pool, const struct member *
                        was_under, is_under, host_advice(pool->host, TROUBLE_DRIVE_NOT_MOUNTED));
 }
 
-int newcomer_check_hides_no_member(const struct pool *pool, uint64_t set,
-                                   const struct candidate *candidate, struct problem *problem)
+int newcomer_check_hides_no_member(const struct pool *pool, const struct candidate *candidate,
+                                   struct problem *problem)
 {
     const struct members *members = pool->members;
     const char *path = disk_info(candidate->member.disk)->path;
-    for_each_bit (slot, members_missing(members) & set) {
+    for_each_bit (slot, members_missing(members)) {
         const struct member *member = &members->slots[slot];
         if (!member->path || strcmp(member->path, path) != 0)
+            continue;
+        /* Both lie on that path. A longer one is a drive that has been mounted since. */
+        if (strlen(disk_info(candidate->member.disk)->mount_point) > strlen(member->mount_point))
             continue;
         struct problem why;
         int result = check_drive_is_mounted(pool, member, candidate, &why);

@@ -12,10 +12,10 @@ void newcomer_release_disk(struct pool *pool, struct disk *disk);
 unsigned newcomer_slot_of(const struct pool *pool, const struct candidate *candidate);
 /* Refuses a candidate that cannot join. It writes nothing. */
 int newcomer_check(struct pool *pool, const struct candidate *candidate, struct problem *problem);
-/* Refuses the empty mount point of a missing member of `set`, which the member's drive would cover
+/* Refuses the empty mount point of a missing member, which the member's drive would cover
  * on its return. */
-int newcomer_check_hides_no_member(const struct pool *pool, uint64_t set,
-                                   const struct candidate *candidate, struct problem *problem);
+int newcomer_check_hides_no_member(const struct pool *pool, const struct candidate *candidate,
+                                   struct problem *problem);
 /* Labels the candidate, and commits it as a member that is joining. Unless `replaced` is NO_SLOT,
  * it becomes the heir of the member there. */
 int newcomer_join(struct pool *pool, struct candidate *candidate, unsigned replaced,

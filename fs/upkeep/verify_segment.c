@@ -399,9 +399,6 @@ static bool still_needs_last_resort(const struct check *check, const struct segm
     for (unsigned index = 0; index < record->shape.width; index++) {
         was_rescued |= check->columns[index].rescued;
         is_unrepaired |= check->columns[index].late;
-        struct disk *disk = check->view.disks[index];
-        if (disk && disk_health(disk).unreadable)
-            is_unrepaired = true;
     }
     return check->repair && was_rescued && is_unrepaired;
 }

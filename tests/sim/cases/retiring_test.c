@@ -123,6 +123,8 @@ TEST(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive)
     world_open(world, POOL_WRITE);
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(OLD), bay_path(3), &report, &last_problem), -ENODEV);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(3), bay_path(3), &report, &last_problem), -ENODEV);
 }
 
 TEST(unattended_repair_does_not_write_without_a_majority)
@@ -379,24 +381,50 @@ static void keep_emptied_newcomer(void *context)
         world_free(copy);
 }
 
-TEST(call_off_that_is_run_again_verifies_the_columns_that_went_back)
+/* Removes the new disk in bay 5, and goes on with what a power cut leaves just before it retires.
+ */
+static void cut_the_power_in_a_call_off(void)
 {
     struct world *kept = NULL;
-    make_pool(5, 1);
-    world->machine->bays[OLD].presence = BAY_GONE;
-    half_replace(OLD, 5);
     world_open(world, POOL_WRITE);
     world->machine->before_change = keep_emptied_newcomer;
     world->machine->before_change_context = &kept;
     assert_int_equal(remove_disk(5), 0);
     world->machine->before_change = NULL;
-    assert_non_null(kept);
+    if (!kept) {
+        fail_msg("no power cut found the new disk empty");
+        return;
+    }
     world_free(world);
     write_once_reset();
-
     world = kept;
     original_host = world->machine->host;
+}
+
+TEST(call_off_that_is_run_again_verifies_the_columns_that_went_back)
+{
+    make_pool(5, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(OLD, 5);
+    cut_the_power_in_a_call_off();
     assert_call_off_hides_nothing_if_reads_fail(5);
+}
+
+TEST(call_off_that_is_run_again_keeps_the_disk_that_stands_in_for_two)
+{
+    make_pool(5, 1);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    half_replace(OLD, 5);
+    half_replace(1, 6);
+    world_open(world, POOL_WRITE);
+    uint64_t file = workload_store(world, FILE_BYTES);
+    world_stop(world);
+    cut_the_power_in_a_call_off();
+
+    world->machine->bays[6].presence = BAY_GONE;
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(remove_disk(5), -EIO);
+    assert_int_equal(count_unreadable_pieces(file), 0);
 }
 
 /* ---- Calling off a replacement when only the old disk's old shard can give the data ---- */
@@ -445,6 +473,7 @@ int main(void)
         WITH_FIXTURE(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed),
         WITH_FIXTURE(column_on_a_disk_that_cannot_be_read_is_not_proved_by_a_write),
         WITH_FIXTURE(call_off_that_is_run_again_verifies_the_columns_that_went_back),
+        WITH_FIXTURE(call_off_that_is_run_again_keeps_the_disk_that_stands_in_for_two),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
