@@ -314,14 +314,15 @@ static void record_column(const struct check *check, struct segment *segment, un
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 
-/* Returns the members whose columns have just been read whole, or repaired. */
+/* Returns the members whose columns have just been read whole, or repaired. A rewrite does not show
+ * that a sector which could not be read can be now. */
 static uint64_t proved_members(const struct check *check, const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
     uint64_t proved = 0;
     for (unsigned index = 0; index < record->shape.width; index++)
         if (has_answered(check, index) && !check->columns[index].failed &&
-            !has_bit(record->damaged, index))
+            check->columns[index].unseen == 0 && !has_bit(record->damaged, index))
             proved |= bit(record->slots[index]);
     return proved & members_not_known_bad(check->upkeep->pool->members);
 }
@@ -399,6 +400,7 @@ static bool still_needs_last_resort(const struct check *check, const struct segm
     for (unsigned index = 0; index < record->shape.width; index++) {
         was_rescued |= check->columns[index].rescued;
         is_unrepaired |= check->columns[index].late;
+        is_unrepaired |= check->columns[index].unseen > 0 && !check->columns[index].successor;
     }
     return check->repair && was_rescued && is_unrepaired;
 }

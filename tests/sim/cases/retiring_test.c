@@ -337,10 +337,12 @@ TEST(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed)
     assert_call_off_is_refused_if_repairs_fail();
 }
 
+/* One shard of segment 1 cannot be read, even once it has been rewritten. */
 static ssize_t refuse_reads(void *context, int handle, void *bytes, size_t length, uint64_t offset,
                             bool only_cached)
 {
-    if (world->machine->files[handle].bay == 1)
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay == 1 && strstr(file->path, "/1-"))
         return -EIO;
     return original_host.read(context, handle, bytes, length, offset, only_cached);
 }
@@ -354,7 +356,7 @@ static void assert_call_off_hides_nothing_if_reads_fail(unsigned new_bay)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
-TEST(column_on_a_disk_that_cannot_be_read_is_not_proved_by_a_write)
+TEST(column_that_cannot_be_read_is_not_proved_by_a_write)
 {
     make_pool(5, 1);
     world->machine->bays[OLD].presence = BAY_GONE;
@@ -471,7 +473,7 @@ int main(void)
         WITH_FIXTURE(data_is_not_moved_off_columns_that_a_check_could_not_read),
         WITH_FIXTURE(new_disk_stays_while_its_old_shard_is_needed_and_the_repair_fails),
         WITH_FIXTURE(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed),
-        WITH_FIXTURE(column_on_a_disk_that_cannot_be_read_is_not_proved_by_a_write),
+        WITH_FIXTURE(column_that_cannot_be_read_is_not_proved_by_a_write),
         WITH_FIXTURE(call_off_that_is_run_again_verifies_the_columns_that_went_back),
         WITH_FIXTURE(call_off_that_is_run_again_keeps_the_disk_that_stands_in_for_two),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
