@@ -535,8 +535,21 @@ static int run_check(struct check *check, struct segment *segment, struct findin
     return record_outcome(check, segment, findings, loss);
 }
 
-int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
-                   struct findings *findings)
+/* Tells whether a replaced disk's fate hangs on sectors that were unreadable, and are rewritten. */
+static bool should_read_back(const struct check *check, unsigned width)
+{
+    bool has_rewritten = false;
+    bool decides_release = check->repair && check->repair->absent_heirs != 0;
+    for (unsigned index = 0; index < width; index++) {
+        const struct column *column = &check->columns[index];
+        has_rewritten |= column->unseen > 0 && column->written_bad > 0 && !column->failed;
+        decides_release |= column->rescued;
+    }
+    return has_rewritten && decides_release;
+}
+
+static int verify_once(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
+                       struct findings *findings, bool *read_back)
 {
     struct pool *pool = upkeep->pool;
     struct sector_counts before = findings->counts;
@@ -555,6 +568,7 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct 
 
     enum loss loss = LOST_NOTHING;
     int result = run_check(&check, segment, findings, &loss);
+    *read_back = loss == LOST_NOTHING && should_read_back(&check, segment->record.shape.width);
 
     for (unsigned index = 0; index < segment->record.shape.width; index++)
         disk_release(check.columns[index].successor);
@@ -570,4 +584,18 @@ int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct 
     }
     /* A lack of room, or of disks, does not keep the other segments from being verified. */
     return result == -ENOSPC || result == -EPERM ? 0 : result;
+}
+
+int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
+                   struct findings *findings)
+{
+    uint64_t id = segment->record.id;
+    bool read_back;
+    TRY(verify_once(upkeep, segment, repair, findings, &read_back));
+    if (!read_back)
+        return 0;
+    int result = segment_get(upkeep->pool->store, id, &segment);
+    if (result)
+        return result == -ENOENT ? 0 : result;
+    return verify_once(upkeep, segment, repair, findings, &read_back);
 }
