@@ -305,8 +305,9 @@ static void record_column(const struct check *check, struct segment *segment, un
     if (segment->active)
         return;
 
+    bool must_be_read_back = column->rescued && column->unseen > 0;
     bool is_repaired = check->repair && !column->successor && !column->failed &&
-                       has_bit(check->view.writable, index);
+                       !must_be_read_back && has_bit(check->view.writable, index);
     /* The gate takes an incomplete column for a worthless one, which a failed read does not show.
      */
     bool is_mostly_wrong = saturating_sub(column->bad, column->unseen) > segment->rows / 2;

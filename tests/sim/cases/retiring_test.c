@@ -364,6 +364,22 @@ TEST(column_that_cannot_be_read_is_not_proved_by_a_write)
     assert_call_off_hides_nothing_if_reads_fail(5);
 }
 
+TEST(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have)
+{
+    const unsigned new_bay = 5;
+    struct scrub_report report;
+    make_pool(5, 1);
+    half_replace(OLD, new_bay);
+    swap_drives(1, new_bay); /* so that the new disk is the one whose reads fail */
+    world->machine->bays[new_bay].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_reads;
+    (void)check_pool(world);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(1), &report, &last_problem), -EIO);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
 /* Keeps what the first power cut leaves in which the new disk has no column, and is still a member.
  */
 static void keep_emptied_newcomer(void *context)
@@ -474,6 +490,7 @@ int main(void)
         WITH_FIXTURE(new_disk_stays_while_its_old_shard_is_needed_and_the_repair_fails),
         WITH_FIXTURE(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed),
         WITH_FIXTURE(column_that_cannot_be_read_is_not_proved_by_a_write),
+        WITH_FIXTURE(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have),
         WITH_FIXTURE(call_off_that_is_run_again_verifies_the_columns_that_went_back),
         WITH_FIXTURE(call_off_that_is_run_again_keeps_the_disk_that_stands_in_for_two),
         WITH_FIXTURE(moving_a_column_back_does_not_write_over_the_only_copy),
