@@ -26,9 +26,9 @@ fs_sources = files(
   'tree/write.c', 'tree/xattr.c',
   'upkeep/cleaner.c', 'upkeep/commands.c', 'upkeep/damage.c', 'upkeep/findings.c',
   'upkeep/healer.c', 'upkeep/job.c', 'upkeep/mend.c', 'upkeep/newcomer.c', 'upkeep/next_step.c',
-  'upkeep/reconcile.c', 'upkeep/release.c', 'upkeep/rewrite.c', 'upkeep/round.c', 'upkeep/scrub.c',
-  'upkeep/spread.c', 'upkeep/take_back.c', 'upkeep/upkeep.c', 'upkeep/verify_metadata.c',
-  'upkeep/verify_segment.c',
+  'upkeep/outcome.c', 'upkeep/reconcile.c', 'upkeep/release.c', 'upkeep/rewrite.c',
+  'upkeep/round.c', 'upkeep/scrub.c', 'upkeep/spread.c', 'upkeep/take_back.c', 'upkeep/upkeep.c',
+  'upkeep/verify_metadata.c', 'upkeep/verify_segment.c',
 )
 
 # Only some builds of xxhash pick a vector kernel at run time.

@@ -6,7 +6,7 @@
  *
  *   what is given up                     asked by
  *   the old copy of data that has moved  fs/pool/relocate.c
- *   a column on a replaced disk          fs/upkeep/verify_segment.c
+ *   a column on a replaced disk          fs/upkeep/outcome.c
  *   a member, or its lack of a vote      fs/upkeep/release.c
  *   spare copies of the metadata         fs/upkeep/release.c
  *   the contents of a former member      fs/upkeep/release.c and newcomer.c

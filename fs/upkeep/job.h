@@ -15,6 +15,7 @@
  *   take_back.c  newcomer.c  release.c         disks that return, join and retire
  *   mend.c  rewrite.c                          passes over the segments
  *   verify_segment.c  verify_metadata.c        checking and repairing
+ *   outcome.c                                  recording what a check has shown
  *   cleaner.c  findings.c                      choosing what to move, and reporting
  *   spread.c  damage.c
  *   round.c                                    moving live data, a round at a time

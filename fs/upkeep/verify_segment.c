@@ -3,52 +3,18 @@
  * 1. Each run is read, decoded and compared, while the next is already being read. Repairs, and
  *    copies to a successor, are started on the way.
  * 2. The disks are flushed. Nothing counts as repaired, or moved, before that.
- * 3. What was found is written into the segment's record and the job's findings.
+ * 3. What was found is written into the segment's record and the job's findings (outcome.c).
  *
  * The first two steps do their I/O without the pool lock, through a view of the segment. */
 #include <errno.h>
 #include <stdlib.h>
 
 #include "fs/base/error.h"
-#include "fs/members/gate.h"
-#include "fs/pool/state.h"
-#include "fs/pool/status.h"
+#include "fs/members/intent.h"
 #include "fs/store/run_image.h"
 #include "fs/upkeep/cleaner.h"
+#include "fs/upkeep/outcome.h"
 #include "fs/upkeep/verify.h"
-
-/* What is known of one column, over all the runs so far. */
-struct column {
-    unsigned heir;              /* the slot that it is to move to, or NO_SLOT */
-    struct disk *successor;     /* that member's disk, held, unless the heir is absent */
-    struct disk_request *write; /* in flight, unless `sectors_in_flight` is 0 */
-    unsigned sectors_in_flight;
-    uint64_t bad;         /* sectors that are wrong on its disk */
-    uint64_t written_bad; /* bad sectors that have been written again, but not yet flushed */
-    uint64_t unseen;      /* bad sectors that could not be read, and may in truth be good */
-    bool written;         /* a write was started, so its disk must be flushed */
-    bool failed;          /* a write or a flush has failed */
-    bool reopened;        /* a repair has opened its shard afresh */
-    bool unread;          /* its disk is present, but gave only an error for some run */
-    bool rescued;         /* only a last resort had some of its sectors */
-    bool late;            /* some run of it was not read, so nothing is concluded about it */
-};
-
-/* The verification of one segment. */
-struct check {
-    struct upkeep *upkeep;
-    struct segment_view view;
-    const struct repair *repair; /* NULL if it only checks */
-    bool inconclusive;           /* some stripe could not be decoded without a disk that is late */
-    /* Flush even the columns that were not written, as any of them may read well from a cache that
-     * never reached the disk. */
-    bool flush_all;
-    struct sector_counts *counts;
-    struct column columns[MAX_WIDTH];
-    bool *lost; /* a flag for each of the `sectors` data sectors */
-    uint64_t lost_count;
-    unsigned sectors;
-};
 
 /* ---- Reading and repairing ---- */
 
@@ -270,199 +236,7 @@ static void flush_columns(struct check *check, unsigned width)
             check->columns[index].failed = true;
 }
 
-/* ---- Recording the outcome ---- */
-
-static uint64_t bad_sectors_left(const struct column *column)
-{
-    return column->failed ? column->bad : column->bad - column->written_bad;
-}
-
-static bool has_answered(const struct check *check, unsigned index)
-{
-    return check->view.disks[index] && !check->columns[index].late;
-}
-
-static void set_column_bit(uint32_t *columns, unsigned index, bool value)
-{
-    *columns = value ? *columns | column_bit(index) : *columns & ~column_bit(index);
-}
-
-/* Records what was seen of a column on the disk where it is now. A copy that went to a successor
- * has repaired nothing there. */
-static void record_column(const struct check *check, struct segment *segment, unsigned index)
-{
-    const struct column *column = &check->columns[index];
-    struct segment_record *record = &segment->record;
-    /* While it is incomplete, the gate keeps the disk that has its rescued sectors. */
-    if (column->rescued && check->view.disks[index] && !segment->active)
-        set_column_bit(&record->incomplete, index, true);
-    if (!has_answered(check, index))
-        return; /* what was known of it still holds */
-    uint64_t left = column->successor ? column->bad : bad_sectors_left(column);
-    if (left > 0 || !column->failed)
-        set_column_bit(&record->damaged, index, left > 0);
-    /* An active segment may have runs that this check has not seen. */
-    if (segment->active)
-        return;
-
-    bool must_be_read_back = column->rescued && column->unseen > 0;
-    bool is_repaired = check->repair && !column->successor && !column->failed &&
-                       !must_be_read_back && has_bit(check->view.writable, index);
-    /* The gate takes an incomplete column for a worthless one, which a failed read does not show.
-     */
-    bool is_mostly_wrong = saturating_sub(column->bad, column->unseen) > segment->rows / 2;
-    if (is_repaired || is_mostly_wrong)
-        set_column_bit(&record->incomplete, index, !is_repaired);
-}
-
-/* Returns the members whose columns have just been read whole, or repaired. A rewrite does not show
- * that a sector which could not be read can be now. */
-static uint64_t proved_members(const struct check *check, const struct segment *segment)
-{
-    const struct segment_record *record = &segment->record;
-    uint64_t proved = 0;
-    for (unsigned index = 0; index < record->shape.width; index++)
-        if (has_answered(check, index) && !check->columns[index].failed &&
-            check->columns[index].unseen == 0 && !has_bit(record->damaged, index))
-            proved |= bit(record->slots[index]);
-    return proved & members_not_known_bad(check->upkeep->pool->members);
-}
-
-/* Asks the gate whether a column may leave its disk for its heir. */
-static bool may_move(const struct check *check, const struct segment *segment, unsigned index)
-{
-    const struct column *column = &check->columns[index];
-    uint64_t old = bit(segment->record.slots[index]);
-    struct data_move move = {
-        .from = segment_placement(segment),
-        .target = (int)check->upkeep->pool->members->root.shape.parity,
-    };
-    move.to = (struct placement){
-        .disks = (move.from.disks & ~old) | bit(column->heir),
-        .complete = move.from.complete & ~old,
-        .needed = move.from.needed,
-    };
-    if (!column->successor) {
-        /* The heir is absent, so the other columns must make up for this one. */
-        move.proved = proved_members(check, segment);
-        move.target--;
-        return gate_allows_relocation(&move);
-    }
-    if (column->failed)
-        return false;
-    /* The heir has all that could be read of the column, and the others are as they were. */
-    move.to.complete |= bit(column->heir);
-    move.proved = move.to.disks;
-    return gate_allows_move(&move);
-}
-
-static void move_column(const struct check *check, struct segment *segment, unsigned index)
-{
-    const struct column *column = &check->columns[index];
-    segment_move_column(check->upkeep->pool->store, segment, index, column->heir);
-    set_column_bit(&segment->record.incomplete, index, !column->successor);
-    set_column_bit(&segment->record.damaged, index,
-                   column->successor && bad_sectors_left(column) > 0);
-}
-
-static void record_columns(const struct check *check, struct segment *segment)
-{
-    unsigned width = segment->record.shape.width;
-    /* From here on the columns say where the damage is, and record_health sums them up. */
-    segment->record.damaged = segment_damaged_columns(segment);
-    segment->record.health = SEGMENT_SOUND;
-    for (unsigned index = 0; index < width; index++)
-        record_column(check, segment, index);
-    for (unsigned index = 0; index < width; index++)
-        if (check->columns[index].heir != NO_SLOT && may_move(check, segment, index))
-            move_column(check, segment, index);
-}
-
-static bool saw_every_column(const struct check *check, unsigned width)
-{
-    for (unsigned index = 0; index < width; index++)
-        if (!has_answered(check, index) && !check->columns[index].successor)
-            return false;
-    return true;
-}
-
-enum loss {
-    LOST_NOTHING,
-    LOST_DEAD_BYTES, /* sectors are beyond recovery, but no file has bytes in them */
-    LOST_FILE_BYTES,
-};
-
-/* Tells whether the data was read only with the help of a last resort, and may need it again as the
- * repair has fallen short. */
-static bool still_needs_last_resort(const struct check *check, const struct segment_record *record)
-{
-    bool was_rescued = false;
-    bool is_unrepaired = record->damaged != 0;
-    for (unsigned index = 0; index < record->shape.width; index++) {
-        was_rescued |= check->columns[index].rescued;
-        is_unrepaired |= check->columns[index].late;
-        is_unrepaired |= check->columns[index].unseen > 0 && !check->columns[index].successor;
-    }
-    return check->repair && was_rescued && is_unrepaired;
-}
-
-static void record_health(const struct check *check, struct segment *segment, enum loss loss)
-{
-    struct pool *pool = check->upkeep->pool;
-    struct segment_record *record = &segment->record;
-    if (loss == LOST_FILE_BYTES || still_needs_last_resort(check, record))
-        record->health = SEGMENT_HAS_LOSS;
-    else if (loss == LOST_DEAD_BYTES || record->damaged != 0)
-        record->health = SEGMENT_NEEDS_REPAIR;
-    record->verified_at = 0;
-    if (saw_every_column(check, record->shape.width))
-        record->verified_at = host_seconds(pool->host);
-    if (check->repair)
-        record->verified_pass = pool->counters[SCRUB_PASS];
-    segment_changed(pool->store, segment);
-}
-
-/* A pool that is not writable cannot record damage, but its status must still allow for it. */
-static void note_unrecorded(const struct check *check, const struct segment *segment,
-                            enum loss loss)
-{
-    struct placement placement = segment_placement(segment);
-    for (unsigned index = 0; index < segment->record.shape.width; index++)
-        if (check->columns[index].bad > 0)
-            placement.damaged |= bit(segment->record.slots[index]);
-    if (loss == LOST_FILE_BYTES)
-        placement.health = SEGMENT_HAS_LOSS;
-    if (placement.damaged != 0 || loss == LOST_FILE_BYTES)
-        pool_note_unrecorded_damage(check->upkeep->pool, &placement);
-}
-
-static int record_outcome(struct check *check, struct segment *segment, struct findings *findings,
-                          enum loss *loss)
-{
-    struct pool *pool = check->upkeep->pool;
-    for (unsigned index = 0; index < segment->record.shape.width; index++) {
-        const struct column *column = &check->columns[index];
-        check->counts->bad += column->bad;
-        check->counts->repaired += column->bad - bad_sectors_left(column);
-    }
-
-    *loss = LOST_NOTHING;
-    if (check->lost_count) {
-        bool affects_files;
-        TRY(damage_add_segment(&findings->damage, pool, segment->record.id, check->lost,
-                               check->sectors, &affects_files));
-        *loss = affects_files ? LOST_FILE_BYTES : LOST_DEAD_BYTES;
-    }
-    if (*loss == LOST_FILE_BYTES)
-        check->counts->lost += check->lost_count;
-    if (pool_is_writable(pool)) {
-        record_columns(check, segment);
-        record_health(check, segment, *loss);
-    } else {
-        note_unrecorded(check, segment, *loss);
-    }
-    return 0;
-}
+/* ---- The whole segment ---- */
 
 /* Notes the disks that were late, except one whose column was decoded and moved without it. */
 static void record_lateness(const struct check *check, const struct segment *segment,
@@ -492,8 +266,6 @@ static int check_extents_fit(struct pool *pool, const struct segment *segment, u
     *faults += 1;
     return 0;
 }
-
-/* ---- The whole segment ---- */
 
 /* Finds the heir of each column that is to move, and holds its disk if it is being written to. */
 static void find_heirs(const struct members *members, struct check *check,
@@ -533,7 +305,7 @@ static int run_check(struct check *check, struct segment *segment, struct findin
     if (result || check->inconclusive || segment->record.state == SEGMENT_DEAD)
         return result;
     TRY(check_extents_fit(pool, segment, &findings->faults));
-    return record_outcome(check, segment, findings, loss);
+    return outcome_record(check, segment, findings, loss);
 }
 
 /* Tells whether a replaced disk's fate hangs on sectors that were unreadable, and are rewritten. */

@@ -86,7 +86,7 @@ static enum progress doubt_shards(struct world *world)
     return STEP_IS_DONE;
 }
 
-/* This follows may_move in fs/upkeep/verify_segment.c. */
+/* This follows may_move in fs/upkeep/outcome.c. */
 static bool may_move(const struct world *world, unsigned segment, unsigned disk, unsigned heir)
 {
     struct placement placement = world_placement(world, segment);
