@@ -6,8 +6,8 @@ subdir('system')
 cli_library = static_library('sdfs-cli',
   files('cli/advice.c', 'cli/cli.c', 'cli/client.c', 'cli/connect.c', 'cli/damage.c', 'cli/disks.c',
         'cli/extract.c', 'cli/map.c', 'cli/meter.c', 'cli/mount.c', 'cli/mount_options.c',
-        'cli/report_prometheus.c', 'cli/report_advice.c', 'cli/report_text.c', 'cli/salvage.c', 'cli/status.c',
-        'cli/target.c', 'cli/umount_helper.c', 'cli/unmount.c'),
+        'cli/report_advice.c', 'cli/report_prometheus.c', 'cli/report_text.c', 'cli/salvage.c',
+        'cli/status.c', 'cli/target.c', 'cli/umount_helper.c', 'cli/unmount.c'),
   dependencies: [fuse_dep, common_dep])
 
 sdfs = executable('sdfs', 'cli/sdfs_main.c',

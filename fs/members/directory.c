@@ -24,19 +24,22 @@ static int list_folder(struct disk *disk, const char *name, enum disk_wait wait,
     return disk_perform(disk, &call, listing);
 }
 
-static int classify_data_folder(struct disk *disk, enum disk_contents *out)
+static int look_in_data_folder(struct disk *disk, enum disk_wait wait, bool *is_empty)
 {
     struct disk_reply listing;
-    int result = list_folder(disk, DATA_FOLDER, WAIT_UNTIL_LIMIT, &listing);
-    if (result == -ENOTDIR) {
-        *out = CONTENTS_OTHER;
-        return 0;
-    }
-    if (result)
-        return result;
-    bool is_empty = listing.buffer->bytes[0] == '\0';
-    *out = is_empty ? CONTENTS_STARTED : CONTENTS_OTHER;
+    TRY(list_folder(disk, DATA_FOLDER, wait, &listing));
+    *is_empty = listing.buffer->bytes[0] == '\0';
     buffer_release(listing.buffer);
+    return 0;
+}
+
+static int classify_data_folder(struct disk *disk, enum disk_contents *out)
+{
+    bool is_empty = false;
+    int result = look_in_data_folder(disk, WAIT_UNTIL_LIMIT, &is_empty);
+    if (result && result != -ENOTDIR)
+        return result;
+    *out = is_empty ? CONTENTS_STARTED : CONTENTS_OTHER;
     return 0;
 }
 
@@ -79,12 +82,10 @@ int disk_contents(struct disk *disk, enum disk_contents *out)
 
 bool disk_lacks_shards(struct disk *disk, enum disk_wait wait)
 {
-    struct disk_reply listing;
-    int result = list_folder(disk, DATA_FOLDER, wait, &listing);
+    bool is_empty;
+    int result = look_in_data_folder(disk, wait, &is_empty);
     if (result)
         return result == -ENOENT;
-    bool is_empty = listing.buffer->bytes[0] == '\0';
-    buffer_release(listing.buffer);
     return is_empty;
 }
 

@@ -5,7 +5,7 @@
  * counts only the copies that are proved, by having been read or written, and flushed.
  *
  *   what is given up                     asked by
- *   the old copy of data that has moved  fs/pool/relocate.c
+ *   the old copy of data that has moved  fs/pool/copies.c
  *   a column on a replaced disk          fs/upkeep/outcome.c
  *   a member, or its lack of a vote      fs/upkeep/release.c
  *   spare copies of the metadata         fs/upkeep/release.c

@@ -109,13 +109,19 @@ struct header_check {
     struct sector_counts *counts;
 };
 
+struct label members_label(const struct members *members, unsigned slot)
+{
+    struct label label = {.format_version = FORMAT_VERSION,
+                          .disk_id = members->root.members[slot].id};
+    memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
+    return label;
+}
+
 int members_repair_labels(struct members *members, unsigned slot, unsigned copies,
                           enum disk_wait wait)
 {
     ASSERT(members_both_locks_are_held(members));
-    struct label label = {.format_version = FORMAT_VERSION,
-                          .disk_id = members->root.members[slot].id};
-    memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
+    struct label label = members_label(members, slot);
     mutex_unlock(members->lock);
     int result = label_write(members->slots[slot].disk, &label, copies, wait);
     mutex_lock(members->lock);

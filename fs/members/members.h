@@ -144,6 +144,8 @@ int members_note_location(struct members *members, unsigned slot);
 
 /* Returns those of `set` that have had no write error. All of `set` must be present. */
 uint64_t members_without_failed(const struct members *members, uint64_t set);
+/* Does the same for all the members that are present. */
+uint64_t members_working(const struct members *members);
 
 /* Returns every member if the pool was opened with `degraded`. Needs either lock. */
 uint64_t members_excused(const struct members *members);

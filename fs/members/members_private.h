@@ -1,5 +1,6 @@
 /* members_private.h: what the files behind members.h share. */
 #pragma once
+#include "fs/members/label.h"
 #include "fs/members/members.h"
 
 enum {
@@ -13,6 +14,8 @@ uint64_t members_holding_roots(const struct members *members, uint64_t set);
  * lock. */
 uint64_t members_flush_unlocked(struct members *members, uint64_t set);
 
+/* Returns the label that this program writes on a member. */
+struct label members_label(const struct members *members, unsigned slot);
 /* Rewrites that set of a member's labels, and flushes the disk. Needs both locks. Waits. */
 int members_repair_labels(struct members *members, unsigned slot, unsigned copies,
                           enum disk_wait wait);

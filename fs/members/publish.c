@@ -293,7 +293,7 @@ int members_begin_writing(struct members *members, uint64_t with_shards, struct 
 {
     ASSERT(members_both_locks_are_held(members));
     TRY(upgrade_check_writable(&members->root, problem));
-    uint64_t working = members_without_failed(members, members_present(members));
+    uint64_t working = members_working(members);
     enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
     TRY(members_check_quorum(members, working, quorum, problem));
 

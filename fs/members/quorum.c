@@ -68,7 +68,7 @@ uint64_t members_excused(const struct members *members)
 void members_excuse_absent(struct members *members)
 {
     ASSERT(members_both_locks_are_held(members));
-    uint64_t working = members_without_failed(members, members_present(members));
+    uint64_t working = members_working(members);
     members->excused = root_members(&members->root) & ~members_holding_roots(members, working);
 }
 
@@ -128,6 +128,11 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
     if (verdict == QUORUM_IS_MET)
         return 0;
     return explain(members, ballot, quorum, verdict, problem);
+}
+
+uint64_t members_working(const struct members *members)
+{
+    return members_without_failed(members, members_present(members));
 }
 
 uint64_t members_without_failed(const struct members *members, uint64_t set)

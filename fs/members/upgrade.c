@@ -19,6 +19,7 @@
 #include <inttypes.h>
 
 #include "fs/base/bytes.h"
+#include "fs/members/members_private.h"
 
 /* Rule 4. */
 int upgrade_check_readable(const struct root *root, const char *path, struct problem *problem)
@@ -64,9 +65,7 @@ int upgrade_labels(struct members *members, unsigned slot)
 {
     ASSERT(members_both_locks_are_held(members));
     const struct member *member = &members->slots[slot];
-    struct label label = {.format_version = FORMAT_VERSION,
-                          .disk_id = members->root.members[slot].id};
-    memcpy(label.pool_id, members->root.pool_id, POOL_ID_BYTES);
+    struct label label = members_label(members, slot);
     unsigned copies = ALL_LABEL_COPIES & ~member->bad_labels;
 
     mutex_unlock(members->lock);

@@ -224,8 +224,7 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
         members->root.members[slot].complete_copies = 0;
     bool is_first_epoch = !pool_is_writable(pool);
     uint64_t with_shards = members_with_shards(pool);
-    uint64_t returning =
-        members_without_failed(members, members_present(members)) & ~members->writing;
+    uint64_t returning = members_working(members) & ~members->writing;
     if (pages_suspect_ruined(pool->pages, returning & with_shards) != 0)
         return problem_set(problem, -ENOMEM, "memory ran out");
     int result = members_begin_writing(members, with_shards, problem);

@@ -20,7 +20,7 @@
  *   read_repair  rewriting the sectors that a drive could not read
  *   protection   what the records say of the pool's safety
  *   status       the description that `sdfs status` shows
- *   former       noticing a former member that was written apart
+ *   histories    noticing a disk that was written apart
  *   open         opening and closing
  *   create       making a new pool */
 #pragma once

@@ -78,7 +78,7 @@ static void add_to_evidence(void *context, const struct placement *placement, ui
         evidence->has_lost_data = true;
 }
 
-int pool_evidence(struct pool *pool, struct evidence *out)
+int pool_evidence_locked(struct pool *pool, struct evidence *out)
 {
     const struct members *members = pool->members;
     ASSERT(holds_commit_lock(pool));
@@ -92,4 +92,12 @@ int pool_evidence(struct pool *pool, struct evidence *out)
         .has_spare_files = members_have_spare_files(members),
     };
     return visit_placements(pool, add_to_evidence, out);
+}
+
+int pool_evidence(struct pool *pool, struct evidence *out)
+{
+    ticket_lock_acquire(&pool->locks.commit);
+    int result = pool_evidence_locked(pool, out);
+    ticket_lock_release(&pool->locks.commit);
+    return result;
 }

@@ -10,10 +10,12 @@ struct protection {
     uint64_t incomplete_segments; /* that have a shard which was never fully written */
 };
 
-/* Call these two between operations. */
+/* Call these three between operations. */
 int pool_protection(struct pool *pool, struct protection *out);
-/* It needs the commit lock too. It leaves `may_have_strays` to the reconciler. */
+/* Call it without the commit lock. It leaves `may_have_strays` to the reconciler. Waits. */
 int pool_evidence(struct pool *pool, struct evidence *out);
+/* The same, for a caller that holds the commit lock. */
+int pool_evidence_locked(struct pool *pool, struct evidence *out);
 
 /* Tells whether some page has no good copy, or some records make no sense. */
 bool pool_has_lost_metadata(const struct pool *pool);

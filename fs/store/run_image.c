@@ -159,12 +159,12 @@ int run_image_finish(struct run_image *image, uint32_t optional)
 
 /* ---- Asking for more ---- */
 
-/* Fills in what is unknown of a column from another read of it. */
 enum source {
     FROM_OWN_DISK,
     FROM_LAST_RESORT
 };
 
+/* Fills in what is unknown of a column from another read of it. */
 static void take_good_sectors(struct run_image *image, unsigned column,
                               const struct buffer *sectors, enum source source)
 {

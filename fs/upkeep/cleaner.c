@@ -118,7 +118,7 @@ static int clean_best(struct upkeep *upkeep, const struct policy *policy, bool *
     return 0;
 }
 
-static uint64_t dead_bytes(const struct pool *pool)
+uint64_t cleaner_dead_bytes(const struct pool *pool)
 {
     return saturating_sub(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
 }
@@ -168,12 +168,12 @@ static int clean_for_room(struct upkeep *upkeep, unsigned max_fill, bool *gained
 {
     struct pool *pool = upkeep->pool;
     struct policy any_gain = {.max_fill = max_fill, .min_gain_bytes = 1};
-    uint64_t dead_before = dead_bytes(pool);
+    uint64_t dead_before = cleaner_dead_bytes(pool);
     uint64_t written_before = pool->activity.user_bytes_written;
     bool rewrote;
     TRY(clean_best(upkeep, &any_gain, &rewrote));
     /* Other writers may have made as much dead space meanwhile as the round freed. */
-    *gained = rewrote && (dead_bytes(pool) < dead_before ||
+    *gained = rewrote && (cleaner_dead_bytes(pool) < dead_before ||
                           pool->activity.user_bytes_written != written_before);
     return 0;
 }
@@ -265,7 +265,7 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
 {
     struct pool *pool = upkeep->pool;
     *progressed = false;
-    if (!pool_is_writable(pool) || dead_bytes(pool) < WORTHWHILE_BYTES)
+    if (!pool_is_writable(pool) || cleaner_dead_bytes(pool) < WORTHWHILE_BYTES)
         return 0;
     room_invalidate(pool);
     const struct space_totals *space = room_totals(pool);
@@ -284,7 +284,7 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
         .min_age_s = users == USERS_ACTIVE && !pressed ? COLD_AFTER_S : 0,
     };
     ticket_lock_acquire(&upkeep->cleaner_lock);
-    uint64_t dead_before = dead_bytes(pool);
+    uint64_t dead_before = cleaner_dead_bytes(pool);
     if (users == USERS_IDLE)
         store_close_wasteful_streams(pool->store, policy.max_fill, WORTHWHILE_BYTES);
     bool rewrote;
@@ -292,7 +292,7 @@ static int clean_in_background(struct upkeep *upkeep, enum user_activity users, 
     ticket_lock_release(&upkeep->cleaner_lock);
 
     /* Active users make dead space of their own, which hides what the round gained. */
-    *progressed = rewrote && (users == USERS_ACTIVE || dead_bytes(pool) < dead_before);
+    *progressed = rewrote && (users == USERS_ACTIVE || cleaner_dead_bytes(pool) < dead_before);
     return result;
 }
 

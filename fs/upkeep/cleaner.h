@@ -14,6 +14,9 @@ void cleaner_notice_commit(void *context);
 /* The background thread. `argument` is the upkeep, and it starts with no lock held. */
 void *cleaner_thread(void *argument);
 
+/* Returns the room in the segments that no extent names. */
+uint64_t cleaner_dead_bytes(const struct pool *pool);
+
 /* Tells whether a segment should be rewritten. It must not wait. */
 typedef bool segment_filter(struct pool *pool, const struct segment *segment, const void *context);
 

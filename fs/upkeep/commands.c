@@ -11,6 +11,7 @@
 #include "fs/pool/create.h"
 #include "fs/pool/state.h"
 #include "fs/store/space.h"
+#include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/newcomer.h"
 #include "fs/upkeep/reconcile.h"
 #include "fs/upkeep/take_back.h"
@@ -189,11 +190,6 @@ int upkeep_add(struct upkeep *upkeep, const char *path, struct problem *problem)
 
 /* ---- remove ---- */
 
-static uint64_t working_members(const struct members *members)
-{
-    return members_without_failed(members, members_present(members));
-}
-
 static int check_data_fits(struct pool *pool, const struct pool_shape *shape, uint64_t without,
                            const char *what, struct problem *problem)
 {
@@ -215,7 +211,7 @@ static int check_metadata_fits(struct pool *pool, const struct root *after, stru
     const struct members *members = pool->members;
     uint64_t more_copies = saturating_sub(root_copies(after), root_copies(&members->root));
     uint64_t needed_bytes = more_copies * meta_file_bytes(pool->meta);
-    for_each_bit (slot, working_members(members) & ~root_leaving(after)) {
+    for_each_bit (slot, members_working(members) & ~root_leaving(after)) {
         if (disk_health(members->slots[slot].disk).space.free_bytes >= needed_bytes)
             continue;
         return problem_set(problem, -ENOSPC,
@@ -235,7 +231,7 @@ static int check_draining(struct pool *pool, unsigned slot, const char *name,
     if (root->members[slot].joining && !holds_data)
         return 0;
 
-    uint64_t staying = working_members(pool->members) & intent_members(root, ROLE_ACTIVE);
+    uint64_t staying = members_working(pool->members) & intent_members(root, ROLE_ACTIVE);
     unsigned staying_count = count_bits(staying & ~bit(slot));
     if (staying_count <= root->shape.parity)
         return problem_set(problem, -EINVAL,
@@ -376,7 +372,7 @@ static int check_reshape(struct pool *pool, const struct pool_shape *shape, stru
 {
     const struct root *root = &pool->members->root;
     uint64_t all = root_members(root);
-    if ((working_members(pool->members) & intent_members(root, ROLE_ACTIVE)) != all)
+    if ((members_working(pool->members) & intent_members(root, ROLE_ACTIVE)) != all)
         return problem_set(problem, -EBUSY, "a disk is missing, failing, joining or leaving%s",
                            host_advice(pool->host, TROUBLE_PUT_RIGHT_FIRST));
 
@@ -442,19 +438,14 @@ static int compact(struct reconciliation *run, struct problem *problem)
     return reconcile(run, problem);
 }
 
-static uint64_t dead_bytes(const struct pool *pool)
-{
-    return saturating_sub(pool->counters[CAPACITY_BYTES], pool->counters[LIVE_BYTES]);
-}
-
 int upkeep_compact(struct upkeep *upkeep, uint64_t *reclaimed_bytes, struct problem *problem)
 {
     struct reconciliation run = {.upkeep = upkeep,
                                  .goal = {.jobs = WANTED_COMPACT, .consent.to_narrowing = true}};
     *reclaimed_bytes = 0;
     TRY(job_begin(upkeep, "compact", problem));
-    uint64_t dead_before = dead_bytes(upkeep->pool);
+    uint64_t dead_before = cleaner_dead_bytes(upkeep->pool);
     int result = compact(&run, problem);
-    *reclaimed_bytes = saturating_sub(dead_before, dead_bytes(upkeep->pool));
+    *reclaimed_bytes = saturating_sub(dead_before, cleaner_dead_bytes(upkeep->pool));
     return end_command(&run, result, problem);
 }

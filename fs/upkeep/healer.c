@@ -69,9 +69,7 @@ static int take_outlook(struct upkeep *upkeep, struct outlook *out)
     struct pool *pool = upkeep->pool;
     const struct members *members = pool->members;
     struct evidence evidence;
-    ticket_lock_acquire(&pool->locks.commit);
     int result = pool_evidence(pool, &evidence);
-    ticket_lock_release(&pool->locks.commit);
 
     struct goal goal = current_goal(upkeep);
     *out = (struct outlook){

@@ -46,9 +46,7 @@ static int check_not_needed(struct pool *pool, const struct candidate *candidate
     if (candidate->label_result)
         return 0;
     struct evidence evidence;
-    ticket_lock_acquire(&pool->locks.commit);
     int result = pool_evidence(pool, &evidence);
-    ticket_lock_release(&pool->locks.commit);
     if (result == 0 && gate_allows_erasing(&pool->members->root, &evidence))
         return 0;
     if (result == 0)

@@ -1,4 +1,5 @@
-/* newcomer.h: directories that are to join the pool. All but newcomer_slot_of wait. */
+/* newcomer.h: directories that are to join the pool. All wait, but for newcomer_slot_of and
+ * newcomer_check_hides_no_member. */
 #pragma once
 #include "fs/members/candidate.h"
 #include "fs/upkeep/job.h"

@@ -10,6 +10,7 @@
 #include "fs/upkeep/mend.h"
 #include "fs/upkeep/release.h"
 #include "fs/upkeep/rewrite.h"
+#include "fs/upkeep/round.h"
 
 /* ---- What is pursued ---- */
 
@@ -79,7 +80,7 @@ static int end_rewrite(struct pool *pool, int result, uint64_t members, unsigned
 {
     const struct root *root = &pool->members->root;
     bool has_all_disks = (intent_data_takers(root) & ~pool->members->writing) == 0;
-    bool left_lost_data = result == -EIO && pool_is_writable(pool);
+    bool left_lost_data = round_left_lost_data(pool, result);
     if (has_all_disks && (left_lost_data || result == -ENOSPC))
         reconcile_stop_pursuing(pool, members, job);
     else if (result == 0 && (has_all_disks || job != WANTED_RESHAPE))
@@ -161,9 +162,7 @@ static int take_step(struct reconciliation *run, struct step step, struct proble
 static int gather_evidence(const struct reconciliation *run, struct evidence *out)
 {
     struct pool *pool = run->upkeep->pool;
-    ticket_lock_acquire(&pool->locks.commit);
     int result = pool_evidence(pool, out);
-    ticket_lock_release(&pool->locks.commit);
     out->may_have_strays = run->may_have_strays;
     return result;
 }

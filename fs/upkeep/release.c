@@ -29,7 +29,7 @@ static int retire(struct pool *pool, unsigned slot, struct departure *departure)
     uint64_t writing_before = members->writing;
     TRY(pool_commit_locked(pool));
     struct evidence evidence;
-    TRY(pool_evidence(pool, &evidence));
+    TRY(pool_evidence_locked(pool, &evidence));
     /* If a disk failed in that very commit, the gate had counted on it. */
     departure->may_be_erased =
         evidence.writing == writing_before && gate_allows_erasing(&members->root, &evidence);
@@ -50,14 +50,14 @@ static int propose_and_ask(struct pool *pool, struct consent consent, enum relea
     struct root *root = &pool->members->root;
     struct evidence evidence;
     /* A proposal without a quorum would stop the pool. */
-    TRY(pool_evidence(pool, &evidence));
+    TRY(pool_evidence_locked(pool, &evidence));
     *verdict = gate_judge_release(root, &evidence, consent, release, slot);
     if (*verdict != GATE_ALLOWS)
         return 0;
 
     intent_propose(root, intent_vote_changes(root, release, slot));
     TRY(pool_commit_locked(pool));
-    int result = pool_evidence(pool, &evidence);
+    int result = pool_evidence_locked(pool, &evidence);
     if (result == 0)
         *verdict = gate_judge_release(root, &evidence, consent, release, slot);
     if (result || *verdict != GATE_ALLOWS) {
@@ -110,7 +110,7 @@ int release_member(struct pool *pool, struct consent consent, enum release relea
 static int ask_about_copies(struct pool *pool, bool *is_allowed)
 {
     struct evidence evidence;
-    TRY(pool_evidence(pool, &evidence));
+    TRY(pool_evidence_locked(pool, &evidence));
     *is_allowed = gate_allows_fewer_copies(&pool->members->root, &evidence);
     return 0;
 }

@@ -403,7 +403,7 @@ static void schedule(struct look *look, enum outcome outcome, int64_t now_ms)
  * something, nothing is lost by waiting for more of them. */
 static bool has_quorum_for_epoch(const struct members *members)
 {
-    uint64_t working = members_without_failed(members, members_present(members));
+    uint64_t working = members_working(members);
     enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
     struct problem unused;
     return members_check_quorum(members, working, quorum, &unused) == 0;
