@@ -76,6 +76,7 @@ struct disk_request {
     int directory;     /* the handle that its names are relative to */
     bool by_path;      /* the disk is released, so `directory` is opened for this request alone */
     bool flush_failed; /* its error came from a flush, so written data may have been lost */
+    int read_error;    /* the first that one of its reads met, or 0 */
 
     struct disk_span spans[];
 };
@@ -304,6 +305,8 @@ void health_note_late_call(struct disk *disk);
 void health_note_failed_change(struct disk_request *request, int error);
 /* Marks the disk as released, because its filesystem is dead. */
 void health_note_release(struct disk *disk);
+/* Call it after the probe for death, as a dead filesystem has no damaged sectors to report. */
+void health_report_failed_read(const struct disk_request *request);
 void health_note_revival(struct disk *disk);
 
 /* directory.c */
@@ -332,7 +335,7 @@ void lateness_note_progress(struct disk_request *request);
 /* health.c */
 void health_note_good_read(struct disk *disk);
 /* `sectors` is how many were given up because of the error. */
-void health_note_failed_read(struct disk *disk, int error, uint64_t sectors);
+void health_note_failed_read(struct disk_request *request, int error, uint64_t sectors);
 /* Keeps the measurement, unless one with a higher `order` has been noted. */
 void health_note_space(struct disk *disk, const struct space_info *space, uint64_t order);
 /* Probes, if the request that has just run gives cause to, whether the filesystem is dead. */

@@ -96,13 +96,21 @@ void health_note_good_read(struct disk *disk)
     mutex_unlock(&disk->lock);
 }
 
-void health_note_failed_read(struct disk *disk, int error, uint64_t sectors)
+void health_note_failed_read(struct disk_request *request, int error, uint64_t sectors)
 {
+    struct disk *disk = request->disk;
+    if (request->read_error == 0)
+        request->read_error = error;
     mutex_lock(&disk->lock);
     disk->health.errors.read++;
     disk->failed_sectors_in_a_row += sectors;
-    report_damage_once(disk, strerror(-error));
     mutex_unlock(&disk->lock);
+}
+
+void health_report_failed_read(const struct disk_request *request)
+{
+    if (request->read_error)
+        report_damage_once(request->disk, strerror(-request->read_error));
 }
 
 /* ---- Changes ---- */

@@ -188,6 +188,7 @@ static void execute(struct disk_request *request)
 
     if (is_dead)
         health_note_release(disk);
+    health_report_failed_read(request);
     if (result < 0 && is_change(request->call.operation))
         health_note_failed_change(request, result);
     if (uses_descriptors)

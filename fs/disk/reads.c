@@ -167,7 +167,7 @@ static void pass_bad_sector(struct scan *scan, int error)
     give_up_until(scan, bad.sectors.end, SECTORS_BAD);
 
     uint64_t skipped = sectors_to_skip(scan);
-    health_note_failed_read(request->disk, error, 1 + skipped);
+    health_note_failed_read(request, error, 1 + skipped);
     if (skipped == 0)
         return;
     /* The burst may reach past this request, and the next one should not have to find it again. */
@@ -187,7 +187,7 @@ static void pass_suspect_range(struct scan *scan, uint64_t end, int error)
         .state = SECTORS_SUSPECT,
     };
     remember_sectors(scan->request, suspect);
-    health_note_failed_read(scan->request->disk, error, 1);
+    health_note_failed_read(scan->request, error, 1);
     give_up_until(scan, end, SECTORS_SUSPECT);
 }
 
@@ -326,7 +326,7 @@ static int open_for_reading(struct disk_request *request, enum read_mode mode)
     if (is_our_shortage(handle))
         return -ENOMEM;
     if (handle < 0 && handle != -ENOENT && handle != -ETIMEDOUT)
-        health_note_failed_read(disk, handle, 1);
+        health_note_failed_read(request, handle, 1);
     return handle;
 }
 
