@@ -257,7 +257,7 @@ static bool prepare_for_writing(struct members *members, unsigned slot, uint64_t
     if (result == 0)
         members->sectors_repaired_at_opening += count_bits(member->bad_labels);
     if (result != -ETIMEDOUT)
-        result = upgrade_labels(members, slot); /* rule 7 */
+        result = upgrade_labels(members, slot, wait); /* rule 7 */
     if (result == -ETIMEDOUT)
         disk_leave_out(member->disk); /* rule 6 */
     member->bad_labels = 0;

@@ -61,7 +61,7 @@ void upgrade_announce(struct members *members)
 }
 
 /* Rule 1. */
-int upgrade_labels(struct members *members, unsigned slot)
+int upgrade_labels(struct members *members, unsigned slot, enum disk_wait wait)
 {
     ASSERT(members_both_locks_are_held(members));
     const struct member *member = &members->slots[slot];
@@ -69,7 +69,7 @@ int upgrade_labels(struct members *members, unsigned slot)
     unsigned copies = ALL_LABEL_COPIES & ~member->bad_labels;
 
     mutex_unlock(members->lock);
-    int result = label_raise(member->disk, &label, copies, WAIT_UNTIL_LIMIT);
+    int result = label_raise(member->disk, &label, copies, wait);
     mutex_lock(members->lock);
     return result;
 }

@@ -13,4 +13,4 @@ int upgrade_check_writable(const struct root *root, struct problem *problem);
 void upgrade_announce(struct members *members);
 /* Raises the labels of a present member, apart from its `bad_labels`. Unless this succeeds, the
  * disk may not be sent a root. Needs both locks. Waits. */
-int upgrade_labels(struct members *members, unsigned slot);
+int upgrade_labels(struct members *members, unsigned slot, enum disk_wait wait);
