@@ -20,7 +20,7 @@ static bool damage_remains(struct pool *pool, const struct findings *findings)
         return true;
     struct protection protection;
     int result = pool_protection(pool, &protection);
-    return result != 0 || protection.incomplete_segments > 0;
+    return result != 0 || protection.incomplete_segments > 0 || protection.segments_with_loss > 0;
 }
 
 static void report_events(const struct pool *pool, const struct sector_counts *counts,
