@@ -14,22 +14,13 @@ static bool margin_holds(int before, int after, int target)
 
 bool gate_allows_move(const struct data_move *move)
 {
-    /* Only an incomplete column is known to be bad. Most of a damaged one is good, and a disk that
-     * is absent or failing may come back with all of its own. */
-    struct placement from = move->from;
-    from.damaged = 0;
-    from.health = SEGMENT_SOUND;
-    int before = margin_of_placement(&from, from.disks);
+    /* Every old column counts. An incomplete or damaged one may be whole where this data lies, and
+     * a disk that is absent or failing may come back with all of its own. */
+    uint64_t disks = move->from.disks;
+    struct placement from = {.disks = disks, .complete = disks, .needed = move->from.needed};
+    int before = margin_of_placement(&from, disks);
     int after = margin_of_placement(&move->to, move->proved);
     return margin_holds(before, after, move->target);
-}
-
-/* Even an incomplete column may be whole in the rows where this data lies. */
-bool gate_allows_relocation(const struct data_move *move)
-{
-    struct data_move from_whole = *move;
-    from_whole.from.complete = move->from.disks;
-    return gate_allows_move(&from_whole);
 }
 
 /* ---- Members and metadata ---- */

@@ -25,10 +25,8 @@ struct data_move {
     int target;
 };
 
-/* Judges a column that has been copied to another disk, and leaves the others as they are. */
-bool gate_allows_move(const struct data_move *move);
 /* Judges data that is to depend on other columns than it has so far. */
-bool gate_allows_relocation(const struct data_move *move);
+bool gate_allows_move(const struct data_move *move);
 
 /* ---- Members and metadata ---- */
 
@@ -36,12 +34,11 @@ bool gate_allows_relocation(const struct data_move *move);
 struct evidence {
     /* These are sets of members. members.h defines the first five. */
     uint64_t writing, trusted, not_known_bad, proved, excused;
-    uint64_t holding;         /* some segment has a column there */
-    uint64_t unsound;         /* some column there is incomplete or damaged */
-    uint64_t lacking;         /* the same, but for damage that is beyond recovery */
+    uint64_t holding; /* some segment has a column there */
+    uint64_t lacking; /* some column there is incomplete, or has damage that can be mended */
     uint64_t may_have_strays; /* they may hold shards of segments that were deleted without them */
 
-    uint64_t unsound_segments; /* that have such a column on a writing member */
+    uint64_t unsound_segments; /* with an incomplete or damaged column on a writing member */
     bool has_lost_data;
     bool has_lost_metadata; /* a page has no good copy, or records contradict each other */
     bool has_spare_files;   /* some member has pages or roots beyond root_copies */

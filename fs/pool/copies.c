@@ -113,7 +113,7 @@ static int settle_copy(struct pool *pool, const struct copy *copy, struct data_m
 
     if (is_dead)
         return 0;
-    if (!gate_allows_relocation(&move)) {
+    if (!gate_allows_move(&move)) {
         *refused = true;
         return 0;
     }

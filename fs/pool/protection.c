@@ -69,7 +69,6 @@ static void add_to_evidence(void *context, const struct placement *placement, ui
     bool has_loss = placement->health == SEGMENT_HAS_LOSS;
 
     evidence->holding |= placement->disks;
-    evidence->unsound |= unsound;
     evidence->lacking |= has_loss ? incomplete : unsound;
     if (unsound & evidence->writing & evidence->not_known_bad)
         evidence->unsound_segments += segments;

@@ -68,26 +68,22 @@ static bool may_move(const struct check *check, const struct segment *segment, u
 {
     const struct column *column = &check->columns[index];
     uint64_t old = bit(segment->record.slots[index]);
-    struct data_move move = {
-        .from = segment_placement(segment),
-        .target = (int)check->upkeep->pool->members->root.shape.parity,
-    };
+    struct data_move move = {.from = segment_placement(segment)};
     move.to = (struct placement){
         .disks = (move.from.disks & ~old) | bit(column->heir),
-        .complete = move.from.complete & ~old,
         .needed = move.from.needed,
     };
-    if (!column->successor) {
+    if (column->successor) {
+        /* The other columns stay as they are, so only the heir's needs proof. */
+        move.to.complete = move.to.disks;
+        move.proved = column->failed ? move.to.disks & ~bit(column->heir) : move.to.disks;
+        move.target = (int)segment->record.shape.parity;
+    } else {
         /* The heir is absent, so the other columns must make up for this one. */
+        move.to.complete = move.from.complete & ~old;
         move.proved = proved_members(check, segment);
-        move.target--;
-        return gate_allows_relocation(&move);
+        move.target = (int)check->upkeep->pool->members->root.shape.parity - 1;
     }
-    if (column->failed)
-        return false;
-    /* The heir has all that could be read of the column, and the others are as they were. */
-    move.to.complete |= bit(column->heir);
-    move.proved = move.to.disks;
     return gate_allows_move(&move);
 }
 

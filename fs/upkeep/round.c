@@ -24,7 +24,7 @@ static bool gate_would_allow(const struct pool *pool, const struct segment *segm
         .proved = disks,
         .target = (int)parity,
     };
-    return gate_allows_relocation(&move);
+    return gate_allows_move(&move);
 }
 
 /* Victims share a round only if none comes out narrower for it, and if they fit the reserves alone,

@@ -71,7 +71,7 @@ static void check_healer(const struct world *start)
     if ((world.root.is.pursued & ~unsettled(&world)) != 0)
         search_fail(&world, "an intent that has been reached is still pursued");
     struct evidence evidence = world_evidence(&world);
-    bool is_unsound = evidence.unsound || evidence.has_lost_data || evidence.has_lost_metadata;
+    bool is_unsound = evidence.lacking || evidence.has_lost_data || evidence.has_lost_metadata;
     for_each_bit (disk, world.root.is.members)
         is_unsound |= world.true_copies[disk] < world.root.copies;
     if (is_unsound || world.root.is.suspect || world.root.is.damaged)

@@ -96,15 +96,16 @@ static bool may_move(const struct world *world, unsigned segment, unsigned disk,
     move.to.disks = (placement.disks & ~bit(disk)) | bit(heir);
     move.to.complete &= ~bit(disk);
     if (has_bit(world->belief.writing, heir)) {
-        move.to.complete |= bit(heir);
-        move.proved = move.to.disks;
-        return has_bit(takes_repairs(world), heir) && gate_allows_move(&move);
+        move.to.complete = move.to.disks;
+        move.proved = move.to.disks & (takes_repairs(world) | ~bit(heir));
+        move.target = (int)(count_bits(placement.disks) - placement.needed);
+        return gate_allows_move(&move);
     }
     move.to.damaged = world->belief.segments[segment].damaged;
     /* A column counts only if it has been read, and no repair of it has failed. */
     move.proved = world_readable(world) & ~(move.to.damaged & world->truth.worn);
     move.target--;
-    return has_bit(world->belief.absent_heirs, heir) && gate_allows_relocation(&move);
+    return has_bit(world->belief.absent_heirs, heir) && gate_allows_move(&move);
 }
 
 static void move_column(struct world *world, unsigned segment, unsigned disk, unsigned heir)
@@ -203,7 +204,7 @@ static enum progress drain(struct world *world)
         .proved = world->belief.writing,
         .target = world->root.parity,
     };
-    if (!gate_allows_relocation(&move))
+    if (!gate_allows_move(&move))
         return STEP_ENDS_RUN;
     judge_move(world, &after, segment, from);
     *world = after;

@@ -124,7 +124,6 @@ struct evidence world_evidence(const struct world *world)
         uint64_t unsound = incomplete | placement.damaged;
         bool has_loss = placement.health == SEGMENT_HAS_LOSS;
         evidence.holding |= placement.disks;
-        evidence.unsound |= unsound;
         evidence.lacking |= has_loss ? incomplete : unsound;
         if (unsound & evidence.writing)
             evidence.unsound_segments++;

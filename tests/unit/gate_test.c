@@ -117,7 +117,7 @@ TEST(move_must_keep_the_margin_or_reach_the_target)
     assert_true(gate_allows_move(&move));
 }
 
-TEST(old_columns_count_unless_they_are_known_to_be_bad)
+TEST(old_columns_count_even_if_they_are_damaged)
 {
     struct data_move move = make_move(2);
     move.proved = B | C;
@@ -125,20 +125,18 @@ TEST(old_columns_count_unless_they_are_known_to_be_bad)
     assert_false(gate_allows_move(&move));
     move.from.health = SEGMENT_HAS_LOSS;
     assert_false(gate_allows_move(&move));
-    move.from.complete = B | C;
-    assert_true(gate_allows_move(&move));
 }
 
-TEST(relocation_counts_even_the_incomplete_columns)
+TEST(old_columns_count_even_if_they_are_incomplete)
 {
     struct data_move move = make_move(2);
     move.from.complete = 0;
     move.proved = 0;
-    assert_false(gate_allows_relocation(&move));
+    assert_false(gate_allows_move(&move));
     move.proved = B | C;
-    assert_false(gate_allows_relocation(&move));
+    assert_false(gate_allows_move(&move));
     move.proved = B | C | D;
-    assert_true(gate_allows_relocation(&move));
+    assert_true(gate_allows_move(&move));
 }
 
 /* ---- Retiring and admitting ---- */
@@ -329,8 +327,8 @@ int main(void)
         cmocka_unit_test(metadata_loses_its_fullest_disks_first),
         cmocka_unit_test(pool_has_the_least_margin_of_voters_data_and_metadata),
         cmocka_unit_test(move_must_keep_the_margin_or_reach_the_target),
-        cmocka_unit_test(relocation_counts_even_the_incomplete_columns),
-        cmocka_unit_test(old_columns_count_unless_they_are_known_to_be_bad),
+        cmocka_unit_test(old_columns_count_even_if_they_are_incomplete),
+        cmocka_unit_test(old_columns_count_even_if_they_are_damaged),
         cmocka_unit_test(disk_is_kept_while_it_holds_data),
         cmocka_unit_test(missing_disk_can_be_removed),
         cmocka_unit_test(vote_passes_only_once_the_whole_seat_has_moved),
