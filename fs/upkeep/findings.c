@@ -4,6 +4,7 @@
 #include <inttypes.h>
 
 #include "fs/pool/protection.h"
+#include "fs/pool/state.h"
 
 uint64_t findings_sound_members(const struct pool *pool)
 {
@@ -20,7 +21,10 @@ static bool damage_remains(struct pool *pool, const struct findings *findings)
         return true;
     struct protection protection;
     int result = pool_protection(pool, &protection);
-    return result != 0 || protection.incomplete_segments > 0 || protection.segments_with_loss > 0;
+    if (result != 0 || protection.incomplete_segments > 0)
+        return true;
+    /* A pool that is not writable still has the record of a loss that this job has disproved. */
+    return pool_is_writable(pool) && protection.segments_with_loss > 0;
 }
 
 static void report_events(const struct pool *pool, const struct sector_counts *counts,

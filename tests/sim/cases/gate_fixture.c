@@ -1,7 +1,10 @@
-/* gate_fixture.c: makes the pool, and asks it and the oracle what is left. */
+/* gate_fixture.c: makes the pool, harms it, and asks it and the oracle what is left. */
 #include "tests/sim/cases/gate_fixture.h"
 
+#include <errno.h>
+
 #include "fs/tree/tree.h"
+#include "tests/sim/damage.h"
 #include "tests/sim/oracle.h"
 #include "tests/sim/workload.h"
 #include "tests/sim/write_once.h"
@@ -61,4 +64,52 @@ unsigned count_unreadable_pieces(uint64_t inode)
 int remove_disk(unsigned bay)
 {
     return upkeep_remove(world->upkeep, bay_path(bay), &last_problem);
+}
+
+int cancel_at_second_segment(void *context, int directory, const char *name, int flags)
+{
+    if (strstr(name, "/2-"))
+        (void)upkeep_cancel(world->upkeep);
+    return original_host.open(context, directory, name, flags);
+}
+
+void half_replace(unsigned old_bay, unsigned new_bay)
+{
+    struct scrub_report report;
+    world_insert(world, new_bay);
+    world_open(world, POOL_WRITE_LATER);
+    world->machine->host.open = cancel_at_second_segment;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report, &last_problem),
+        -ECANCELED);
+    world->machine->host.open = original_host.open;
+    world_stop(world);
+}
+
+void swap_drives(unsigned a, unsigned b)
+{
+    struct bay *bays = world->machine->bays;
+    struct drive drive = bays[a].drive;
+    bays[a].drive = bays[b].drive;
+    bays[b].drive = drive;
+}
+
+ssize_t refuse_reads(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                     bool only_cached)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay == 1 && strstr(file->path, "/1-"))
+        return -EIO;
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+void damage_rows(const struct true_segment *segment, unsigned bay, unsigned first, unsigned count)
+{
+    for (unsigned column = 0; column < segment->width; column++) {
+        if (segment->bays[column] != bay)
+            continue;
+        struct node *shard = oracle_find_shard(&world->machine->bays[bay].drive, segment, column);
+        for (unsigned row = first; row < first + count; row++)
+            damage_sector(shard, row, &world->rng);
+    }
 }

@@ -1,5 +1,6 @@
-/* gate_fixture.h: the small pool that gate_test.c and retiring_test.c share. */
+/* gate_fixture.h: the small pool on which the cases about the gate are played. */
 #pragma once
+#include "tests/sim/oracle.h"
 #include "tests/sim/world.h"
 #include "tests/unit/unit.h"
 
@@ -19,3 +20,14 @@ void make_pool(unsigned disks, unsigned parity);
 int true_data_margin(void);
 unsigned count_unreadable_pieces(uint64_t inode);
 int remove_disk(unsigned bay);
+/* Moves the column of segment 1 to the disk in `new_bay`, and leaves the pool closed. */
+void half_replace(unsigned old_bay, unsigned new_bay);
+void swap_drives(unsigned a, unsigned b);
+void damage_rows(const struct true_segment *segment, unsigned bay, unsigned first, unsigned count);
+
+/* ---- Calls to put in the host ---- */
+
+int cancel_at_second_segment(void *context, int directory, const char *name, int flags);
+/* The shard of segment 1 in bay 1 cannot be read, even once it has been rewritten. */
+ssize_t refuse_reads(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                     bool only_cached);

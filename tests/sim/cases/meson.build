@@ -1,10 +1,10 @@
 # Each case sets up one exact order of events on the simulated machine.
-foreach name : ['capacity', 'cleaner_space', 'dead_segment', 'disk_retry', 'failed_replace',
-  'gate', 'healing', 'killed_process', 'last_copy', 'late_disk', 'late_recovery', 'margin',
-  'oracle', 'page_store', 'rebuild_quorum', 'refill', 'resumed_repair', 'retiring', 'scrub',
-  'stale_disk', 'upgrade']
+foreach name : ['calling_off', 'capacity', 'cleaner_space', 'dead_segment', 'disk_retry',
+  'failed_replace', 'gate', 'healing', 'killed_process', 'last_copy', 'late_disk', 'late_recovery',
+  'margin', 'oracle', 'page_store', 'rebuild_quorum', 'refill', 'resumed_repair', 'retiring',
+  'scrub', 'stale_disk', 'upgrade']
   sources = [name + '_test.c']
-  if name in ['gate', 'retiring']
+  if name in ['calling_off', 'gate', 'retiring']
     sources += 'gate_fixture.c'
   endif
   test('case_' + name,
