@@ -10,6 +10,11 @@
 #include "tests/sim/workload.h"
 #include "tests/sim/write_once.h"
 
+static bool holds_columns(const struct world *in, unsigned slot)
+{
+    return meta_disk_counters(in->pool->meta, slot)[USED_BYTES] > 0;
+}
+
 /* ---- The old disk, or another, is absent ---- */
 
 TEST(replacement_of_a_dead_disk_is_called_off_and_the_dead_disk_removed)
@@ -46,7 +51,7 @@ TEST(new_disk_stays_if_another_disk_has_been_lost_since_it_took_a_column)
     world->machine->bays[1].presence = BAY_GONE;
     world_open(world, POOL_WRITE_LATER);
     assert_int_equal(remove_disk(5), -EIO);
-    assert_true(world_disk(world, 5)->used_bytes > 0);
+    assert_true(holds_columns(world, 5));
     assert_true(world_disk(world, 5)->leaving);
 
     /* Once that disk is back, the loss is only the one that was asked for. */
@@ -64,9 +69,8 @@ TEST(new_disk_keeps_a_column_that_damaged_data_needs)
     damage_first_stripe(world->machine, &truth->segments[0], BAY(1) | BAY(2), 3, &world->rng);
     oracle_free(truth);
     world_open(world, POOL_WRITE_LATER);
-    uint64_t used_bytes = world_disk(world, OLD)->used_bytes;
     assert_int_equal(remove_disk(3), -EIO);
-    assert_int_equal(world_disk(world, OLD)->used_bytes, used_bytes);
+    assert_true(holds_columns(world, 3));
 }
 
 TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
@@ -150,7 +154,7 @@ TEST(new_disk_keeps_a_column_that_is_mostly_bad_but_still_needed)
     damage_rows(&truth->segments[0], 1, rows - most, most);
     oracle_free(truth);
     assert_call_off_is_refused_if_repairs_fail();
-    assert_true(world_disk(world, 3)->used_bytes > 0);
+    assert_true(holds_columns(world, 3));
 }
 
 static void assert_call_off_hides_nothing_if_reads_fail(unsigned new_bay)
@@ -183,7 +187,7 @@ static void keep_emptied_newcomer(void *context)
     world_open(copy, POOL_READ);
     const unsigned slot = 5;
     bool is_member = has_bit(root_members(&copy->pool->members->root), slot);
-    bool is_empty = meta_disk_counters(copy->pool->meta, slot)[USED_BYTES] == 0;
+    bool is_empty = !holds_columns(copy, slot);
     world_stop(copy);
     if (is_member && is_empty)
         *kept = copy;

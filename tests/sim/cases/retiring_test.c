@@ -160,7 +160,7 @@ static int stall_the_new_disk_once(void *context, int directory, const char *nam
 {
     static bool has_stalled;
     if (!has_stalled && world->machine->files[directory].bay == 3 && strstr(name, "/1-")) {
-        world->machine->bays[3].stall = (struct stall){.ms = PAST_THE_LIMIT_MS};
+        world->machine->bays[3].stall = (struct stall){.ms = PAST_THE_LIMIT_MS, .holds_only_one = true};
         has_stalled = true;
     }
     return original_host.open(context, directory, name, flags);
