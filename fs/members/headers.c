@@ -9,9 +9,32 @@
 /* ---- Reading roots ---- */
 
 /* Each place is read alone. If both were read together and one were bad, the drive would have to
- * fail a second time to show which. */
-static int read_root(struct disk *disk, unsigned copy, unsigned place, enum disk_wait wait,
-                     struct root *out)
+ * fail a second time to show which. Returns -ENOENT if the place holds no root, and -EIO if it
+ * cannot be read. */
+static int read_root_once(struct disk *disk, struct disk_call call, struct root *out)
+{
+    struct disk_reply reply;
+    int result = disk_perform(disk, &call, &reply);
+    if (result == -ENOMEM || result == -ETIMEDOUT || result == -ENOENT)
+        return result;
+    if (result)
+        return -EIO;
+    result = root_decode(reply.buffer->bytes, out);
+    buffer_release(reply.buffer);
+    if (reply.unreadable_sectors > 0)
+        return -EIO;
+    return result ? -ENOENT : 0;
+}
+
+/* How a disk's roots are to be read. */
+struct root_reading {
+    const uint8_t *pool_id;
+    enum disk_wait wait;
+    bool retries; /* the choice of a commit hangs on it, so a passing error must not hide a root */
+};
+
+static int read_root(struct disk *disk, unsigned copy, unsigned place,
+                     const struct root_reading *how, struct root *out)
 {
     char name[DISK_NAME_BYTES];
     copy_name("roots", copy, name);
@@ -21,29 +44,30 @@ static int read_root(struct disk *disk, unsigned copy, unsigned place, enum disk
         .name = name,
         .offset = place * SECTOR_BYTES,
         .length = SECTOR_BYTES,
-        .wait = wait,
+        .wait = how->wait,
     };
-    struct disk_reply reply;
-    TRY(disk_perform(disk, &call, &reply));
-    int result = root_decode(reply.buffer->bytes, out);
-    buffer_release(reply.buffer);
-    return result;
+    int result = read_root_once(disk, call, out);
+    if (result != -EIO || !how->retries)
+        return result;
+    call.flags |= DISK_INSIST;
+    return read_root_once(disk, call, out);
 }
 
 /* Does for one file what member_read_roots does for all. */
-static int read_roots_file(struct member *member, unsigned copy,
-                           const uint8_t pool_id[POOL_ID_BYTES], enum disk_wait wait,
+static int read_roots_file(struct member *member, unsigned copy, const struct root_reading *how,
                            struct root *newest)
 {
     struct member_copy *file = &member->copies[copy];
     unsigned valid_places = 0;
+    bool has_failed = false;
     unsigned newest_place = file->newest_place;
     for (unsigned place = 0; place < ROOT_PLACES; place++) {
         struct root root;
-        int result = read_root(member->disk, copy, place, wait, &root);
+        int result = read_root(member->disk, copy, place, how, &root);
         if (result == -ENOMEM || result == -ETIMEDOUT)
             return result;
-        if (result || memcmp(root.pool_id, pool_id, POOL_ID_BYTES) != 0)
+        has_failed |= result == -EIO;
+        if (result || memcmp(root.pool_id, how->pool_id, POOL_ID_BYTES) != 0)
             continue;
         if (valid_places == 0 || root_compare(&root, newest) > 0) {
             *newest = root;
@@ -53,16 +77,18 @@ static int read_roots_file(struct member *member, unsigned copy,
     }
     file->newest_place = (uint8_t)newest_place;
     file->valid_places = (uint8_t)valid_places;
+    file->read_has_failed = has_failed;
     return valid_places != 0 ? 0 : -ENOENT;
 }
 
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest)
 {
+    const struct root_reading how = {.pool_id = pool_id, .wait = wait, .retries = true};
     bool found = false;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         struct root root;
-        int result = read_roots_file(member, copy, pool_id, wait, &root);
+        int result = read_roots_file(member, copy, &how, &root);
         if (result == -ENOENT)
             continue;
         if (result)
@@ -94,8 +120,9 @@ void members_read_headers(struct members *members, unsigned slot)
     struct label label;
     struct root root;
     int result = label_read(stand_in.disk, wait, &label, &stand_in.bad_labels);
-    if (result != -ETIMEDOUT)
-        (void)member_read_roots(&stand_in, members->root.pool_id, wait, &root);
+    const struct root_reading how = {.pool_id = members->root.pool_id, .wait = wait};
+    for (unsigned copy = 0; copy < MAX_COPIES && result != -ETIMEDOUT; copy++)
+        result = read_roots_file(&stand_in, copy, &how, &root);
     disk_release(stand_in.disk);
     mutex_lock(members->lock);
 }
@@ -173,8 +200,9 @@ static int find_bad_places(struct members *members, unsigned slot, unsigned copy
     struct member *member = &members->slots[slot];
     const struct member_copy *file = &member->copies[copy];
     struct root newest;
+    const struct root_reading how = {.pool_id = members->root.pool_id, .wait = WAIT_UNTIL_TIMEOUT};
     mutex_unlock(members->lock);
-    int result = read_roots_file(member, copy, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &newest);
+    int result = read_roots_file(member, copy, &how, &newest);
     mutex_lock(members->lock);
     if (result == -ENOENT) {
         *bad = BOTH_PLACES;

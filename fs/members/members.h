@@ -39,6 +39,7 @@ enum {
 struct member_copy {
     uint8_t valid_places;     /* a bit for each place that holds a root of this pool */
     uint8_t newest_place;     /* the place of the newer root */
+    bool read_has_failed;     /* when it was last read, so it may hold a root that was not seen */
     uint64_t allocated_bytes; /* the length of the pages file, or 0 until it is known to exist */
 };
 

@@ -14,11 +14,13 @@ enum {
 /* ---- The rule ---- */
 
 /* A disk that has lost its roots cannot tell whether the absent disks hold newer commits. So at an
- * opening it has a vote only if no voter is absent. */
+ * opening it has a vote only if no voter is absent. One whose roots cannot be read may hold newer
+ * commits itself, and is as good as absent. */
 static uint64_t votes_cast(uint64_t voters, struct ballot ballot, enum quorum quorum)
 {
     uint64_t votes = voters & ballot.working;
-    if (quorum == QUORUM_TO_OPEN && votes != voters)
+    uint64_t unheard = (voters & ~votes) | (votes & ballot.unread & ~ballot.with_roots);
+    if (quorum == QUORUM_TO_OPEN && unheard != 0)
         return votes & ballot.with_roots;
     return votes;
 }
@@ -58,6 +60,16 @@ uint64_t members_holding_roots(const struct members *members, uint64_t set)
             if (members->slots[slot].copies[copy].valid_places != 0)
                 holding |= bit(slot);
     return holding;
+}
+
+static uint64_t members_with_unread_roots(const struct members *members, uint64_t set)
+{
+    uint64_t unread = 0;
+    for_each_bit (slot, set)
+        for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+            if (members->slots[slot].copies[copy].read_has_failed)
+                unread |= bit(slot);
+    return unread;
 }
 
 uint64_t members_excused(const struct members *members)
@@ -101,7 +113,8 @@ static int explain(const struct members *members, struct ballot ballot, enum quo
         voters = root_proposed_voters(root);
     unsigned working_count = count_bits(voters & ballot.working);
     char names[NAME_LIST_BYTES];
-    list_names(members, voters & ~ballot.working, names);
+    uint64_t silent = ~ballot.working | (ballot.unread & ~ballot.with_roots);
+    list_names(members, voters & silent, names);
 
     if (verdict == QUORUM_EXCEEDS_PARITY)
         return problem_set(problem, -EROFS,
@@ -122,8 +135,10 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
 {
     ASSERT(mutex_is_held(members->lock));
     struct ballot ballot = {.working = working, .excused = members_excused(members)};
-    if (quorum == QUORUM_TO_OPEN)
+    if (quorum == QUORUM_TO_OPEN) {
         ballot.with_roots = members_holding_roots(members, working);
+        ballot.unread = members_with_unread_roots(members, working);
+    }
     enum quorum_verdict verdict = quorum_judge(&members->root, ballot, quorum);
     if (verdict == QUORUM_IS_MET)
         return 0;

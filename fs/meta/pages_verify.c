@@ -25,6 +25,7 @@ struct copy_check {
     /* For each place, the blocks that read as zeros, but only if some sector was unreadable. */
     uint64_t zeros[BLOCK_PLACES];
     bool read_failed; /* as it does if the file is absent */
+    bool is_absent;
 };
 
 /* What the tree said of a chunk at one instant. */
@@ -154,6 +155,7 @@ static int read_kept_copies(struct pages_chunk *chunk, unsigned effort, enum dis
             if (result == -ETIMEDOUT)
                 chunk->late |= bit(slot);
             chunk->copies[slot][copy] = check_copy(chunk, &reply);
+            chunk->copies[slot][copy].is_absent = result == -ENOENT;
             buffer_release(reply.buffer);
         }
     }
@@ -409,6 +411,34 @@ static void count_and_repair_copy(const struct pages_chunk *chunk, unsigned slot
         counts->damaged_disks |= bit(slot);
 }
 
+/* Returns how many live blocks of a member are bad in files that could not all be read. */
+static unsigned count_unreadable(const struct pages_chunk *chunk, unsigned slot)
+{
+    unsigned count = 0;
+    for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++) {
+        const struct copy_check *check = &chunk->copies[slot][copy];
+        if (check->unreadable_sectors > 0 || (check->read_failed && !check->is_absent))
+            count += count_bits(check->bad & chunk->found);
+    }
+    return count;
+}
+
+/* A drive may take a write and still be unable to read the sector. Waits. */
+static int read_back(struct pages_chunk *chunk, uint64_t rewritten, struct sector_counts *counts)
+{
+    TRY(read_chunk(chunk, WAIT_UNTIL_TIMEOUT));
+    counts->late_disks |= chunk->late & rewritten;
+    for_each_bit (slot, rewritten & ~chunk->late) {
+        unsigned still_bad = count_unreadable(chunk, slot);
+        if (still_bad == 0)
+            continue;
+        counts->repaired = saturating_sub(counts->repaired, still_bad);
+        counts->damaged_disks |= bit(slot);
+        roster_fail_proof(chunk->members, bit(slot));
+    }
+    return 0;
+}
+
 static bool a_late_disk_may_have_more(const struct pages_chunk *chunk)
 {
     return chunk->late != 0 || chunk->last_resort_is_late ||
@@ -423,10 +453,15 @@ int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_cou
     if (!all_blocks_are_found(chunk) && a_late_disk_may_have_more(chunk))
         return -ETIMEDOUT;
 
-    for_each_bit (slot, chunk->present & ~chunk->late)
+    uint64_t rewritten = 0;
+    for_each_bit (slot, chunk->present & ~chunk->late) {
+        uint64_t repaired_before = counts->repaired;
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
             count_and_repair_copy(chunk, slot, copy, repair, counts);
+        if (counts->repaired > repaired_before && count_unreadable(chunk, slot) > 0)
+            rewritten |= bit(slot);
+    }
     uint64_t lost = (chunk->layout.live & ~chunk->found) | chunk->layout.orphans;
     counts->lost += count_bits(lost);
-    return 0;
+    return rewritten != 0 ? read_back(chunk, rewritten, counts) : 0;
 }

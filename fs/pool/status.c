@@ -25,17 +25,21 @@ struct snapshot {
     bool counted[MAX_DISKS];       /* `can_lose_disks` takes that disk to be trusted */
 };
 
+/* What checks have found while the pool was not writable. */
+struct unrecorded_damage {
+    enum pool_state state;
+    int margin;       /* that it leaves */
+    uint64_t trusted; /* the members that this margin counts on */
+};
+static const struct unrecorded_damage NO_UNRECORDED_DAMAGE = {.margin = MAX_PARITY};
+
 struct status_cache {
     struct mutex lock;       /* guards `latest`; it is taken after the pool lock, before a disk's */
     struct snapshot *latest; /* these two point into `snapshots` */
     struct snapshot *scratch; /* the pool lock guards this one */
     struct snapshot snapshots[2];
 
-    /* What checks have found while the pool was not writable. The pool lock guards it. */
-    struct {
-        enum pool_state state;
-        int margin;
-    } unrecorded;
+    struct unrecorded_damage unrecorded; /* the pool lock guards it */
 };
 
 struct status_cache *status_cache_new(void)
@@ -46,7 +50,7 @@ struct status_cache *status_cache_new(void)
     mutex_init(&cache->lock);
     cache->latest = &cache->snapshots[0];
     cache->scratch = &cache->snapshots[1];
-    cache->unrecorded.margin = MAX_PARITY;
+    cache->unrecorded = NO_UNRECORDED_DAMAGE;
     return cache;
 }
 
@@ -136,21 +140,35 @@ static enum pool_state judge(const struct pool *pool, const struct pool_status *
     return POOL_HEALTHY;
 }
 
+/* The disks that have failed since the damage was found add to it. */
+static int unrecorded_margin(const struct status_cache *cache, uint64_t trusted)
+{
+    return cache->unrecorded.margin - (int)count_bits(cache->unrecorded.trusted & ~trusted);
+}
+
 void pool_note_unrecorded_damage(struct pool *pool, const struct placement *placement)
 {
     struct status_cache *cache = pool->status;
-    int margin = margin_of_placement(placement, members_trusted(pool->members));
+    uint64_t trusted = members_trusted(pool->members);
+    int margin = margin_of_placement(placement, trusted);
     enum pool_state state = placement->health == SEGMENT_HAS_LOSS ? POOL_DAMAGED : POOL_DEGRADED;
-    if (margin < cache->unrecorded.margin)
-        cache->unrecorded.margin = margin;
+    cache->unrecorded.margin = (int)min_signed(unrecorded_margin(cache, trusted), margin);
+    cache->unrecorded.trusted = trusted;
     if (state > cache->unrecorded.state)
         cache->unrecorded.state = state;
 }
 
-static void allow_for_unrecorded(const struct status_cache *cache, struct pool_status *status)
+void pool_forget_unrecorded_damage(struct pool *pool)
 {
-    if (cache->unrecorded.margin < (int)status->can_lose_disks)
-        status->can_lose_disks = (unsigned)max_signed(cache->unrecorded.margin, 0);
+    pool->status->unrecorded = NO_UNRECORDED_DAMAGE;
+}
+
+static void allow_for_unrecorded(const struct status_cache *cache, uint64_t trusted,
+                                 struct pool_status *status)
+{
+    int margin = unrecorded_margin(cache, trusted);
+    if (margin < (int)status->can_lose_disks)
+        status->can_lose_disks = (unsigned)max_signed(margin, 0);
     if (cache->unrecorded.state > status->state)
         status->state = cache->unrecorded.state;
 }
@@ -182,8 +200,7 @@ static void take_snapshot(struct pool *pool, struct snapshot *snapshot)
     status->user_bytes_written = pool->activity.user_bytes_written;
     status->cleaner_bytes_written = pool->activity.cleaner_bytes_written;
     status->state = judge(pool, status, protection_error);
-    if (!status->writable)
-        allow_for_unrecorded(pool->status, status);
+    allow_for_unrecorded(pool->status, trusted, status);
 
     ASSERT(status->disk_count == 0);
     for_each_bit (slot, root_members(&members->root)) {

@@ -12,3 +12,5 @@ void status_cache_free(struct status_cache *cache);
 void pool_remember_status(struct pool *pool);
 /* Has status allow for damage that a pool has found while it cannot record it. */
 void pool_note_unrecorded_damage(struct pool *pool, const struct placement *placement);
+/* Call it once a scrub of every segment has recorded what it found. */
+void pool_forget_unrecorded_damage(struct pool *pool);

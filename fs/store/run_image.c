@@ -39,8 +39,8 @@ static struct buffer *new_sectors(const struct run_image *image, size_t count)
 
 /* ---- The first read ---- */
 
-struct disk_request *run_image_start_read(const struct run_image *image, struct disk *disk,
-                                          unsigned column, unsigned flags)
+static struct disk_request *start_read(const struct run_image *image, struct disk *disk,
+                                       unsigned column, unsigned flags)
 {
     struct shard_rows rows = {
         .segment = image->view->segment,
@@ -54,7 +54,7 @@ struct disk_request *run_image_start_read(const struct run_image *image, struct 
 static void ask_for_column(struct run_image *image, unsigned column, unsigned flags)
 {
     image->read_flags[column] = flags;
-    image->reads[column] = run_image_start_read(image, image->view->disks[column], column, flags);
+    image->reads[column] = start_read(image, image->view->disks[column], column, flags);
     image->pending |= column_bit(column);
 }
 
@@ -104,6 +104,7 @@ static int collect_column(struct run_image *image, unsigned column, struct disk_
         image->untried[column] = reply->untried_sectors;
     } else if (is_first_answer) {
         image->unread |= column_bit(column);
+        image->untried[column] = result == -ENOENT ? 0 : image->run.rows;
     }
     return result == -ENOMEM ? result : 0;
 }
@@ -231,10 +232,19 @@ static void try_harder(struct run_image *image)
     ask_again(image, sectors_to_gain, DISK_INSIST);
 }
 
-static int read_last_resort(const struct run_image *image, struct disk *disk, unsigned column,
-                            struct disk_reply *reply)
+static int insist_once(const struct run_image *image, struct disk *disk, unsigned column,
+                       struct disk_reply *reply)
 {
-    return disk_finish(run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST), reply);
+    return disk_finish(start_read(image, disk, column, DISK_SCRUB | DISK_INSIST), reply);
+}
+
+int run_image_read_insistently(const struct run_image *image, struct disk *disk, unsigned column,
+                               struct disk_reply *reply)
+{
+    int result = insist_once(image, disk, column, reply);
+    if (result == -EIO) /* it may have been a passing error */
+        result = insist_once(image, disk, column, reply);
+    return result;
 }
 
 /* It is not known which column the disk once held, so it is asked for each. */
@@ -242,9 +252,7 @@ static int ask_last_resort(struct run_image *image, struct disk *disk)
 {
     for (unsigned column = 0; column < image->run.width; column++) {
         struct disk_reply reply;
-        int result = read_last_resort(image, disk, column, &reply);
-        if (result == -EIO) /* it may have been a passing error */
-            result = read_last_resort(image, disk, column, &reply);
+        int result = run_image_read_insistently(image, disk, column, &reply);
         if (result == -ENOMEM)
             return result;
         if (result == -ETIMEDOUT)

@@ -17,7 +17,7 @@ struct run_image {
     uint32_t unknown[MAX_RUN_ROWS]; /* by row: those of them that have not been decoded either */
     uint32_t rescued[MAX_RUN_ROWS]; /* by row: those of the bad that a last resort has given */
     unsigned unreadable[MAX_WIDTH]; /* by column: how many sectors the drive could not read */
-    unsigned untried[MAX_WIDTH];    /* by column: how many of those were skipped, and may be good */
+    unsigned untried[MAX_WIDTH];    /* by column: how many were not tried, and so may be good */
 
     /* Private to run_image.c and run_image_write.c. */
     unsigned solved_stripes; /* a bit for each that there is no more to learn about */
@@ -38,9 +38,9 @@ struct run_image *run_image_start(const struct segment_view *view, const struct 
 int run_image_finish(struct run_image *image, uint32_t optional);
 /* It abandons the reads that are under way, and accepts NULL. */
 void run_image_free(struct run_image *image);
-/* Starts reading from any disk what a column of this run would be there. */
-struct disk_request *run_image_start_read(const struct run_image *image, struct disk *disk,
-                                          unsigned column, unsigned flags);
+/* Reads from any disk what a column of this run would be there, and tries as hard as it can. */
+int run_image_read_insistently(const struct run_image *image, struct disk *disk, unsigned column,
+                               struct disk_reply *reply);
 /* The sector is good unless it is marked as unknown. */
 uint8_t *run_image_sector(const struct run_image *image, unsigned column, unsigned row);
 
@@ -71,7 +71,7 @@ struct disk_request *run_image_start_repair(const struct run_image *image, unsig
 int run_image_repair_durably(const struct run_image *image, unsigned column, unsigned flags,
                              unsigned *count);
 /* Starts writing all that is known of a column to another disk. If that disk may have supplied some
- * of the run, it is read first and given only what it lacks, so that a power cut cannot spoil it.
- */
-struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
-                                          struct disk *disk, unsigned *count);
+ * of the column, it is read first and given only what it lacks, so that a power cut cannot spoil
+ * it. Returns the error of that read, and then writes nothing. */
+int run_image_start_copy(const struct run_image *image, unsigned column, struct disk *disk,
+                         struct disk_request **write, unsigned *count);

@@ -1,5 +1,6 @@
 /* run_image_write.c: writes sectors of a run image to a disk. Only sectors that are known are ever
  * written, so a shard's sector never takes other bytes than it was meant to have. */
+#include <errno.h>
 #include <limits.h>
 
 #include "fs/base/bytes.h"
@@ -17,6 +18,14 @@ struct selection {
     const struct buffer *already_there; /* sectors that equal these are left out; may be NULL */
 };
 
+/* `sectors` is one column as some disk gave it, or NULL. */
+static bool has_sector(const struct buffer *sectors, const struct run_image *image, unsigned column,
+                       unsigned row)
+{
+    const uint8_t *right = run_image_sector(image, column, row);
+    return sectors && memcmp(buffer_sector(sectors, row), right, SECTOR_BYTES) == 0;
+}
+
 static bool is_selected(const struct run_image *image, const struct selection *which, unsigned row)
 {
     if (has_bit(image->unknown[row], which->column))
@@ -25,9 +34,7 @@ static bool is_selected(const struct run_image *image, const struct selection *w
     bool is_rescued = has_bit(image->rescued[row], which->column);
     if (!is_rescued && !has_bit(which->stripes, row % image->run.stripes))
         return false;
-    if (which->already_there &&
-        memcmp(buffer_sector(which->already_there, row),
-               run_image_sector(image, which->column, row), SECTOR_BYTES) == 0)
+    if (has_sector(which->already_there, image, which->column, row))
         return false;
     return !which->only_bad || has_bit(image->bad[row], which->column);
 }
@@ -117,18 +124,44 @@ int run_image_repair_durably(const struct run_image *image, unsigned column, uns
     return 0;
 }
 
-struct disk_request *run_image_start_copy(const struct run_image *image, unsigned column,
-                                          struct disk *disk, unsigned *count)
+/* Tells whether some sector of the column was rescued, and is not in `sectors`, which may be NULL.
+ */
+static bool lacks_rescued(const struct run_image *image, unsigned column,
+                          const struct buffer *sectors)
+{
+    for (unsigned row = 0; row < image->run.rows; row++)
+        if (has_bit(image->rescued[row], column) && !has_sector(sectors, image, column, row))
+            return true;
+    return false;
+}
+
+/* Reads what a disk has of the column. Fails if a sector that it may have supplied is unreadable
+ * now, since that may be a passing error. */
+static int read_own_copy(const struct run_image *image, unsigned column, struct disk *disk,
+                         struct buffer **out)
+{
+    struct disk_reply reply;
+    int result = run_image_read_insistently(image, disk, column, &reply);
+    if (result)
+        return result == -ENOENT ? 0 : result;
+    if (reply.unreadable_sectors > 0 && lacks_rescued(image, column, reply.buffer)) {
+        buffer_release(reply.buffer);
+        return -EIO;
+    }
+    *out = reply.buffer;
+    return 0;
+}
+
+int run_image_start_copy(const struct run_image *image, unsigned column, struct disk *disk,
+                         struct disk_request **write, unsigned *count)
 {
     struct selection all = {.column = column, .end_row = image->run.rows, .stripes = ALL_STRIPES};
-    struct disk_reply reply = {0};
-    if (image->asked_last_resorts) {
-        struct disk_request *read =
-            run_image_start_read(image, disk, column, DISK_SCRUB | DISK_INSIST);
-        (void)disk_finish(read, &reply); /* a disk that gives nothing is sent everything */
-    }
-    all.already_there = reply.buffer;
-    struct disk_request *write = start_writing(image, &all, disk, DISK_CREATE, count);
-    buffer_release(reply.buffer);
-    return write;
+    struct buffer *own_copy = NULL;
+    *count = 0;
+    if (lacks_rescued(image, column, NULL))
+        TRY(read_own_copy(image, column, disk, &own_copy));
+    all.already_there = own_copy;
+    *write = start_writing(image, &all, disk, DISK_CREATE, count);
+    buffer_release(own_copy);
+    return 0;
 }

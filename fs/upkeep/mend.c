@@ -7,6 +7,7 @@
 #include "fs/pool/commit.h"
 #include "fs/pool/protection.h"
 #include "fs/pool/state.h"
+#include "fs/pool/status.h"
 
 enum {
     SEGMENTS_BETWEEN_YIELDS = 1024,
@@ -264,6 +265,8 @@ int mend_scrub(struct upkeep *upkeep, const struct repair *repair, uint64_t olde
     if (!pool_is_writable(pool))
         return 0;
 
+    if (older_than_s == 0 && pass.resumed_pass == 0)
+        pool_forget_unrecorded_damage(pool);
     pool->counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);
     pool->counters[METADATA_FAULTS] = findings->faults;
     if (repair)

@@ -34,31 +34,31 @@ static void record_column(const struct check *check, struct segment *segment, un
         set_column_bit(&record->incomplete, index, true);
     if (!has_answered(check, index))
         return; /* what was known of it still holds */
-    uint64_t left = column->successor ? column->bad : bad_sectors_left(column);
+    /* A rewrite does not show that a sector which could not be read can be now. */
+    bool may_be_mended = !column->successor && !column_is_unreadable(column);
+    uint64_t left = may_be_mended ? bad_sectors_left(column) : column->bad;
     if (left > 0 || !column->failed)
         set_column_bit(&record->damaged, index, left > 0);
     /* An active segment may have runs that this check has not seen. */
     if (segment->active)
         return;
 
-    bool must_be_read_back = column->rescued && column->unseen > 0;
-    bool is_repaired = check->repair && !column->successor && !column->failed &&
-                       !must_be_read_back && has_bit(check->view.writable, index);
+    bool is_repaired =
+        check->repair && may_be_mended && !column->failed && has_bit(check->view.writable, index);
     /* A read that fails does not show that the column lacks its sectors. */
     bool is_mostly_wrong = saturating_sub(column->bad, column->unseen) > segment->rows / 2;
     if (is_repaired || is_mostly_wrong)
         set_column_bit(&record->incomplete, index, !is_repaired);
 }
 
-/* Returns the members whose columns have just been read whole, or repaired. A rewrite does not show
- * that a sector which could not be read can be now. */
+/* Returns the members whose columns have just been read whole, or repaired. */
 static uint64_t proved_members(const struct check *check, const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
     uint64_t proved = 0;
     for (unsigned index = 0; index < record->shape.width; index++)
         if (has_answered(check, index) && !check->columns[index].failed &&
-            check->columns[index].unseen == 0 && !has_bit(record->damaged, index))
+            !has_bit(record->damaged, index))
             proved |= bit(record->slots[index]);
     return proved & members_not_known_bad(check->upkeep->pool->members);
 }
@@ -128,7 +128,6 @@ static bool still_needs_last_resort(const struct check *check, const struct segm
     for (unsigned index = 0; index < record->shape.width; index++) {
         was_rescued |= check->columns[index].rescued;
         is_unrepaired |= check->columns[index].late;
-        is_unrepaired |= check->columns[index].unseen > 0 && !check->columns[index].successor;
     }
     return check->repair && was_rescued && is_unrepaired;
 }

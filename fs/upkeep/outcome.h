@@ -20,6 +20,12 @@ struct column {
     bool late;            /* some run of it was not read, so nothing is concluded about it */
 };
 
+/* Tells whether the disk that is to keep the column has failed to read some of it. */
+static inline bool column_is_unreadable(const struct column *column)
+{
+    return column->unseen > 0 && !column->successor;
+}
+
 /* The verification of one segment. */
 struct check {
     struct upkeep *upkeep;

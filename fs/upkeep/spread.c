@@ -25,7 +25,7 @@ enum prospect {
 static enum prospect prospect_of(struct pool *pool, const struct segment *segment)
 {
     const struct segment_record *record = &segment->record;
-    /* The copy would have the pool's parity, and only a reshape may lower a segment's. */
+    /* The copy would have the pool's parity, and room is no reason to lower a segment's. */
     if (record->shape.parity > pool->members->root.shape.parity)
         return PROSPECT_NONE;
     if (!round_may_take(segment) || !space_has_better_place(pool->store, segment))

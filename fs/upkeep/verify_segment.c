@@ -5,7 +5,8 @@
  * 2. The disks are flushed. Nothing counts as repaired, or moved, before that.
  * 3. What was found is written into the segment's record and the job's findings (outcome.c).
  *
- * The first two steps do their I/O without the pool lock, through a view of the segment. */
+ * If sectors could not be read, all three are taken again to see whether the rewrite has cured
+ * them. The first two steps do their I/O without the pool lock, through a view of the segment. */
 #include <errno.h>
 #include <stdlib.h>
 
@@ -39,8 +40,10 @@ static unsigned count_rows(const struct run_image *image, const uint32_t *rows, 
 static void start_copy(struct column *column, const struct run_image *image, unsigned index,
                        unsigned bad)
 {
-    column->write =
-        run_image_start_copy(image, index, column->successor, &column->sectors_in_flight);
+    int result = run_image_start_copy(image, index, column->successor, &column->write,
+                                      &column->sectors_in_flight);
+    if (result)
+        column->failed = true;
     column->written_bad += saturating_sub(bad, count_rows(image, image->unknown, index));
 }
 
@@ -308,21 +311,19 @@ static int run_check(struct check *check, struct segment *segment, struct findin
     return outcome_record(check, segment, findings, loss);
 }
 
-/* Tells whether a replaced disk's fate hangs on sectors that were unreadable, and are rewritten. */
+/* A drive may take a write and still be unable to read the sector. */
 static bool should_read_back(const struct check *check, unsigned width)
 {
-    bool has_rewritten = false;
-    bool decides_release = check->repair && check->repair->absent_heirs != 0;
     for (unsigned index = 0; index < width; index++) {
         const struct column *column = &check->columns[index];
-        has_rewritten |= column->unseen > 0 && column->written_bad > 0 && !column->failed;
-        decides_release |= column->rescued;
+        if (column_is_unreadable(column) && column->written_bad > 0 && !column->failed)
+            return true;
     }
-    return has_rewritten && decides_release;
+    return false;
 }
 
 static int verify_once(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
-                       struct findings *findings, bool *read_back)
+                       struct findings *findings, bool *needs_read_back)
 {
     struct pool *pool = upkeep->pool;
     struct sector_counts before = findings->counts;
@@ -341,7 +342,8 @@ static int verify_once(struct upkeep *upkeep, struct segment *segment, const str
 
     enum loss loss = LOST_NOTHING;
     int result = run_check(&check, segment, findings, &loss);
-    *read_back = loss == LOST_NOTHING && should_read_back(&check, segment->record.shape.width);
+    *needs_read_back =
+        loss == LOST_NOTHING && should_read_back(&check, segment->record.shape.width);
 
     for (unsigned index = 0; index < segment->record.shape.width; index++)
         disk_release(check.columns[index].successor);
@@ -359,16 +361,34 @@ static int verify_once(struct upkeep *upkeep, struct segment *segment, const str
     return result == -ENOSPC || result == -EPERM ? 0 : result;
 }
 
+/* Verifies the segment again, which counts nothing twice, but takes back the repairs that have not
+ * held. `before` has the counts from before the first time. */
+static int read_back(struct upkeep *upkeep, uint64_t id, const struct repair *repair,
+                     const struct sector_counts *before, struct findings *findings)
+{
+    struct segment *segment;
+    int result = segment_get(upkeep->pool->store, id, &segment);
+    if (result)
+        return result == -ENOENT ? 0 : result;
+    struct sector_counts *counts = &findings->counts;
+    struct sector_counts first = *counts;
+    bool unused;
+    result = verify_once(upkeep, segment, repair, findings, &unused);
+
+    uint64_t bad = first.bad - before->bad;
+    uint64_t still_bad = counts->bad - first.bad;
+    counts->checked = first.checked;
+    counts->bad = before->bad + max64(bad, still_bad);
+    counts->repaired = min64(first.repaired, before->repaired + saturating_sub(bad, still_bad));
+    return result;
+}
+
 int verify_segment(struct upkeep *upkeep, struct segment *segment, const struct repair *repair,
                    struct findings *findings)
 {
     uint64_t id = segment->record.id;
-    bool read_back;
-    TRY(verify_once(upkeep, segment, repair, findings, &read_back));
-    if (!read_back)
-        return 0;
-    int result = segment_get(upkeep->pool->store, id, &segment);
-    if (result)
-        return result == -ENOENT ? 0 : result;
-    return verify_once(upkeep, segment, repair, findings, &read_back);
+    struct sector_counts before = findings->counts;
+    bool needs_read_back;
+    TRY(verify_once(upkeep, segment, repair, findings, &needs_read_back));
+    return needs_read_back ? read_back(upkeep, id, repair, &before, findings) : 0;
 }

@@ -85,10 +85,10 @@ static void assert_repair_finds_the_page(void)
     write_once_reset();
 }
 
-TEST(remove_does_not_empty_a_disk_that_may_have_the_last_copy)
+TEST(remove_keeps_a_disk_that_may_have_the_last_copy)
 {
     set_up(4, 1, "pages.0", BAY(3));
-    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
+    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), -EIO);
     assert_repair_finds_the_page();
 }
 
@@ -117,7 +117,7 @@ TEST(less_parity_deletes_no_file_that_may_have_the_last_copy)
 {
     set_up(4, 2, "pages.1", BAY(2) | BAY(3));
     assert_int_equal(
-        upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), 0);
+        upkeep_reshape(world->upkeep, &(struct pool_shape){.parity = 1}, &last_problem), -EIO);
     assert_repair_finds_the_page();
 }
 
@@ -212,8 +212,11 @@ TEST(replace_goes_back_to_a_page_that_it_could_not_read)
 
 TEST(disk_that_may_have_the_last_copy_is_not_erased_to_join_again)
 {
+    struct scrub_report report;
     set_up(4, 1, "pages.0", BAY(3));
-    assert_int_equal(upkeep_remove(world->upkeep, bay_path(3), &last_problem), 0);
+    world_insert(world, 4);
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(3), bay_path(4), &report, &last_problem), 0);
     int result = upkeep_add(world->upkeep, bay_path(3), &last_problem);
     assert_repair_finds_the_page();
     assert_int_equal(result, -ENOTEMPTY);
@@ -245,7 +248,7 @@ TEST(less_parity_is_refused_while_a_page_cannot_be_repaired)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(remove_does_not_empty_a_disk_that_may_have_the_last_copy),
+        cmocka_unit_test(remove_keeps_a_disk_that_may_have_the_last_copy),
         cmocka_unit_test(remove_does_not_retire_an_absent_disk_that_may_have_the_last_copy),
         cmocka_unit_test(less_parity_deletes_no_file_that_may_have_the_last_copy),
         cmocka_unit_test(new_disk_deletes_no_file_that_may_have_the_last_copy),

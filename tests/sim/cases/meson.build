@@ -2,9 +2,9 @@
 foreach name : ['calling_off', 'capacity', 'cleaner_space', 'dead_segment', 'disk_retry',
   'failed_replace', 'gate', 'healing', 'killed_process', 'last_copy', 'late_disk', 'late_recovery',
   'margin', 'oracle', 'page_store', 'rebuild_quorum', 'refill', 'resumed_repair', 'retiring',
-  'scrub', 'stale_disk', 'upgrade']
+  'scrub', 'stale_disk', 'unreadable', 'upgrade']
   sources = [name + '_test.c']
-  if name in ['calling_off', 'gate', 'retiring']
+  if name in ['calling_off', 'gate', 'retiring', 'unreadable']
     sources += 'gate_fixture.c'
   endif
   test('case_' + name,

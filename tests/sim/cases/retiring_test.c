@@ -160,7 +160,8 @@ static int stall_the_new_disk_once(void *context, int directory, const char *nam
 {
     static bool has_stalled;
     if (!has_stalled && world->machine->files[directory].bay == 3 && strstr(name, "/1-")) {
-        world->machine->bays[3].stall = (struct stall){.ms = PAST_THE_LIMIT_MS, .holds_only_one = true};
+        world->machine->bays[3].stall =
+            (struct stall){.ms = PAST_THE_LIMIT_MS, .holds_only_one = true};
         has_stalled = true;
     }
     return original_host.open(context, directory, name, flags);
@@ -232,19 +233,7 @@ TEST(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
-/* ---- What a scrub concludes from reads that fail ---- */
-
-TEST(check_takes_back_the_damage_that_it_inferred_from_failed_reads)
-{
-    make_pool(3, 1);
-    world_open(world, POOL_WRITE);
-    world->machine->host.read = refuse_reads;
-    assert_true(check_pool(world).damage_remains);
-    world->machine->host.read = original_host.read;
-    world_stop(world); /* which forgets the sectors that could not be read */
-    world_open(world, POOL_WRITE);
-    assert_false(check_pool(world).damage_remains);
-}
+/* ---- What a repair reports ---- */
 
 static ssize_t lose_writes_of_shards(void *context, int handle, const void *bytes, size_t length,
                                      uint64_t offset)
@@ -282,7 +271,6 @@ int main(void)
         WITH_FIXTURE(replace_loses_nothing_to_one_failed_read_of_the_old_disk),
         WITH_FIXTURE(data_is_not_moved_off_columns_that_a_check_could_not_read),
         WITH_FIXTURE(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have),
-        WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
         WITH_FIXTURE(repair_reports_data_that_still_needs_the_old_disk),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,0 +1,248 @@
+/* unreadable_test.c: a read that fails shows neither that the bytes are gone, nor that writing them
+ * again has brought them back. */
+#include <errno.h>
+#include <fcntl.h>
+#include <limits.h>
+
+#include "fs/tree/tree.h"
+#include "tests/sim/aimed_damage.h"
+#include "tests/sim/cases/gate_fixture.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/workload.h"
+
+enum {
+    CUTS_AT_EACH_CHANGE = 8
+};
+
+/* The files in `bay` whose paths contain `name` fail to open for reading. */
+static struct glitch {
+    unsigned bay;
+    const char *name;
+    unsigned failures;
+} glitch;
+
+static int open_with_glitch(void *context, int directory, const char *name, int flags)
+{
+    bool is_aimed_at = world->machine->files[directory].bay == glitch.bay &&
+                       strstr(name, glitch.name) && (flags & O_ACCMODE) == O_RDONLY;
+    if (is_aimed_at && glitch.failures > 0) {
+        glitch.failures--;
+        return -EIO;
+    }
+    return original_host.open(context, directory, name, flags);
+}
+
+static void set_glitch(struct glitch new_glitch)
+{
+    glitch = new_glitch;
+    world->machine->host.open = open_with_glitch;
+}
+
+/* ---- Shards ---- */
+
+static void require_data_after_cuts_without(void *context)
+{
+    const bay_set *lost = context;
+    for (unsigned i = 0; i < CUTS_AT_EACH_CHANGE; i++) {
+        struct world *copy = world_after(world, OUTAGE_BY_SECTOR);
+        EACH_BAY (bay, *lost)
+            copy->machine->bays[bay].presence = BAY_GONE;
+        world_open(copy, POOL_READ);
+        world_verify(copy);
+        world_free(copy);
+    }
+}
+
+static void cut_the_power_at_every_change(bay_set lost_afterwards)
+{
+    static bay_set lost;
+    lost = lost_afterwards;
+    world->machine->before_change = require_data_after_cuts_without;
+    world->machine->before_change_context = &lost;
+}
+
+TEST(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    set_glitch((struct glitch){.bay = 1, .name = "/1-", .failures = 1});
+    cut_the_power_at_every_change(BAY(OLD));
+    assert_false(repair_pool(world).damage_remains);
+    world->machine->before_change = NULL;
+    assert_int_equal(glitch.failures, 0);
+}
+
+static ssize_t read_old_shard_only_once(void *context, int handle, void *bytes, size_t length,
+                                        uint64_t offset, bool only_cached)
+{
+    static bool was_read;
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay == OLD && strstr(file->path, "/1-")) {
+        if (was_read)
+            return -EIO;
+        was_read = true;
+    }
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+TEST(only_copy_is_not_written_over_when_it_cannot_be_compared)
+{
+    make_pool(3, 1);
+    half_replace(OLD, 3);
+    world->machine->bays[3].presence = BAY_GONE;
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_delete_shards(world->machine, truth, 1);
+    oracle_free(truth);
+
+    world_open(world, POOL_WRITE_LATER);
+    world->machine->host.read = read_old_shard_only_once;
+    cut_the_power_at_every_change(0);
+    assert_int_equal(remove_disk(3), -EIO);
+    world->machine->before_change = NULL;
+    world_stop(world);
+    world->machine->host.read = original_host.read;
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(remove_disk(3), 0);
+}
+
+TEST(shard_that_stays_unreadable_after_a_repair_is_not_counted)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_reads;
+    struct scrub_report report = repair_pool(world);
+    assert_true(report.damage_remains);
+    assert_int_equal(report.repaired_sectors, 0);
+    assert_int_equal(world_status(world)->can_lose_disks, 0);
+}
+
+TEST(check_takes_back_the_damage_that_it_inferred_from_failed_reads)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_reads;
+    assert_true(check_pool(world).damage_remains);
+    world->machine->host.read = original_host.read;
+    world_stop(world); /* which forgets the sectors that could not be read */
+    world_open(world, POOL_WRITE);
+    assert_false(check_pool(world).damage_remains);
+}
+
+/* ---- Roots ---- */
+
+/* Leaves a pair closed, with a file that only the disk in bay 0 has, and returns that file. */
+static uint64_t write_to_half_of_a_pair(void)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->bays[1].fault = permanent_fault(CALLS_ALL, EIO);
+    uint64_t file = workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[1].fault = (struct fault){0};
+    return file;
+}
+
+TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open(world, POOL_WRITE);
+    assert_false(world_status(world)->writable);
+    world_stop(world);
+
+    glitch.failures = 0;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+static int fail_every_other_opening_of_roots(void *context, int directory, const char *name,
+                                             int flags)
+{
+    static bool failed_last_time;
+    if (world->machine->files[directory].bay == 0 && strstr(name, "roots.")) {
+        failed_last_time = !failed_last_time;
+        if (failed_last_time)
+            return -EIO;
+    }
+    return original_host.open(context, directory, name, flags);
+}
+
+TEST(root_that_fails_to_be_read_is_tried_again)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    world->machine->host.open = fail_every_other_opening_of_roots;
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+/* ---- Pages ---- */
+
+static uint64_t unreadable_offset;
+
+/* One sector of the pages can be read only on the old disk, whatever is written to it. */
+static ssize_t refuse_one_page(void *context, int handle, void *bytes, size_t length,
+                               uint64_t offset, bool only_cached)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    bool covers_it = offset <= unreadable_offset && unreadable_offset < offset + length;
+    if (file->bay != OLD && strstr(file->path, "pages.") && covers_it)
+        return only_cached ? -EAGAIN : -EIO;
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+TEST(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken)
+{
+    make_pool(5, 1);
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    unreadable_offset = truth->pages[truth->page_count - 1].sector * SECTOR_BYTES;
+    oracle_free(truth);
+    world->machine->host.read = refuse_one_page;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(remove_disk(OLD), -EIO);
+    assert_non_null(world_disk(world, OLD));
+}
+
+/* ---- Damage that a pool finds while it cannot be written ---- */
+
+static void check_damaged_pool(enum pool_access access)
+{
+    make_pool(5, 2);
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_rows(&truth->segments[0], 0, 0, truth->segments[0].first_run_rows);
+    oracle_free(truth);
+    world_open(world, access);
+    assert_true(check_pool(world).damage_remains);
+    assert_int_equal(world_status(world)->can_lose_disks, 1);
+}
+
+TEST(disk_that_fails_adds_to_the_damage_that_a_check_has_found)
+{
+    check_damaged_pool(POOL_READ);
+    world->machine->bays[1].fault = permanent_fault(CALLS_ALL, EIO);
+    assert_int_equal(world_status(world)->can_lose_disks, 0);
+}
+
+TEST(damage_is_remembered_until_a_repair_once_the_pool_can_be_written)
+{
+    check_damaged_pool(POOL_WRITE_LATER);
+    world_insert(world, 5);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(5), &last_problem), 0);
+    assert_int_equal(world_status(world)->can_lose_disks, 1);
+    require_full_repair(world);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        WITH_FIXTURE(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once),
+        WITH_FIXTURE(only_copy_is_not_written_over_when_it_cannot_be_compared),
+        WITH_FIXTURE(shard_that_stays_unreadable_after_a_repair_is_not_counted),
+        WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
+        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_not_rolled_back),
+        WITH_FIXTURE(root_that_fails_to_be_read_is_tried_again),
+        WITH_FIXTURE(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken),
+        WITH_FIXTURE(disk_that_fails_adds_to_the_damage_that_a_check_has_found),
+        WITH_FIXTURE(damage_is_remembered_until_a_repair_once_the_pool_can_be_written),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
