@@ -4,7 +4,6 @@
 #include <inttypes.h>
 
 #include "fs/pool/protection.h"
-#include "fs/pool/state.h"
 
 uint64_t findings_sound_members(const struct pool *pool)
 {
@@ -21,10 +20,7 @@ static bool damage_remains(struct pool *pool, const struct findings *findings)
         return true;
     struct protection protection;
     int result = pool_protection(pool, &protection);
-    if (result != 0 || protection.incomplete_segments > 0)
-        return true;
-    /* A pool that is not writable still has the record of a loss that this job has disproved. */
-    return pool_is_writable(pool) && protection.segments_with_loss > 0;
+    return result != 0 || protection.incomplete_segments > 0;
 }
 
 static void report_events(const struct pool *pool, const struct sector_counts *counts,

@@ -155,22 +155,10 @@ TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
 
-static int fail_every_other_opening_of_roots(void *context, int directory, const char *name,
-                                             int flags)
-{
-    static bool failed_last_time;
-    if (world->machine->files[directory].bay == 0 && strstr(name, "roots.")) {
-        failed_last_time = !failed_last_time;
-        if (failed_last_time)
-            return -EIO;
-    }
-    return original_host.open(context, directory, name, flags);
-}
-
 TEST(root_that_fails_to_be_read_is_tried_again)
 {
     uint64_t file = write_to_half_of_a_pair();
-    world->machine->host.open = fail_every_other_opening_of_roots;
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = MAX_COPIES * ROOT_PLACES});
     world_open(world, POOL_READ);
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
