@@ -11,7 +11,8 @@
 #include "tests/sim/workload.h"
 
 enum {
-    CUTS_AT_EACH_CHANGE = 8
+    CUTS_AT_EACH_CHANGE = 8,
+    ROOTS_ON_A_DISK = 6 /* of a pair */
 };
 
 /* The files in `bay` whose paths contain `name` fail to open for reading. */
@@ -158,7 +159,7 @@ TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
 TEST(root_that_fails_to_be_read_is_tried_again)
 {
     uint64_t file = write_to_half_of_a_pair();
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = MAX_COPIES * ROOT_PLACES});
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = ROOTS_ON_A_DISK});
     world_open(world, POOL_READ);
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
