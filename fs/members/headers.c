@@ -100,6 +100,14 @@ int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES
     return found ? 0 : -ENOENT;
 }
 
+bool member_roots_failed_to_read(const struct member *member)
+{
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+        if (member->copies[copy].read_has_failed)
+            return true;
+    return false;
+}
+
 /* Nobody waits long for a disk that is leaving. */
 static enum disk_wait wait_for(const struct members *members, unsigned slot, enum disk_wait usual)
 {
@@ -176,7 +184,8 @@ static int verify_labels(struct header_check *check)
                          label.format_version <= FORMAT_VERSION;
     /* The directory has been held open since its label was verified. So if it has lost every label,
      * its roots are proof enough that it is the same disk. */
-    bool lost_only_labels = result == -ENOENT && member->copies[0].valid_places != 0;
+    bool has_no_label = result == -ENOENT || result == -EIO;
+    bool lost_only_labels = has_no_label && member->copies[0].valid_places != 0;
     if (!label_matches && !lost_only_labels)
         check->may_repair = false;
     if (!label_matches)
@@ -197,7 +206,10 @@ static int verify_labels(struct header_check *check)
 /* Gives the places of one roots file that are damaged, or that should hold the newest root. */
 static int find_bad_places(struct members *members, unsigned slot, unsigned copy, unsigned *bad)
 {
-    struct member *member = &members->slots[slot];
+    /* What a disk that is not writing has shown gives it its vote. That may change only where its
+     * roots are compared with the pool's, so they are read into a stand-in here. */
+    struct member stand_in = {.disk = members->slots[slot].disk};
+    struct member *member = has_bit(members->writing, slot) ? &members->slots[slot] : &stand_in;
     const struct member_copy *file = &member->copies[copy];
     struct root newest;
     const struct root_reading how = {.pool_id = members->root.pool_id, .wait = WAIT_UNTIL_TIMEOUT};
@@ -218,7 +230,8 @@ static int find_bad_places(struct members *members, unsigned slot, unsigned copy
     return 0;
 }
 
-/* Writes the newest root to the `bad` places, and returns how many of them took it durably. */
+/* Writes the newest root to the `bad` places, and returns how many of them took it durably. A place
+ * that could not be read may be good, so only one is at risk at a time. */
 static unsigned repair_places(struct members *members, unsigned slot, unsigned copy, unsigned bad)
 {
     ASSERT(has_bit(members->writing, slot));
@@ -239,11 +252,12 @@ static unsigned repair_places(struct members *members, unsigned slot, unsigned c
             continue;
         file->valid_places |= (uint8_t)bit(place);
         file->newest_place = (uint8_t)place;
-        written++;
+        uint64_t failed = members_flush_unlocked(members, bit(slot));
+        if (failed == 0)
+            written++;
     }
-    uint64_t failed = members_flush_unlocked(members, bit(slot));
     mutex_lock(members->lock);
-    return failed ? 0 : written;
+    return written;
 }
 
 static int verify_roots_file(const struct header_check *check, unsigned copy)
@@ -270,20 +284,36 @@ static int verify_headers(struct header_check *check)
     return 0;
 }
 
+/* A drive may take a write and still be unable to read the sector. Takes the repairs that have not
+ * held out of `found`. */
+static int read_back(struct members *members, unsigned slot, struct sector_counts *found)
+{
+    struct sector_counts again = {0};
+    struct header_check check = {.members = members, .slot = slot, .counts = &again};
+    TRY(verify_headers(&check));
+    found->repaired = min64(found->repaired, saturating_sub(found->bad, again.bad));
+    return 0;
+}
+
 int members_verify(struct members *members, unsigned slot, bool repair,
                    struct sector_counts *counts)
 {
     ASSERT(members_both_locks_are_held(members));
     ASSERT(members->slots[slot].disk != NULL);
+    struct sector_counts found = {0};
     struct header_check check = {
         .members = members,
         .slot = slot,
         .may_repair = repair && has_bit(members->writing, slot),
-        .counts = counts,
+        .counts = &found,
     };
-    uint64_t left_before = counts->bad - counts->repaired;
     int result = verify_headers(&check);
-    if (counts->bad - counts->repaired > left_before)
+    if (result == 0 && found.repaired > 0)
+        result = read_back(members, slot, &found);
+    counts->checked += found.checked;
+    counts->bad += found.bad;
+    counts->repaired += found.repaired;
+    if (found.bad > found.repaired)
         counts->damaged_disks |= bit(slot);
     if (result != -ETIMEDOUT)
         return result;

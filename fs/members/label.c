@@ -1,7 +1,7 @@
 /* label.c: reads and writes labels, and raises their format version.
  *
- * Raising is the only time that a good label is overwritten, and a power cut may tear it. So the
- * copies are raised one for each flush, and meanwhile a spare stands in for the one at risk. */
+ * Raising overwrites labels that are known to be good, and a power cut may tear one. So meanwhile
+ * a spare stands in for the copy that is at risk. */
 #include "fs/members/label.h"
 
 #include <errno.h>
@@ -163,20 +163,30 @@ static int flush_disk(struct disk *disk, enum disk_wait wait)
     return disk_perform(disk, &flush, NULL);
 }
 
+/* A copy that is overwritten may be good, and a power cut may tear it. So only one is at risk. */
+static int write_copies_in_turn(struct disk *disk, const struct label *label, unsigned copies,
+                                enum disk_wait wait)
+{
+    for_each_bit (copy, copies) {
+        TRY(write_copy(disk, copy, LABEL_SECTOR, label, wait));
+        TRY(flush_disk(disk, wait));
+    }
+    return 0;
+}
+
 int label_write(struct disk *disk, const struct label *label, unsigned copies, enum disk_wait wait)
 {
     struct disk_call make_folder = {
         .operation = DISK_MAKE_FOLDER, .name = DATA_FOLDER, .wait = wait};
     TRY(disk_perform(disk, &make_folder, NULL));
-    for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
+    for_each_bit (copy, ALL_LABEL_COPIES & ~copies) {
         char name[DISK_NAME_BYTES];
         copy_name("label", copy, name);
-        if (has_bit(copies, copy))
-            TRY(write_copy(disk, copy, LABEL_SECTOR, label, wait));
-        else
-            TRY(disk_include_in_flush(disk, name, wait));
+        TRY(disk_include_in_flush(disk, name, wait));
     }
-    return flush_disk(disk, wait);
+    if (copies == 0)
+        return flush_disk(disk, wait);
+    return write_copies_in_turn(disk, label, copies, wait);
 }
 
 /* Gives those of `copies` that do not show `version`. One that cannot be read may be older. */
@@ -224,10 +234,7 @@ int label_raise(struct disk *disk, const struct label *label, unsigned copies, e
         return 0;
 
     TRY(write_spare(disk, label, wait));
-    for_each_bit (copy, outdated) {
-        TRY(write_copy(disk, copy, LABEL_SECTOR, label, wait));
-        TRY(flush_disk(disk, wait));
-    }
+    TRY(write_copies_in_turn(disk, label, outdated, wait));
     start_removing_spare(disk);
     return 0;
 }

@@ -148,6 +148,10 @@ uint64_t members_without_failed(const struct members *members, uint64_t set);
 /* Does the same for all the members that are present. */
 uint64_t members_working(const struct members *members);
 
+/* Returns the members that have shown no root, but may hold one that could not be read. Needs
+ * either lock. */
+uint64_t members_unheard(const struct members *members);
+
 /* Returns every member if the pool was opened with `degraded`. Needs either lock. */
 uint64_t members_excused(const struct members *members);
 /* Excuses the members that cannot vote now. Needs both locks. */
@@ -196,6 +200,8 @@ int members_verify(struct members *members, unsigned slot, bool repair,
  * -ENOENT if it has none of this pool, -ETIMEDOUT if it is late, or -ENOMEM. Takes no lock. */
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest);
+
+bool member_roots_failed_to_read(const struct member *member);
 
 /* For assertions. */
 static inline bool members_both_locks_are_held(const struct members *members)

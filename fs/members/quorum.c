@@ -19,8 +19,7 @@ enum {
 static uint64_t votes_cast(uint64_t voters, struct ballot ballot, enum quorum quorum)
 {
     uint64_t votes = voters & ballot.working;
-    uint64_t unheard = (voters & ~votes) | (votes & ballot.unread & ~ballot.with_roots);
-    if (quorum == QUORUM_TO_OPEN && unheard != 0)
+    if (quorum == QUORUM_TO_OPEN && (votes & ~ballot.unheard) != voters)
         return votes & ballot.with_roots;
     return votes;
 }
@@ -62,14 +61,13 @@ uint64_t members_holding_roots(const struct members *members, uint64_t set)
     return holding;
 }
 
-static uint64_t members_with_unread_roots(const struct members *members, uint64_t set)
+uint64_t members_unheard(const struct members *members)
 {
-    uint64_t unread = 0;
-    for_each_bit (slot, set)
-        for (unsigned copy = 0; copy < MAX_COPIES; copy++)
-            if (members->slots[slot].copies[copy].read_has_failed)
-                unread |= bit(slot);
-    return unread;
+    uint64_t with_failed_reads = 0;
+    for_each_bit (slot, members_present(members))
+        if (member_roots_failed_to_read(&members->slots[slot]))
+            with_failed_reads |= bit(slot);
+    return with_failed_reads & ~members_holding_roots(members, with_failed_reads);
 }
 
 uint64_t members_excused(const struct members *members)
@@ -113,7 +111,7 @@ static int explain(const struct members *members, struct ballot ballot, enum quo
         voters = root_proposed_voters(root);
     unsigned working_count = count_bits(voters & ballot.working);
     char names[NAME_LIST_BYTES];
-    uint64_t silent = ~ballot.working | (ballot.unread & ~ballot.with_roots);
+    uint64_t silent = ~ballot.working | ballot.unheard;
     list_names(members, voters & silent, names);
 
     if (verdict == QUORUM_EXCEEDS_PARITY)
@@ -137,7 +135,7 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
     struct ballot ballot = {.working = working, .excused = members_excused(members)};
     if (quorum == QUORUM_TO_OPEN) {
         ballot.with_roots = members_holding_roots(members, working);
-        ballot.unread = members_with_unread_roots(members, working);
+        ballot.unheard = members_unheard(members);
     }
     enum quorum_verdict verdict = quorum_judge(&members->root, ballot, quorum);
     if (verdict == QUORUM_IS_MET)

@@ -22,7 +22,7 @@ enum quorum {
 struct ballot {
     uint64_t working;
     uint64_t with_roots; /* they hold a root of their own; only an opening asks */
-    uint64_t unread;     /* some of their roots could not be read; only an opening asks */
+    uint64_t unheard;    /* they may hold one, but none could be read; only an opening asks */
     uint64_t excused;    /* the majority is counted without them if they cast no vote */
 };
 

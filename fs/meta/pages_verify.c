@@ -25,7 +25,7 @@ struct copy_check {
     /* For each place, the blocks that read as zeros, but only if some sector was unreadable. */
     uint64_t zeros[BLOCK_PLACES];
     bool read_failed; /* as it does if the file is absent */
-    bool is_absent;
+    bool may_be_good; /* some of its bad blocks were not seen */
 };
 
 /* What the tree said of a chunk at one instant. */
@@ -122,11 +122,14 @@ static uint64_t find_zeros(const struct pages_chunk *chunk, const struct buffer 
     return zeros;
 }
 
-static struct copy_check check_copy(struct pages_chunk *chunk, const struct disk_reply *reply)
+static struct copy_check check_copy(struct pages_chunk *chunk, int result,
+                                    const struct disk_reply *reply)
 {
     if (!reply->buffer)
-        return (struct copy_check){.bad = chunk->layout.live, .read_failed = true};
-    struct copy_check check = {.unreadable_sectors = reply->unreadable_sectors};
+        return (struct copy_check){
+            .bad = chunk->layout.live, .read_failed = true, .may_be_good = result != -ENOENT};
+    struct copy_check check = {.unreadable_sectors = reply->unreadable_sectors,
+                               .may_be_good = reply->unreadable_sectors > 0};
     check.bad = keep_good_blocks(chunk, reply->buffer);
     if (check.unreadable_sectors > 0)
         for (unsigned place = 0; place < BLOCK_PLACES; place++)
@@ -154,8 +157,7 @@ static int read_kept_copies(struct pages_chunk *chunk, unsigned effort, enum dis
                 memory_ran_out = true;
             if (result == -ETIMEDOUT)
                 chunk->late |= bit(slot);
-            chunk->copies[slot][copy] = check_copy(chunk, &reply);
-            chunk->copies[slot][copy].is_absent = result == -ENOENT;
+            chunk->copies[slot][copy] = check_copy(chunk, result, &reply);
             buffer_release(reply.buffer);
         }
     }
@@ -372,6 +374,10 @@ static int repair_copy(const struct pages_chunk *chunk, unsigned slot, unsigned 
     };
     mutex_unlock(chunk->members->lock);
     int result = disk_perform(chunk->disks[slot], &call, NULL);
+    /* A power cut can spoil what is being written, so only one such copy is at risk at a time. */
+    struct disk_call flush = {.operation = DISK_FLUSH, .wait = WAIT_UNTIL_TIMEOUT};
+    if (result == 0 && chunk->copies[slot][copy].may_be_good)
+        result = disk_perform(chunk->disks[slot], &flush, NULL);
     mutex_lock(chunk->members->lock);
     return result;
 }
@@ -411,14 +417,14 @@ static void count_and_repair_copy(const struct pages_chunk *chunk, unsigned slot
         counts->damaged_disks |= bit(slot);
 }
 
-/* Returns how many live blocks of a member are bad in files that could not all be read. */
-static unsigned count_unreadable(const struct pages_chunk *chunk, unsigned slot)
+/* Returns how many of `blocks` are bad in those files of a member that could not all be read. */
+static unsigned count_unreadable(const struct pages_chunk *chunk, unsigned slot, uint64_t blocks)
 {
     unsigned count = 0;
     for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++) {
         const struct copy_check *check = &chunk->copies[slot][copy];
-        if (check->unreadable_sectors > 0 || (check->read_failed && !check->is_absent))
-            count += count_bits(check->bad & chunk->found);
+        if (check->may_be_good)
+            count += count_bits(check->bad & blocks);
     }
     return count;
 }
@@ -426,10 +432,11 @@ static unsigned count_unreadable(const struct pages_chunk *chunk, unsigned slot)
 /* A drive may take a write and still be unable to read the sector. Waits. */
 static int read_back(struct pages_chunk *chunk, uint64_t rewritten, struct sector_counts *counts)
 {
+    uint64_t sent = chunk->found;
     TRY(read_chunk(chunk, WAIT_UNTIL_TIMEOUT));
     counts->late_disks |= chunk->late & rewritten;
     for_each_bit (slot, rewritten & ~chunk->late) {
-        unsigned still_bad = count_unreadable(chunk, slot);
+        unsigned still_bad = count_unreadable(chunk, slot, sent);
         if (still_bad == 0)
             continue;
         counts->repaired = saturating_sub(counts->repaired, still_bad);
@@ -458,7 +465,7 @@ int pages_chunk_verify(struct pages_chunk *chunk, bool repair, struct sector_cou
         uint64_t repaired_before = counts->repaired;
         for (unsigned copy = 0; copy < root_copies(&chunk->root); copy++)
             count_and_repair_copy(chunk, slot, copy, repair, counts);
-        if (counts->repaired > repaired_before && count_unreadable(chunk, slot) > 0)
+        if (counts->repaired > repaired_before && count_unreadable(chunk, slot, chunk->found) > 0)
             rewritten |= bit(slot);
     }
     uint64_t lost = (chunk->layout.live & ~chunk->found) | chunk->layout.orphans;

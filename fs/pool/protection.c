@@ -48,8 +48,9 @@ static void weigh_placement(void *context, const struct placement *placement, ui
 int pool_protection(struct pool *pool, struct protection *out)
 {
     const struct members *members = pool->members;
+    /* The damage may be to its labels, and a disk without those gives no data either. */
     struct protection_scan scan = {
-        .trusted = members_trusted(members),
+        .trusted = members_trusted(members) & ~root_damaged(&members->root),
         .not_known_bad = members_not_known_bad(members),
         .found = out,
     };

@@ -265,7 +265,8 @@ int mend_scrub(struct upkeep *upkeep, const struct repair *repair, uint64_t olde
     if (!pool_is_writable(pool))
         return 0;
 
-    if (older_than_s == 0 && pass.resumed_pass == 0)
+    bool saw_every_disk = (members_missing(pool->members) | findings->counts.late_disks) == 0;
+    if (saw_every_disk && older_than_s == 0 && pass.resumed_pass == 0)
         pool_forget_unrecorded_damage(pool);
     pool->counters[LAST_SCRUB] = (uint64_t)host_seconds(pool->host);
     pool->counters[METADATA_FAULTS] = findings->faults;

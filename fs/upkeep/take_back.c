@@ -69,7 +69,7 @@ static int look_for_roots(const struct members *members, struct disk *disk, enum
     int result = member_read_roots(&stand_in, members->root.pool_id, WAIT_UNTIL_TIMEOUT, &root);
     if (result == 0)
         *out = PRESENCE_ANSWERS;
-    else if (result == -ENOENT)
+    else if (result == -ENOENT && !member_roots_failed_to_read(&stand_in))
         *out = PRESENCE_GONE;
     return result == -ENOMEM ? result : 0;
 }
@@ -321,11 +321,19 @@ static int look_at(const struct search *search, const char *path, enum outcome *
 
 /* ---- For commands ---- */
 
+/* A disk that is to be replaced is not written if it may hold commits that could not be read. */
+static void waive_majority(struct members *members)
+{
+    for_each_bit (slot, members_unheard(members) & members->unwanted)
+        disk_leave_out(members->slots[slot].disk);
+    members_excuse_absent(members);
+}
+
 static int start_epoch(struct pool *pool, enum majority majority, struct problem *problem)
 {
     ticket_lock_acquire(&pool->locks.commit);
     if (majority == MAJORITY_WAIVED && !pool_is_writable(pool))
-        members_excuse_absent(pool->members);
+        waive_majority(pool->members);
     int result = pool_begin_writing(pool, problem);
     members_end_needless_excuses(pool->members);
     ticket_lock_release(&pool->locks.commit);

@@ -13,6 +13,7 @@
 #include "fs/base/error.h"
 #include "fs/members/intent.h"
 #include "fs/store/run_image.h"
+#include "fs/store/shard_read.h"
 #include "fs/upkeep/cleaner.h"
 #include "fs/upkeep/outcome.h"
 #include "fs/upkeep/verify.h"
@@ -239,6 +240,40 @@ static void flush_columns(struct check *check, unsigned width)
             check->columns[index].failed = true;
 }
 
+/* ---- Reading a copy back ---- */
+
+/* Tells whether the heir can read all that it was sent of a column. */
+static bool copy_can_be_read(const struct check *check, unsigned index, unsigned rows)
+{
+    const struct column *column = &check->columns[index];
+    struct disk_call call = {.flags = DISK_FRESH | DISK_SCRUB | DISK_PROBE};
+    struct shard_rows unit = {.segment = check->view.segment, .column = index};
+    uint64_t unreadable = 0;
+    for (unit.first = 0; unit.first < rows; unit.first += UNIT_ROWS) {
+        unit.count = (unsigned)min64(UNIT_ROWS, rows - unit.first);
+        struct disk_reply reply;
+        if (disk_finish(shard_start_read(column->successor, unit, READ_DIRECTLY, call), &reply))
+            return false;
+        unreadable += reply.unreadable_sectors;
+        buffer_release(reply.buffer);
+    }
+    uint64_t never_sent = saturating_sub(column->bad, column->written_bad);
+    return unreadable <= never_sent;
+}
+
+/* A write proves nothing on a drive that has ever failed a read, as the old disk of a replacement
+ * that is called off often has. Called without the pool lock. */
+static void read_copies_back(struct check *check, unsigned width, unsigned rows)
+{
+    for (unsigned index = 0; index < width; index++) {
+        struct column *column = &check->columns[index];
+        if (!column->successor || !column->written || column->failed)
+            continue;
+        if (disk_health(column->successor).errors.read > 0 && !copy_can_be_read(check, index, rows))
+            column->failed = true;
+    }
+}
+
 /* ---- The whole segment ---- */
 
 /* Notes the disks that were late, except one whose column was decoded and moved without it. */
@@ -298,10 +333,13 @@ static int run_check(struct check *check, struct segment *segment, struct findin
 {
     struct pool *pool = check->upkeep->pool;
     unsigned width = segment->record.shape.width;
+    unsigned rows = segment->written_rows;
     int result = check->lost ? verify_runs(check, segment->written_runs) : -ENOMEM;
     /* Even after an error, the writes that are in flight must be finished. */
     mutex_unlock(&pool->locks.pool);
     flush_columns(check, width);
+    if (result == 0)
+        read_copies_back(check, width, rows);
     mutex_lock(&pool->locks.pool);
 
     record_lateness(check, segment, findings);

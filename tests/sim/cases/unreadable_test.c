@@ -4,7 +4,7 @@
 #include <fcntl.h>
 #include <limits.h>
 
-#include "fs/tree/tree.h"
+#include "fs/pool/verify.h"
 #include "tests/sim/aimed_damage.h"
 #include "tests/sim/cases/gate_fixture.h"
 #include "tests/sim/jobs.h"
@@ -37,6 +37,54 @@ static void set_glitch(struct glitch new_glitch)
 {
     glitch = new_glitch;
     world->machine->host.open = open_with_glitch;
+}
+
+/* The most sectors or files, of those that the glitch is aimed at, that were unflushed at once. */
+static struct risk {
+    unsigned sectors, files;
+} most_at_risk;
+
+static void add_to_risk(void *context, const char *path, struct node *file)
+{
+    struct risk *risk = context;
+    unsigned sectors = 0;
+    for (size_t i = 0; i < file->sector_count && strstr(path, glitch.name); i++)
+        sectors += file->sectors[i].dirty;
+    risk->sectors += sectors;
+    risk->files += sectors > 0;
+}
+
+static void note_risk(void *context)
+{
+    (void)context;
+    struct risk risk = {0};
+    drive_visit_files(&world->machine->bays[glitch.bay].drive, add_to_risk, &risk);
+    most_at_risk.sectors = (unsigned)max64(most_at_risk.sectors, risk.sectors);
+    most_at_risk.files = (unsigned)max64(most_at_risk.files, risk.files);
+}
+
+static void open_pair(void)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    world_sync(world);
+}
+
+/* Repairs the metadata while the files called `name` in bay 1 fail to open so many times. */
+static struct risk risk_of_repairing(const char *name, unsigned failures)
+{
+    set_glitch((struct glitch){.bay = 1, .name = name, .failures = failures});
+    most_at_risk = (struct risk){0};
+    world->machine->before_change = note_risk;
+    struct sector_counts counts = {0};
+    mutex_lock(&world->pool->locks.pool);
+    int result = pool_verify_headers(world->pool, 1, VERIFY_AND_REPAIR, &counts);
+    if (result == 0)
+        result = pool_verify_pages(world->pool, 0, VERIFY_AND_REPAIR, &counts);
+    mutex_unlock(&world->pool->locks.pool);
+    world->machine->before_change = NULL;
+    assert_int_equal(result, 0);
+    return most_at_risk;
 }
 
 /* ---- Shards ---- */
@@ -106,6 +154,21 @@ TEST(only_copy_is_not_written_over_when_it_cannot_be_compared)
     assert_int_equal(remove_disk(3), 0);
 }
 
+TEST(column_does_not_go_back_to_a_disk_that_cannot_read_it)
+{
+    const unsigned new_bay = 5;
+    make_pool(5, 1);
+    world->machine->host.read = refuse_reads;
+    world_open(world, POOL_WRITE);
+    (void)repair_pool(world);
+    world_stop(world);
+    half_replace(1, new_bay);
+    world->machine->bays[OLD].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(remove_disk(new_bay), -EIO);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
 TEST(shard_that_stays_unreadable_after_a_repair_is_not_counted)
 {
     make_pool(3, 1);
@@ -156,6 +219,62 @@ TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
 
+TEST(check_that_reads_newer_roots_gives_their_disk_no_vote)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = 2 * ROOTS_ON_A_DISK});
+    world_open(world, POOL_WRITE);
+    (void)check_pool(world);
+    struct scrub_report report;
+    (void)upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = true}, &report,
+                       &last_problem);
+    assert_false(world_status(world)->writable);
+    world_stop(world);
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+TEST(disk_whose_roots_cannot_be_read_is_replaced_without_being_written)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    world_insert(world, 2);
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open(world, POOL_WRITE_LATER);
+    struct scrub_report report;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(0), bay_path(2), &report, &last_problem), 0);
+    world_stop(world);
+
+    glitch.failures = 0;
+    world->listed = BAY(0);
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+static ssize_t refuse_roots(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                            bool only_cached)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay != OLD && strstr(file->path, "roots."))
+        return -EIO;
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+TEST(disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_roots;
+    assert_int_equal(remove_disk(OLD), -EIO);
+    assert_non_null(world_disk(world, OLD));
+}
+
+TEST(roots_that_cannot_be_read_are_rewritten_one_at_a_time)
+{
+    open_pair();
+    assert_int_equal(risk_of_repairing("roots.", UINT_MAX).sectors, 1);
+}
+
 TEST(root_that_fails_to_be_read_is_tried_again)
 {
     uint64_t file = write_to_half_of_a_pair();
@@ -164,7 +283,46 @@ TEST(root_that_fails_to_be_read_is_tried_again)
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
 
+/* ---- Labels ---- */
+
+static void make_labels_unreadable(unsigned count)
+{
+    static const char *const names[] = {"label.0", "label.1", "label.2"};
+    for (unsigned copy = 0; copy < count; copy++)
+        node_make_unreadable(drive_find(&world->machine->bays[1].drive, names[copy]), 0);
+}
+
+TEST(disk_with_a_bad_label_does_not_count_for_the_data)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    make_labels_unreadable(1);
+    (void)check_pool(world);
+    assert_int_equal(world_status(world)->can_lose_disks, 0);
+}
+
+TEST(labels_that_cannot_be_read_are_rewritten_one_at_a_time)
+{
+    open_pair();
+    make_labels_unreadable(3);
+    assert_int_equal(risk_of_repairing("label.", 0).sectors, 1);
+}
+
+TEST(labels_are_repaired_even_if_none_can_be_read)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    make_labels_unreadable(3);
+    require_full_repair(world);
+}
+
 /* ---- Pages ---- */
+
+TEST(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time)
+{
+    open_pair();
+    assert_int_equal(risk_of_repairing("pages.", UINT_MAX).files, 1);
+}
 
 static uint64_t unreadable_offset;
 
@@ -179,7 +337,7 @@ static ssize_t refuse_one_page(void *context, int handle, void *bytes, size_t le
     return original_host.read(context, handle, bytes, length, offset, only_cached);
 }
 
-TEST(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken)
+static void leave_one_page_on_the_old_disk(void)
 {
     make_pool(5, 1);
     struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
@@ -187,6 +345,31 @@ TEST(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_take
     oracle_free(truth);
     world->machine->host.read = refuse_one_page;
     world_open(world, POOL_WRITE);
+}
+
+TEST(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken)
+{
+    leave_one_page_on_the_old_disk();
+    assert_int_equal(remove_disk(OLD), -EIO);
+    assert_non_null(world_disk(world, OLD));
+}
+
+static int fail_after_the_first_scrub_of_pages(void *context, int directory, const char *name,
+                                               int flags)
+{
+    static unsigned openings;
+    bool is_aimed_at = world->machine->files[directory].bay == OLD && (flags & O_DIRECT) &&
+                       strcmp(name, "pages.0") == 0;
+    openings += is_aimed_at;
+    if (is_aimed_at && openings > 1)
+        return -EIO;
+    return original_host.open(context, directory, name, flags);
+}
+
+TEST(page_that_no_disk_gives_when_it_is_read_back_is_not_proved)
+{
+    leave_one_page_on_the_old_disk();
+    world->machine->host.open = fail_after_the_first_scrub_of_pages;
     assert_int_equal(remove_disk(OLD), -EIO);
     assert_non_null(world_disk(world, OLD));
 }
@@ -225,11 +408,22 @@ int main(void)
     const struct CMUnitTest tests[] = {
         WITH_FIXTURE(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once),
         WITH_FIXTURE(only_copy_is_not_written_over_when_it_cannot_be_compared),
+        WITH_FIXTURE(column_does_not_go_back_to_a_disk_that_cannot_read_it),
         WITH_FIXTURE(shard_that_stays_unreadable_after_a_repair_is_not_counted),
         WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
         WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_not_rolled_back),
+        WITH_FIXTURE(check_that_reads_newer_roots_gives_their_disk_no_vote),
+        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_replaced_without_being_written),
+        WITH_FIXTURE(
+            disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken),
+        WITH_FIXTURE(roots_that_cannot_be_read_are_rewritten_one_at_a_time),
         WITH_FIXTURE(root_that_fails_to_be_read_is_tried_again),
+        WITH_FIXTURE(disk_with_a_bad_label_does_not_count_for_the_data),
+        WITH_FIXTURE(labels_that_cannot_be_read_are_rewritten_one_at_a_time),
+        WITH_FIXTURE(labels_are_repaired_even_if_none_can_be_read),
+        WITH_FIXTURE(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time),
         WITH_FIXTURE(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken),
+        WITH_FIXTURE(page_that_no_disk_gives_when_it_is_read_back_is_not_proved),
         WITH_FIXTURE(disk_that_fails_adds_to_the_damage_that_a_check_has_found),
         WITH_FIXTURE(damage_is_remembered_until_a_repair_once_the_pool_can_be_written),
     };
