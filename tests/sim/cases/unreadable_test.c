@@ -63,6 +63,13 @@ static void note_risk(void *context)
     most_at_risk.files = (unsigned)max64(most_at_risk.files, risk.files);
 }
 
+static void watch_risk(struct glitch new_glitch)
+{
+    set_glitch(new_glitch);
+    most_at_risk = (struct risk){0};
+    world->machine->before_change = note_risk;
+}
+
 static void open_pair(void)
 {
     make_pool(2, 1);
@@ -73,9 +80,7 @@ static void open_pair(void)
 /* Repairs the metadata while the files called `name` in bay 1 fail to open so many times. */
 static struct risk risk_of_repairing(const char *name, unsigned failures)
 {
-    set_glitch((struct glitch){.bay = 1, .name = name, .failures = failures});
-    most_at_risk = (struct risk){0};
-    world->machine->before_change = note_risk;
+    watch_risk((struct glitch){.bay = 1, .name = name, .failures = failures});
     struct sector_counts counts = {0};
     mutex_lock(&world->pool->locks.pool);
     int result = pool_verify_headers(world->pool, 1, VERIFY_AND_REPAIR, &counts);
@@ -89,25 +94,16 @@ static struct risk risk_of_repairing(const char *name, unsigned failures)
 
 /* ---- Shards ---- */
 
-static void require_data_after_cuts_without(void *context)
+static void require_data_after_cuts_without_the_old_disk(void *context)
 {
-    const bay_set *lost = context;
+    (void)context;
     for (unsigned i = 0; i < CUTS_AT_EACH_CHANGE; i++) {
         struct world *copy = world_after(world, OUTAGE_BY_SECTOR);
-        EACH_BAY (bay, *lost)
-            copy->machine->bays[bay].presence = BAY_GONE;
+        copy->machine->bays[OLD].presence = BAY_GONE;
         world_open(copy, POOL_READ);
         world_verify(copy);
         world_free(copy);
     }
-}
-
-static void cut_the_power_at_every_change(bay_set lost_afterwards)
-{
-    static bay_set lost;
-    lost = lost_afterwards;
-    world->machine->before_change = require_data_after_cuts_without;
-    world->machine->before_change_context = &lost;
 }
 
 TEST(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once)
@@ -115,7 +111,7 @@ TEST(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once)
     make_pool(3, 1);
     world_open(world, POOL_WRITE);
     set_glitch((struct glitch){.bay = 1, .name = "/1-", .failures = 1});
-    cut_the_power_at_every_change(BAY(OLD));
+    world->machine->before_change = require_data_after_cuts_without_the_old_disk;
     assert_false(repair_pool(world).damage_remains);
     world->machine->before_change = NULL;
     assert_int_equal(glitch.failures, 0);
@@ -145,9 +141,9 @@ TEST(only_copy_is_not_written_over_when_it_cannot_be_compared)
 
     world_open(world, POOL_WRITE_LATER);
     world->machine->host.read = read_old_shard_only_once;
-    cut_the_power_at_every_change(0);
+    watch_risk((struct glitch){.bay = OLD, .name = "/1-"});
     assert_int_equal(remove_disk(3), -EIO);
-    world->machine->before_change = NULL;
+    assert_int_equal(most_at_risk.sectors, 0);
     world_stop(world);
     world->machine->host.read = original_host.read;
     world_open(world, POOL_WRITE_LATER);
