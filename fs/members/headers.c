@@ -204,12 +204,14 @@ static int verify_labels(struct header_check *check)
 }
 
 /* Gives the places of one roots file that are damaged, or that should hold the newest root. */
-static int find_bad_places(struct members *members, unsigned slot, unsigned copy, unsigned *bad)
+static int find_bad_places(const struct header_check *check, unsigned copy, unsigned *bad)
 {
-    /* What a disk that is not writing has shown gives it its vote. That may change only where its
-     * roots are compared with the pool's, so they are read into a stand-in here. */
+    struct members *members = check->members;
+    unsigned slot = check->slot;
+    /* What is known of a disk's roots gives it its vote, and says where the next root may go. A
+     * read that fails must not change that, unless a repair follows it. */
     struct member stand_in = {.disk = members->slots[slot].disk};
-    struct member *member = has_bit(members->writing, slot) ? &members->slots[slot] : &stand_in;
+    struct member *member = check->may_repair ? &members->slots[slot] : &stand_in;
     const struct member_copy *file = &member->copies[copy];
     struct root newest;
     const struct root_reading how = {.pool_id = members->root.pool_id, .wait = WAIT_UNTIL_TIMEOUT};
@@ -265,7 +267,7 @@ static int verify_roots_file(const struct header_check *check, unsigned copy)
     struct members *members = check->members;
     unsigned slot = check->slot;
     unsigned bad = 0;
-    TRY(find_bad_places(members, slot, copy, &bad));
+    TRY(find_bad_places(check, copy, &bad));
     check->counts->checked += ROOT_PLACES;
     check->counts->bad += count_bits(bad);
     /* An incomplete copy may never have been sent a root, which is no fault of the disk. */

@@ -98,7 +98,9 @@ bool disk_health_is_trusted(const struct disk_health *health,
 uint64_t members_trusted(const struct members *members)
 {
     uint64_t trusted = 0;
-    for_each_bit (slot, members_present(members) & ~root_suspects(&members->root)) {
+    /* The damage may be to its labels, and a disk without those gives no data either. */
+    uint64_t doubted = root_suspects(&members->root) | root_damaged(&members->root);
+    for_each_bit (slot, members_present(members) & ~doubted & ~members_withheld(members)) {
         struct disk_health health = disk_health(members->slots[slot].disk);
         if (disk_health_is_trusted(&health, &members->context.deadlines))
             trusted |= bit(slot);

@@ -10,15 +10,15 @@
  *                It may be writing all the same, and a repair makes it current.
  *   proved       It has been writing since the latest repair of the metadata began, and that repair
  *                has left no bad page on it. This counts only once that repair has ended.
- *   trusted      It is present, can be read and written, and is not suspect. Only such members
- *                count in the margin that status reports.
+ *   trusted      It is present, can be read and written, and is neither suspect nor damaged. Only
+ *                such members count in the margin that status reports.
  *   not known bad
- *                It is trusted, or else is only suspect or late.
+ *                It is trusted, or else is only suspect, damaged or late.
  *   excused      It was absent when a user asked for a rebuild, so the majority is counted without
  *                it for as long as the pool needs that (quorum.h).
  *   uncommitted  It has just been added, and no durable root lists it. It is given no data.
  *   unanswered   It is missing only because it was late (late.h).
- *   leaving, joining, suspect, damaged
+ *   leaving, joining, suspect, damaged, bypassed
  *                These are stored in the root, and root.h defines them.
  *
  * Once the pool is open, the fields here change only with the pool lock and the commit lock both
@@ -85,6 +85,8 @@ struct members {
     uint64_t demands, demands_met;
     /* The members that the running job is to remove or replace. */
     uint64_t unwanted;
+    /* The running job is a repair that a user has typed on a pool opened with `degraded`. */
+    bool repair_is_forced;
     /* The holder of the pool lock only reads, and can start again. So a read of a page gives up as
      * soon as every copy is late. */
     bool page_reads_give_up;
@@ -145,12 +147,14 @@ int members_note_location(struct members *members, unsigned slot);
 
 /* Returns those of `set` that have had no write error. All of `set` must be present. */
 uint64_t members_without_failed(const struct members *members, uint64_t set);
-/* Does the same for all the members that are present. */
+/* Does the same for all the members that are present, and not withheld. */
 uint64_t members_working(const struct members *members);
 
-/* Returns the members that have shown no root, but may hold one that could not be read. Needs
- * either lock. */
-uint64_t members_unheard(const struct members *members);
+/* Returns the members that may not be written, as they are bypassed and their roots cannot be read.
+ * A forced repair withholds none. Needs the pool lock. */
+uint64_t members_withheld(const struct members *members);
+/* Marks the members that an opening goes on without, if it has no majority. Needs both locks. */
+void members_note_bypassed(struct members *members);
 
 /* Returns every member if the pool was opened with `degraded`. Needs either lock. */
 uint64_t members_excused(const struct members *members);

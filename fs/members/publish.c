@@ -293,9 +293,11 @@ int members_begin_writing(struct members *members, uint64_t with_shards, struct 
 {
     ASSERT(members_both_locks_are_held(members));
     TRY(upgrade_check_writable(&members->root, problem));
-    uint64_t working = members_working(members);
     enum quorum quorum = members->writing == 0 ? QUORUM_TO_OPEN : QUORUM_TO_CONTINUE;
-    TRY(members_check_quorum(members, working, quorum, problem));
+    TRY(members_check_quorum(members, members_working(members), quorum, problem));
+    if (quorum == QUORUM_TO_OPEN)
+        members_note_bypassed(members);
+    uint64_t working = members_working(members);
 
     const struct host *host = members->context.host;
     uint32_t random_half;
@@ -311,6 +313,8 @@ int members_begin_writing(struct members *members, uint64_t with_shards, struct 
             unready |= bit(slot);
     }
     members->writing = working;
+    for_each_bit (slot, working & ~unready)
+        members->root.members[slot].bypassed = false;
     if (unready != 0)
         result = members_drop(members, unready, problem); /* rule 7 */
     if (result == 0)

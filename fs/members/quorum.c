@@ -61,13 +61,42 @@ uint64_t members_holding_roots(const struct members *members, uint64_t set)
     return holding;
 }
 
-uint64_t members_unheard(const struct members *members)
+/* Returns the members that have shown no root, but may hold one that could not be read. */
+static uint64_t members_unheard(const struct members *members)
 {
     uint64_t with_failed_reads = 0;
     for_each_bit (slot, members_present(members))
         if (member_roots_failed_to_read(&members->slots[slot]))
             with_failed_reads |= bit(slot);
     return with_failed_reads & ~members_holding_roots(members, with_failed_reads);
+}
+
+uint64_t members_withheld(const struct members *members)
+{
+    if (members->repair_is_forced)
+        return 0;
+    uint64_t withheld = 0;
+    for_each_bit (slot, members_present(members) & ~members->writing)
+        if (members->root.members[slot].bypassed)
+            withheld |= bit(slot);
+    return withheld & members_unheard(members);
+}
+
+void members_note_bypassed(struct members *members)
+{
+    ASSERT(members_both_locks_are_held(members));
+    struct root *root = &members->root;
+    uint64_t working = members_working(members);
+    struct ballot ballot = {.working = working,
+                            .with_roots = members_holding_roots(members, working),
+                            .unheard = members_unheard(members)};
+    if (quorum_judge(root, ballot, QUORUM_TO_OPEN) != QUORUM_LACKS_MAJORITY)
+        return;
+    /* Without a disk that parity cannot spare, the pool could never be repaired. */
+    if (parity_covers(root, root_voters(root), working & ~ballot.unheard))
+        working &= ~ballot.unheard;
+    for_each_bit (slot, root_members(root) & ~working)
+        root->members[slot].bypassed = true;
 }
 
 uint64_t members_excused(const struct members *members)
@@ -145,7 +174,7 @@ int members_check_quorum(const struct members *members, uint64_t working, enum q
 
 uint64_t members_working(const struct members *members)
 {
-    return members_without_failed(members, members_present(members));
+    return members_without_failed(members, members_present(members)) & ~members_withheld(members);
 }
 
 uint64_t members_without_failed(const struct members *members, uint64_t set)

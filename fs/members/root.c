@@ -41,6 +41,7 @@ enum {
     FLAG_DAMAGED = 8,
     FLAG_VOTE_CHANGES = 16,
     FLAG_PURSUED = 32,
+    FLAG_BYPASSED = 64,
 };
 static_assert(AT_MEMBERS + MAX_DISKS * MEMBER_BYTES == AT_TOP, "see docs/format.md");
 static_assert(AT_TOP + ROOT_TOP_ENTRIES * 8 == AT_IGNORE_FEATURES, "see docs/format.md");
@@ -80,6 +81,8 @@ static void member_put(uint8_t *at, const struct root_member *member)
         flags |= FLAG_VOTE_CHANGES;
     if (member->pursued)
         flags |= FLAG_PURSUED;
+    if (member->bypassed)
+        flags |= FLAG_BYPASSED;
     at[MEMBER_FLAGS] = flags;
 }
 
@@ -96,6 +99,7 @@ static struct root_member member_get(const uint8_t *at)
         .damaged = at[MEMBER_FLAGS] & FLAG_DAMAGED,
         .vote_changes = at[MEMBER_FLAGS] & FLAG_VOTE_CHANGES,
         .pursued = at[MEMBER_FLAGS] & FLAG_PURSUED,
+        .bypassed = at[MEMBER_FLAGS] & FLAG_BYPASSED,
     };
 }
 

@@ -54,6 +54,9 @@ struct root_member {
     bool suspect;
     /* A scrub has left bad sectors in its labels, roots or pages. */
     bool damaged;
+    /* The pool has been opened without it and without a majority, so it may hold commits that the
+     * pool has never seen. */
+    bool bypassed;
 };
 
 /* The top of the page tree, which fs/meta/blocks.h describes. */

@@ -39,7 +39,8 @@ struct search {
 
     enum search_state state;
     bool met_unreadable, met_late;
-    uint64_t bad[MAX_COPIES]; /* the members on which that copy should be good, and is not */
+    uint64_t bad[MAX_COPIES];    /* the members on which that copy should be good, and is not */
+    uint64_t unread[MAX_COPIES]; /* those of them whose disks failed to read it */
 
     /* The reads that have not been answered yet. */
     size_t pending_count;
@@ -60,6 +61,7 @@ static void begin_search(struct search *search, struct members *members, uint64_
     search->met_unreadable = false;
     search->met_late = false;
     memset(search->bad, 0, sizeof search->bad);
+    memset(search->unread, 0, sizeof search->unread);
     search->pending_count = 0;
 }
 
@@ -85,14 +87,16 @@ static struct source copy_on_member(const struct members *members, unsigned slot
 
 /* ---- Asking one source ---- */
 
-static void note_bad_copy(struct search *search, const struct source *source,
+static void note_bad_copy(struct search *search, const struct source *source, int result,
                           const struct disk_reply *reply)
 {
     if (!source->should_be_good || reply->untried_sectors > 0)
         return;
     search->bad[source->copy] |= bit(source->slot);
-    /* The disk has counted an unreadable sector itself. */
-    if (reply->unreadable_sectors == 0)
+    /* The disk has counted a failed read itself. */
+    if (reply->unreadable_sectors > 0 || (result && result != -ENOENT))
+        search->unread[source->copy] |= bit(source->slot);
+    else
         disk_count_bad_sectors(source->disk, 1);
 }
 
@@ -109,7 +113,7 @@ static void take_answer(struct search *search, const struct source_read *read)
         memcpy(search->bytes, buffer_sector(reply.buffer, read->sector_in_reply), SECTOR_BYTES);
         search->state = SEARCH_FOUND;
     } else {
-        note_bad_copy(search, &read->source, &reply);
+        note_bad_copy(search, &read->source, result, &reply);
     }
     if (reply.unreadable_sectors > 0)
         search->met_unreadable = true;
@@ -239,13 +243,14 @@ static void search_all(struct search *search)
     }
 }
 
-/* Each write is queued ahead of any commit that could reuse the place, so nobody waits for it. */
+/* Each write is queued ahead of any commit that could reuse the place, so nobody waits for it. A
+ * copy that could not be read may be good, and is left to the more careful pages_verify.c. */
 static void repair_copies(const struct search *search)
 {
     const struct members *members = search->members;
     uint64_t sector = block_sector(search->block, search->entry);
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
-        for_each_bit (slot, search->bad[copy] & members->writing) {
+        for_each_bit (slot, search->bad[copy] & ~search->unread[copy] & members->writing) {
             char name[DISK_NAME_BYTES];
             copy_name("pages", copy, name);
             struct disk_request *write =

@@ -48,9 +48,8 @@ static void weigh_placement(void *context, const struct placement *placement, ui
 int pool_protection(struct pool *pool, struct protection *out)
 {
     const struct members *members = pool->members;
-    /* The damage may be to its labels, and a disk without those gives no data either. */
     struct protection_scan scan = {
-        .trusted = members_trusted(members) & ~root_damaged(&members->root),
+        .trusted = members_trusted(members),
         .not_known_bad = members_not_known_bad(members),
         .found = out,
     };

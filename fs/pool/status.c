@@ -73,6 +73,8 @@ static enum disk_state member_state(const struct members *members, unsigned slot
     const struct root_member *record = &members->root.members[slot];
     if (!members->slots[slot].disk)
         return DISK_MISSING;
+    if (has_bit(members_withheld(members), slot))
+        return DISK_FAILING;
     if (!has_bit(members_current(members), slot) || record->joining || record->suspect)
         return DISK_STALE;
     return DISK_OK;
@@ -86,6 +88,8 @@ static const char *member_note(const struct members *members, unsigned slot)
         return "late: not answering when the pool was opened";
     if (!member->disk)
         return "";
+    if (has_bit(members_withheld(members), slot))
+        return "its roots cannot be read, and may hold commits that the other disks lack";
     if (record->joining && !record->leaving)
         return "still being filled";
     if (member->out_of_room)

@@ -104,7 +104,7 @@ static int repeat_while_late(struct pool *pool, step_function *step, uint64_t nu
     sector_counts_add(counts, &found);
     if (found.late_disks || found.damaged_disks) {
         ticket_lock_acquire(&pool->locks.commit);
-        roster_fail_proof(pool->members, found.late_disks);
+        roster_fail_proof(pool->members, found.late_disks | found.damaged_disks);
         roster_set_damaged(pool->members, found.damaged_disks, true);
         meta_touch(pool->meta);
         ticket_lock_release(&pool->locks.commit);

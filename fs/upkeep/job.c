@@ -182,6 +182,7 @@ int job_end(struct upkeep *upkeep, int result, struct problem *problem)
         problem->text[0] = '\0';
     }
     pool->members->unwanted = 0;
+    pool->members->repair_is_forced = false;
     if (result && !problem->text[0])
         job_explain(upkeep, result, problem);
     pool_remember_status(pool);

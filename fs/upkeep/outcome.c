@@ -60,7 +60,8 @@ static uint64_t proved_members(const struct check *check, const struct segment *
         if (has_answered(check, index) && !check->columns[index].failed &&
             !has_bit(record->damaged, index))
             proved |= bit(record->slots[index]);
-    return proved & members_not_known_bad(check->upkeep->pool->members);
+    const struct members *members = check->upkeep->pool->members;
+    return proved & members_not_known_bad(members) & ~root_damaged(&members->root);
 }
 
 /* Asks the gate whether a column may leave its disk for its heir. */

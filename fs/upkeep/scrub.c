@@ -30,7 +30,8 @@ static int gather_disks(struct upkeep *upkeep, const struct scrub_options *optio
                         struct findings *findings, uint64_t *blank, struct problem *problem)
 {
     struct pool *pool = upkeep->pool;
-    const struct members *members = pool->members;
+    struct members *members = pool->members;
+    members->repair_is_forced = members->excuses_any && !options->unattended;
     TRY(take_back_let_go_of_emptied(pool));
     TRY(newcomer_find_blank(pool, blank));
 

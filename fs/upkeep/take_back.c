@@ -52,6 +52,16 @@ static void report_return(const struct pool *pool, const char *path)
     host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
 }
 
+/* Refuses a disk whose roots conflict with the pool's. It needs the commit lock. */
+static int check_history(struct pool *pool, const struct candidate *candidate, struct problem *why)
+{
+    TRY(candidate_check_returning(pool->members, candidate, why));
+    if (!candidate->has_root)
+        return 0;
+    return histories_check_disk(pool, &candidate->root, disk_info(candidate->member.disk)->path,
+                                why);
+}
+
 /* ---- Members that are present ---- */
 
 enum presence {
@@ -152,36 +162,52 @@ static int leave_out(struct pool *pool, unsigned slot)
     return result;
 }
 
-/* Called without the pool lock. `*generation` is 0 if the disk has no root. */
-static int revive_and_read_roots(const struct search *search, struct member *stand_in,
-                                 uint64_t *generation)
+/* Called without the pool lock. */
+static int revive_and_read_roots(const struct search *search, struct candidate *as_read)
 {
     struct disk_call revive = {.operation = DISK_REVIVE, .wait = WAIT_UNTIL_TIMEOUT};
-    TRY(disk_perform(stand_in->disk, &revive, NULL));
-    struct root root;
-    int result =
-        member_read_roots(stand_in, search->pool->members->root.pool_id, search->wait, &root);
-    *generation = result == 0 ? root.version.generation : 0;
+    TRY(disk_perform(as_read->member.disk, &revive, NULL));
+    const uint8_t *pool_id = search->pool->members->root.pool_id;
+    int result = member_read_roots(&as_read->member, pool_id, search->wait, &as_read->root);
+    as_read->has_root = result == 0;
     return result == -ENOENT ? 0 : result;
+}
+
+/* Its roots may not have been readable when the pool was opened. Needs the commit lock. */
+static int note_roots(struct pool *pool, unsigned slot, const struct candidate *as_read)
+{
+    const char *path = pool->members->slots[slot].path;
+    struct problem why;
+    int result = check_history(pool, as_read, &why);
+    if (result) {
+        host_report(pool->host, EVENT_WARNING, path, "%s is not taken back: %s", path, why.text);
+        return result;
+    }
+    roster_note_roots(pool->members, slot, &as_read->member, as_read->root.version.generation);
+    return 0;
 }
 
 static int revive(const struct search *search, unsigned slot, enum outcome *outcome)
 {
     struct pool *pool = search->pool;
-    struct member stand_in = {.disk = pool->members->slots[slot].disk};
+    struct candidate as_read = {.member.disk = pool->members->slots[slot].disk};
     TRY(leave_out(pool, slot));
 
-    uint64_t generation = 0;
     mutex_unlock(&pool->locks.pool);
-    int result = revive_and_read_roots(search, &stand_in, &generation);
+    int result = revive_and_read_roots(search, &as_read);
     mutex_lock(&pool->locks.pool);
+    if (result == 0) {
+        ticket_lock_acquire(&pool->locks.commit);
+        result = note_roots(pool, slot, &as_read);
+        ticket_lock_release(&pool->locks.commit);
+    }
     if (result) {
-        disk_leave_out(stand_in.disk); /* no root may be sent to it before its own are known */
+        disk_leave_out(
+            as_read.member.disk); /* no root may be sent to it before its own are known */
         return result == -ENOMEM ? result : 0;
     }
-    ticket_lock_acquire(&pool->locks.commit);
-    roster_note_roots(pool->members, slot, &stand_in, generation);
-    ticket_lock_release(&pool->locks.commit);
+    if (has_bit(members_withheld(pool->members), slot))
+        return 0;
     *search->revived |= bit(slot);
     *outcome = FOUND_MEMBER;
     return 0;
@@ -233,10 +259,7 @@ static int attach(const struct search *search, unsigned slot, const struct candi
                   struct problem *why)
 {
     struct pool *pool = search->pool;
-    TRY(candidate_check_returning(pool->members, candidate, why));
-    const char *path = disk_info(candidate->member.disk)->path;
-    if (candidate->has_root)
-        TRY(histories_check_disk(pool, &candidate->root, path, why));
+    TRY(check_history(pool, candidate, why));
     /* If this stops the pool, the disk is still wanted for reading. */
     (void)record_what_was_missed(pool);
     TRY(roster_take_back(pool->members, slot, candidate));
@@ -321,19 +344,11 @@ static int look_at(const struct search *search, const char *path, enum outcome *
 
 /* ---- For commands ---- */
 
-/* A disk that is to be replaced is not written if it may hold commits that could not be read. */
-static void waive_majority(struct members *members)
-{
-    for_each_bit (slot, members_unheard(members) & members->unwanted)
-        disk_leave_out(members->slots[slot].disk);
-    members_excuse_absent(members);
-}
-
 static int start_epoch(struct pool *pool, enum majority majority, struct problem *problem)
 {
     ticket_lock_acquire(&pool->locks.commit);
     if (majority == MAJORITY_WAIVED && !pool_is_writable(pool))
-        waive_majority(pool->members);
+        members_excuse_absent(pool->members);
     int result = pool_begin_writing(pool, problem);
     members_end_needless_excuses(pool->members);
     ticket_lock_release(&pool->locks.commit);

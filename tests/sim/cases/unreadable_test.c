@@ -4,93 +4,16 @@
 #include <fcntl.h>
 #include <limits.h>
 
-#include "fs/pool/verify.h"
+#include "fs/tree/tree.h"
 #include "tests/sim/aimed_damage.h"
 #include "tests/sim/cases/gate_fixture.h"
+#include "tests/sim/cases/glitch.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
 
 enum {
-    CUTS_AT_EACH_CHANGE = 8,
-    ROOTS_ON_A_DISK = 6 /* of a pair */
+    CUTS_AT_EACH_CHANGE = 8
 };
-
-/* The files in `bay` whose paths contain `name` fail to open for reading. */
-static struct glitch {
-    unsigned bay;
-    const char *name;
-    unsigned failures;
-} glitch;
-
-static int open_with_glitch(void *context, int directory, const char *name, int flags)
-{
-    bool is_aimed_at = world->machine->files[directory].bay == glitch.bay &&
-                       strstr(name, glitch.name) && (flags & O_ACCMODE) == O_RDONLY;
-    if (is_aimed_at && glitch.failures > 0) {
-        glitch.failures--;
-        return -EIO;
-    }
-    return original_host.open(context, directory, name, flags);
-}
-
-static void set_glitch(struct glitch new_glitch)
-{
-    glitch = new_glitch;
-    world->machine->host.open = open_with_glitch;
-}
-
-/* The most sectors or files, of those that the glitch is aimed at, that were unflushed at once. */
-static struct risk {
-    unsigned sectors, files;
-} most_at_risk;
-
-static void add_to_risk(void *context, const char *path, struct node *file)
-{
-    struct risk *risk = context;
-    unsigned sectors = 0;
-    for (size_t i = 0; i < file->sector_count && strstr(path, glitch.name); i++)
-        sectors += file->sectors[i].dirty;
-    risk->sectors += sectors;
-    risk->files += sectors > 0;
-}
-
-static void note_risk(void *context)
-{
-    (void)context;
-    struct risk risk = {0};
-    drive_visit_files(&world->machine->bays[glitch.bay].drive, add_to_risk, &risk);
-    most_at_risk.sectors = (unsigned)max64(most_at_risk.sectors, risk.sectors);
-    most_at_risk.files = (unsigned)max64(most_at_risk.files, risk.files);
-}
-
-static void watch_risk(struct glitch new_glitch)
-{
-    set_glitch(new_glitch);
-    most_at_risk = (struct risk){0};
-    world->machine->before_change = note_risk;
-}
-
-static void open_pair(void)
-{
-    make_pool(2, 1);
-    world_open(world, POOL_WRITE);
-    world_sync(world);
-}
-
-/* Repairs the metadata while the files called `name` in bay 1 fail to open so many times. */
-static struct risk risk_of_repairing(const char *name, unsigned failures)
-{
-    watch_risk((struct glitch){.bay = 1, .name = name, .failures = failures});
-    struct sector_counts counts = {0};
-    mutex_lock(&world->pool->locks.pool);
-    int result = pool_verify_headers(world->pool, 1, VERIFY_AND_REPAIR, &counts);
-    if (result == 0)
-        result = pool_verify_pages(world->pool, 0, VERIFY_AND_REPAIR, &counts);
-    mutex_unlock(&world->pool->locks.pool);
-    world->machine->before_change = NULL;
-    assert_int_equal(result, 0);
-    return most_at_risk;
-}
 
 /* ---- Shards ---- */
 
@@ -188,136 +111,25 @@ TEST(check_takes_back_the_damage_that_it_inferred_from_failed_reads)
     assert_false(check_pool(world).damage_remains);
 }
 
-/* ---- Roots ---- */
-
-/* Leaves a pair closed, with a file that only the disk in bay 0 has, and returns that file. */
-static uint64_t write_to_half_of_a_pair(void)
-{
-    make_pool(2, 1);
-    world_open(world, POOL_WRITE);
-    world->machine->bays[1].fault = permanent_fault(CALLS_ALL, EIO);
-    uint64_t file = workload_store(world, FILE_BYTES);
-    world_stop(world);
-    world->machine->bays[1].fault = (struct fault){0};
-    return file;
-}
-
-TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
-{
-    uint64_t file = write_to_half_of_a_pair();
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
-    world_open(world, POOL_WRITE);
-    assert_false(world_status(world)->writable);
-    world_stop(world);
-
-    glitch.failures = 0;
-    world_open(world, POOL_WRITE);
-    assert_int_equal(count_unreadable_pieces(file), 0);
-}
-
-TEST(check_that_reads_newer_roots_gives_their_disk_no_vote)
-{
-    uint64_t file = write_to_half_of_a_pair();
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = 2 * ROOTS_ON_A_DISK});
-    world_open(world, POOL_WRITE);
-    (void)check_pool(world);
-    struct scrub_report report;
-    (void)upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = true}, &report,
-                       &last_problem);
-    assert_false(world_status(world)->writable);
-    world_stop(world);
-    world_open(world, POOL_READ);
-    assert_int_equal(count_unreadable_pieces(file), 0);
-}
-
-TEST(disk_whose_roots_cannot_be_read_is_replaced_without_being_written)
-{
-    uint64_t file = write_to_half_of_a_pair();
-    world_insert(world, 2);
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
-    world_open(world, POOL_WRITE_LATER);
-    struct scrub_report report;
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(0), bay_path(2), &report, &last_problem), 0);
-    world_stop(world);
-
-    glitch.failures = 0;
-    world->listed = BAY(0);
-    world_open(world, POOL_READ);
-    assert_int_equal(count_unreadable_pieces(file), 0);
-}
-
-static ssize_t refuse_roots(void *context, int handle, void *bytes, size_t length, uint64_t offset,
-                            bool only_cached)
-{
-    const struct open_file *file = &world->machine->files[handle];
-    if (file->bay != OLD && strstr(file->path, "roots."))
-        return -EIO;
-    return original_host.read(context, handle, bytes, length, offset, only_cached);
-}
-
-TEST(disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken)
-{
-    make_pool(5, 1);
-    world_open(world, POOL_WRITE);
-    world->machine->host.read = refuse_roots;
-    assert_int_equal(remove_disk(OLD), -EIO);
-    assert_non_null(world_disk(world, OLD));
-}
-
-TEST(roots_that_cannot_be_read_are_rewritten_one_at_a_time)
-{
-    open_pair();
-    assert_int_equal(risk_of_repairing("roots.", UINT_MAX).sectors, 1);
-}
-
-TEST(root_that_fails_to_be_read_is_tried_again)
-{
-    uint64_t file = write_to_half_of_a_pair();
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = ROOTS_ON_A_DISK});
-    world_open(world, POOL_READ);
-    assert_int_equal(count_unreadable_pieces(file), 0);
-}
-
-/* ---- Labels ---- */
-
-static void make_labels_unreadable(unsigned count)
-{
-    static const char *const names[] = {"label.0", "label.1", "label.2"};
-    for (unsigned copy = 0; copy < count; copy++)
-        node_make_unreadable(drive_find(&world->machine->bays[1].drive, names[copy]), 0);
-}
-
-TEST(disk_with_a_bad_label_does_not_count_for_the_data)
-{
-    make_pool(5, 1);
-    world_open(world, POOL_WRITE);
-    make_labels_unreadable(1);
-    (void)check_pool(world);
-    assert_int_equal(world_status(world)->can_lose_disks, 0);
-}
-
-TEST(labels_that_cannot_be_read_are_rewritten_one_at_a_time)
-{
-    open_pair();
-    make_labels_unreadable(3);
-    assert_int_equal(risk_of_repairing("label.", 0).sectors, 1);
-}
-
-TEST(labels_are_repaired_even_if_none_can_be_read)
-{
-    make_pool(5, 1);
-    world_open(world, POOL_WRITE);
-    make_labels_unreadable(3);
-    require_full_repair(world);
-}
-
 /* ---- Pages ---- */
 
 TEST(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time)
 {
     open_pair();
     assert_int_equal(risk_of_repairing("pages.", UINT_MAX).files, 1);
+}
+
+TEST(read_does_not_rewrite_the_copies_of_a_page_that_it_could_not_read)
+{
+    open_pair();
+    world_stop(world);
+    world->cache_bytes = 0;
+    world_open(world, POOL_WRITE);
+    world_sync(world);
+    fail_all_reads(0, "pages.");
+    watch_risk(glitch);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+    assert_in_range(most_at_risk.files, 0, 1);
 }
 
 static uint64_t unreadable_offset;
@@ -407,17 +219,8 @@ int main(void)
         WITH_FIXTURE(column_does_not_go_back_to_a_disk_that_cannot_read_it),
         WITH_FIXTURE(shard_that_stays_unreadable_after_a_repair_is_not_counted),
         WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
-        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_not_rolled_back),
-        WITH_FIXTURE(check_that_reads_newer_roots_gives_their_disk_no_vote),
-        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_replaced_without_being_written),
-        WITH_FIXTURE(
-            disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken),
-        WITH_FIXTURE(roots_that_cannot_be_read_are_rewritten_one_at_a_time),
-        WITH_FIXTURE(root_that_fails_to_be_read_is_tried_again),
-        WITH_FIXTURE(disk_with_a_bad_label_does_not_count_for_the_data),
-        WITH_FIXTURE(labels_that_cannot_be_read_are_rewritten_one_at_a_time),
-        WITH_FIXTURE(labels_are_repaired_even_if_none_can_be_read),
         WITH_FIXTURE(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time),
+        WITH_FIXTURE(read_does_not_rewrite_the_copies_of_a_page_that_it_could_not_read),
         WITH_FIXTURE(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken),
         WITH_FIXTURE(page_that_no_disk_gives_when_it_is_read_back_is_not_proved),
         WITH_FIXTURE(disk_that_fails_adds_to_the_damage_that_a_check_has_found),

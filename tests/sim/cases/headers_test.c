@@ -1,0 +1,257 @@
+/* headers_test.c: what the pool does when labels and roots cannot be read. */
+#include <errno.h>
+#include <limits.h>
+
+#include "fs/pool/verify.h"
+#include "tests/sim/cases/gate_fixture.h"
+#include "tests/sim/cases/glitch.h"
+#include "tests/sim/jobs.h"
+#include "tests/sim/workload.h"
+
+enum {
+    ROOTS_ON_A_DISK = 6 /* of a pair */
+};
+
+/* ---- Roots ---- */
+
+/* Leaves a pair closed, with a file that only the disk in bay 0 has, and returns that file. */
+static uint64_t write_to_half_of_a_pair(void)
+{
+    make_pool(2, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->bays[1].fault = permanent_fault(CALLS_ALL, EIO);
+    uint64_t file = workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[1].fault = (struct fault){0};
+    return file;
+}
+
+TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open(world, POOL_WRITE);
+    assert_false(world_status(world)->writable);
+    world_stop(world);
+
+    glitch.failures = 0;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+TEST(check_that_reads_newer_roots_gives_their_disk_no_vote)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = 2 * ROOTS_ON_A_DISK});
+    world_open(world, POOL_WRITE);
+    (void)check_pool(world);
+    struct scrub_report report;
+    (void)upkeep_scrub(world->upkeep, &(struct scrub_options){.repair = true}, &report,
+                       &last_problem);
+    assert_false(world_status(world)->writable);
+    world_stop(world);
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+static int replace_disk(unsigned old_bay, unsigned new_bay)
+{
+    struct scrub_report report;
+    return upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report,
+                          &last_problem);
+}
+
+static void require_file_in_bay_0(uint64_t file)
+{
+    world_stop(world);
+    glitch.failures = 0;
+    world->listed = BAY(0);
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+/* The pool then goes on from the older commit of bay 1. */
+static uint64_t replace_while_the_newest_roots_cannot_be_read(unsigned old_bay)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    world_insert(world, 2);
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open(world, POOL_WRITE_LATER);
+    /* The disk in bay 1 cannot retire while the other is out. */
+    assert_int_equal(replace_disk(old_bay, 2), old_bay == 0 ? 0 : -EIO);
+    return file;
+}
+
+TEST(disk_whose_roots_cannot_be_read_is_replaced_without_being_written)
+{
+    require_file_in_bay_0(replace_while_the_newest_roots_cannot_be_read(0));
+}
+
+TEST(bypassed_disk_is_not_written_while_its_roots_cannot_be_read)
+{
+    uint64_t file = replace_while_the_newest_roots_cannot_be_read(1);
+    (void)heal_pool(world);
+    world_stop(world);
+    world_open(world, POOL_WRITE);
+    (void)repair_pool(world);
+    assert_int_equal(world_disk(world, 0)->state, DISK_FAILING);
+    require_file_in_bay_0(file);
+}
+
+TEST(bypassed_disk_is_refused_once_its_roots_show_other_commits)
+{
+    uint64_t file = replace_while_the_newest_roots_cannot_be_read(1);
+    glitch.failures = 0;
+    (void)heal_pool(world);
+    require_file_in_bay_0(file);
+}
+
+TEST(disk_that_was_absent_for_a_replace_is_not_written_if_it_returns_with_unreadable_roots)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    world->machine->bays[0].presence = BAY_GONE;
+    half_replace(0, 2);
+    world_open_degraded(world);
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    (void)heal_pool(world);
+    require_file_in_bay_0(file);
+}
+
+TEST(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt)
+{
+    make_pool(4, 1);
+    world->machine->bays[0].presence = BAY_GONE;
+    for (size_t place = 0; place < 2; place++)
+        node_make_unreadable(drive_find(&world->machine->bays[1].drive, "roots.0"), place);
+    world_insert(world, 4);
+    world_open(world, POOL_WRITE_LATER);
+    assert_int_equal(replace_disk(0, 4), 0);
+    require_full_repair(world);
+}
+
+TEST(check_that_cannot_read_the_newest_root_does_not_aim_the_next_at_it)
+{
+    open_pair();
+    const struct member_copy *file = &world->pool->members->slots[1].copies[0];
+    unsigned newest_place = file->newest_place;
+    node_make_unreadable(drive_find(&world->machine->bays[1].drive, "roots.0"), newest_place);
+    struct sector_counts counts = {0};
+    mutex_lock(&world->pool->locks.pool);
+    int result = pool_verify_headers(world->pool, 1, VERIFY_ONLY, &counts);
+    mutex_unlock(&world->pool->locks.pool);
+    assert_int_equal(result, 0);
+    assert_int_equal(counts.bad, 1);
+    assert_int_equal(file->newest_place, newest_place);
+}
+
+static ssize_t refuse_roots(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                            bool only_cached)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    if (file->bay != OLD && strstr(file->path, "roots."))
+        return -EIO;
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+TEST(disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    world->machine->host.read = refuse_roots;
+    assert_int_equal(remove_disk(OLD), -EIO);
+    assert_non_null(world_disk(world, OLD));
+}
+
+TEST(roots_that_cannot_be_read_are_rewritten_one_at_a_time)
+{
+    open_pair();
+    assert_int_equal(risk_of_repairing("roots.", UINT_MAX).sectors, 1);
+}
+
+TEST(root_that_fails_to_be_read_is_tried_again)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = ROOTS_ON_A_DISK});
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(file), 0);
+}
+
+/* ---- Labels ---- */
+
+static void make_labels_unreadable(unsigned count)
+{
+    static const char *const names[] = {"label.0", "label.1", "label.2"};
+    for (unsigned copy = 0; copy < count; copy++)
+        node_make_unreadable(drive_find(&world->machine->bays[1].drive, names[copy]), 0);
+}
+
+TEST(disk_with_a_bad_label_does_not_count_for_the_data)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    make_labels_unreadable(1);
+    (void)check_pool(world);
+    assert_int_equal(world_status(world)->can_lose_disks, 0);
+}
+
+TEST(labels_that_cannot_be_read_are_rewritten_one_at_a_time)
+{
+    open_pair();
+    make_labels_unreadable(3);
+    assert_int_equal(risk_of_repairing("label.", 0).sectors, 1);
+}
+
+TEST(labels_are_repaired_even_if_none_can_be_read)
+{
+    make_pool(5, 1);
+    world_open(world, POOL_WRITE);
+    make_labels_unreadable(3);
+    require_full_repair(world);
+}
+
+TEST(disk_that_cannot_read_its_labels_gets_no_vote)
+{
+    make_pool(3, 1);
+    world_insert(world, 3);
+    world_open(world, POOL_WRITE);
+    fail_all_reads(3, "label.1");
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), -EIO);
+    assert_int_equal(world_status(world)->can_lose_disks, 1);
+}
+
+TEST(data_is_not_moved_to_a_disk_that_cannot_read_its_labels)
+{
+    make_pool(3, 1);
+    world_insert(world, 3);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
+    fail_all_reads(3, "label.1");
+    assert_int_not_equal(remove_disk(OLD), 0);
+    assert_int_equal(meta_disk_counters(world->pool->meta, 3)[USED_BYTES], 0);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_not_rolled_back),
+        WITH_FIXTURE(check_that_reads_newer_roots_gives_their_disk_no_vote),
+        WITH_FIXTURE(disk_whose_roots_cannot_be_read_is_replaced_without_being_written),
+        WITH_FIXTURE(bypassed_disk_is_not_written_while_its_roots_cannot_be_read),
+        WITH_FIXTURE(bypassed_disk_is_refused_once_its_roots_show_other_commits),
+        WITH_FIXTURE(
+            disk_that_was_absent_for_a_replace_is_not_written_if_it_returns_with_unreadable_roots),
+        WITH_FIXTURE(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt),
+        WITH_FIXTURE(check_that_cannot_read_the_newest_root_does_not_aim_the_next_at_it),
+        WITH_FIXTURE(
+            disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken),
+        WITH_FIXTURE(roots_that_cannot_be_read_are_rewritten_one_at_a_time),
+        WITH_FIXTURE(root_that_fails_to_be_read_is_tried_again),
+        WITH_FIXTURE(disk_with_a_bad_label_does_not_count_for_the_data),
+        WITH_FIXTURE(labels_that_cannot_be_read_are_rewritten_one_at_a_time),
+        WITH_FIXTURE(labels_are_repaired_even_if_none_can_be_read),
+        WITH_FIXTURE(disk_that_cannot_read_its_labels_gets_no_vote),
+        WITH_FIXTURE(data_is_not_moved_to_a_disk_that_cannot_read_its_labels),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
