@@ -100,8 +100,12 @@ TEST(bypassed_disk_is_not_written_while_its_roots_cannot_be_read)
 
 TEST(bypassed_disk_is_refused_once_its_roots_show_other_commits)
 {
-    uint64_t file = replace_while_the_newest_roots_cannot_be_read(1);
-    glitch.failures = 0;
+    uint64_t file = write_to_half_of_a_pair();
+    world_insert(world, 2);
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open(world, POOL_WRITE);
+    world->machine->host.open = cancel_at_second_segment; /* and the roots can be read again */
+    assert_int_equal(replace_disk(0, 2), -ECANCELED);
     (void)heal_pool(world);
     require_file_in_bay_0(file);
 }
