@@ -55,7 +55,9 @@ int margin_of_metadata(const struct root *root, uint64_t trusted)
 
 int margin_of_pool(const struct root *root, uint64_t trusted, int data_margin)
 {
-    int spare_voters = (int)root->shape.parity - (int)count_bits(root_voters(root) & ~trusted);
+    /* The damage may be to its labels, and a disk that loses those can be read but not written. */
+    uint64_t reliable = trusted & ~root_damaged(root);
+    int spare_voters = (int)root->shape.parity - (int)count_bits(root_voters(root) & ~reliable);
     int margin = least(spare_voters, data_margin);
     return least(margin, margin_of_metadata(root, trusted));
 }

@@ -58,8 +58,8 @@ void members_free(struct members *members)
         free(members->listed_paths[i]);
         free(members->doubted_roots[i]);
     }
-    for (size_t i = 0; i < members->former_count; i++)
-        disk_release(members->former[i]);
+    for (size_t i = 0; i < members->last_resort_count; i++)
+        disk_release(members->last_resorts[i].disk);
     buffer_cache_release(members->context.buffers);
     free(members);
 }
@@ -98,9 +98,8 @@ bool disk_health_is_trusted(const struct disk_health *health,
 uint64_t members_trusted(const struct members *members)
 {
     uint64_t trusted = 0;
-    /* The damage may be to its labels, and a disk without those gives no data either. */
-    uint64_t doubted = root_suspects(&members->root) | root_damaged(&members->root);
-    for_each_bit (slot, members_present(members) & ~doubted & ~members_withheld(members)) {
+    uint64_t doubted = root_suspects(&members->root) | members_withheld(members);
+    for_each_bit (slot, members_present(members) & ~doubted) {
         struct disk_health health = disk_health(members->slots[slot].disk);
         if (disk_health_is_trusted(&health, &members->context.deadlines))
             trusted |= bit(slot);

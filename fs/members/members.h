@@ -10,10 +10,10 @@
  *                It may be writing all the same, and a repair makes it current.
  *   proved       It has been writing since the latest repair of the metadata began, and that repair
  *                has left no bad page on it. This counts only once that repair has ended.
- *   trusted      It is present, can be read and written, and is neither suspect nor damaged. Only
- *                such members count in the margin that status reports.
+ *   trusted      It is present, can be read and written, and is not suspect. Only such members
+ *                count in the margin that status reports.
  *   not known bad
- *                It is trusted, or else is only suspect, damaged or late.
+ *                It is trusted, or else is only suspect or late.
  *   excused      It was absent when a user asked for a rebuild, so the majority is counted without
  *                it for as long as the pool needs that (quorum.h).
  *   uncommitted  It has just been added, and no durable root lists it. It is given no data.
@@ -104,10 +104,14 @@ struct members {
     struct root *doubted_roots[MAX_PATHS];
     size_t listed_count;
 
-    /* The listed disks that were members once. They are never counted or written, but are read as a
-     * last resort. They do not change once the pool is open. */
-    struct disk *former[MAX_PATHS];
-    size_t former_count;
+    /* The listed disks that were members once, or that have lost their labels. They are never
+     * counted or written. But every sector and page proves itself, so they are read when no member
+     * can give one. They do not change once the pool is open. */
+    struct last_resort {
+        struct disk *disk;
+        bool has_label;
+    } last_resorts[MAX_PATHS];
+    size_t last_resort_count;
 };
 
 /* What verifying has found so far. Each function that takes this adds to it. */
@@ -150,8 +154,8 @@ uint64_t members_without_failed(const struct members *members, uint64_t set);
 /* Does the same for all the members that are present, and not withheld. */
 uint64_t members_working(const struct members *members);
 
-/* Returns the members that may not be written, as they are bypassed and their roots cannot be read.
- * A forced repair withholds none. Needs the pool lock. */
+/* Returns the members that may not be written, as they are bypassed and their newest root may not
+ * have been read. A forced repair withholds none. Needs the pool lock. */
 uint64_t members_withheld(const struct members *members);
 /* Marks the members that an opening goes on without, if it has no majority. Needs both locks. */
 void members_note_bypassed(struct members *members);

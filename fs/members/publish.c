@@ -313,8 +313,7 @@ int members_begin_writing(struct members *members, uint64_t with_shards, struct 
             unready |= bit(slot);
     }
     members->writing = working;
-    for_each_bit (slot, working & ~unready)
-        members->root.members[slot].bypassed = false;
+    roster_set_bypassed(members, working & ~unready, false);
     if (unready != 0)
         result = members_drop(members, unready, problem); /* rule 7 */
     if (result == 0)

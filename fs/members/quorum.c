@@ -71,21 +71,30 @@ static uint64_t members_unheard(const struct members *members)
     return with_failed_reads & ~members_holding_roots(members, with_failed_reads);
 }
 
+/* Every roots file gets every root, so one that was read whole shows the newest. */
+static bool may_hide_a_root(const struct member *member)
+{
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+        if (member->copies[copy].valid_places != 0 && !member->copies[copy].read_has_failed)
+            return false;
+    return member_roots_failed_to_read(member);
+}
+
 uint64_t members_withheld(const struct members *members)
 {
     if (members->repair_is_forced)
         return 0;
     uint64_t withheld = 0;
     for_each_bit (slot, members_present(members) & ~members->writing)
-        if (members->root.members[slot].bypassed)
+        if (members->root.members[slot].bypassed && may_hide_a_root(&members->slots[slot]))
             withheld |= bit(slot);
-    return withheld & members_unheard(members);
+    return withheld;
 }
 
 void members_note_bypassed(struct members *members)
 {
     ASSERT(members_both_locks_are_held(members));
-    struct root *root = &members->root;
+    const struct root *root = &members->root;
     uint64_t working = members_working(members);
     struct ballot ballot = {.working = working,
                             .with_roots = members_holding_roots(members, working),
@@ -95,8 +104,7 @@ void members_note_bypassed(struct members *members)
     /* Without a disk that parity cannot spare, the pool could never be repaired. */
     if (parity_covers(root, root_voters(root), working & ~ballot.unheard))
         working &= ~ballot.unheard;
-    for_each_bit (slot, root_members(root) & ~working)
-        root->members[slot].bypassed = true;
+    roster_set_bypassed(members, root_members(root) & ~working, true);
 }
 
 uint64_t members_excused(const struct members *members)

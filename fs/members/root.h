@@ -54,8 +54,8 @@ struct root_member {
     bool suspect;
     /* A scrub has left bad sectors in its labels, roots or pages. */
     bool damaged;
-    /* The pool has been opened without it and without a majority, so it may hold commits that the
-     * pool has never seen. */
+    /* The pool has been opened without it and without a majority, or has refused it as split. So it
+     * may hold commits that the pool has never seen. */
     bool bypassed;
 };
 

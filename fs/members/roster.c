@@ -150,6 +150,13 @@ void roster_set_damaged(struct members *members, uint64_t set, bool damaged)
         members->root.members[slot].damaged = damaged;
 }
 
+void roster_set_bypassed(struct members *members, uint64_t set, bool bypassed)
+{
+    ASSERT(members_both_locks_are_held(members));
+    for_each_bit (slot, set)
+        members->root.members[slot].bypassed = bypassed;
+}
+
 void roster_begin_proof(struct members *members)
 {
     ASSERT(members_both_locks_are_held(members));

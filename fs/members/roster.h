@@ -30,6 +30,7 @@ struct disk *roster_retire(struct members *members, unsigned slot);
 
 void roster_set_suspect(struct members *members, uint64_t set, bool suspect);
 void roster_set_damaged(struct members *members, uint64_t set, bool damaged);
+void roster_set_bypassed(struct members *members, uint64_t set, bool bypassed);
 
 /* A repair of the metadata begins by taking every writing member to be proved, and strikes off each
  * that it leaves with a bad page. At its end, those that remain become current. */

@@ -14,7 +14,7 @@ enum {
 /* One pages file that may hold the block. */
 struct source {
     struct disk *disk;
-    uint8_t slot; /* NO_SLOT for a former member */
+    uint8_t slot; /* NO_SLOT for a last resort */
     uint8_t copy;
     bool should_be_good; /* the root calls this copy complete */
 };
@@ -173,7 +173,7 @@ static void ask_member(struct search *search, unsigned slot, unsigned first_copy
         ask(search, copy_on_member(search->members, slot, copy));
 }
 
-static void ask_former_member(struct search *search, struct disk *disk)
+static void ask_last_resort(struct search *search, struct disk *disk)
 {
     for (uint8_t copy = 0; copy < MAX_COPIES && goes_on(search); copy++)
         ask(search, (struct source){.disk = disk, .slot = NO_SLOT, .copy = copy});
@@ -198,8 +198,8 @@ static void ask_all(struct search *search)
     for_each_bit (slot, present)
         ask_member(search, slot, copies_asked[slot], MAX_COPIES);
     /* A disk that was replaced may still hold what nothing else can give. */
-    for (size_t i = 0; i < members->former_count; i++)
-        ask_former_member(search, members->former[i]);
+    for (size_t i = 0; i < members->last_resort_count; i++)
+        ask_last_resort(search, members->last_resorts[i].disk);
 }
 
 /* Goes from the end, so that the last read can fill the gap that an answered one leaves. */

@@ -197,8 +197,8 @@ static int read_copies(struct pages_chunk *chunk, enum disk_wait wait)
     for_each_bit (slot, chunk->present & ~chunk->late)
         TRY(read_spare_copies(chunk, chunk->disks[slot], first_spare, wait));
     const struct members *members = chunk->members;
-    for (size_t i = 0; i < members->former_count; i++)
-        TRY(read_spare_copies(chunk, members->former[i], 0, wait));
+    for (size_t i = 0; i < members->last_resort_count; i++)
+        TRY(read_spare_copies(chunk, members->last_resorts[i].disk, 0, wait));
     return 0;
 }
 

@@ -107,8 +107,6 @@ static int settle_copy(struct pool *pool, const struct copy *copy, struct data_m
     TRY(result);
     move.from = segment_placement(old);
     move.to = segment_placement(copy->segment);
-    /* Data does not come to depend on a disk that may be about to lose its labels. */
-    move.proved &= move.from.disks | ~root_damaged(&pool->members->root);
     bool is_dead = old->record.state == SEGMENT_DEAD;
     enum sharing sharing = old->record.shared ? BYTES_SHARED : BYTES_UNSHARED;
     segment_put(old);

@@ -47,6 +47,6 @@ struct disk *segment_view_last_resort(const struct segment_view *view, size_t in
     if (index < view->seat_mate_count)
         return view->seat_mates[index];
     const struct members *members = view->store->members;
-    size_t former = index - view->seat_mate_count;
-    return former < members->former_count ? members->former[former] : NULL;
+    size_t listed = index - view->seat_mate_count;
+    return listed < members->last_resort_count ? members->last_resorts[listed].disk : NULL;
 }

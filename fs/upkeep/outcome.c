@@ -60,8 +60,7 @@ static uint64_t proved_members(const struct check *check, const struct segment *
         if (has_answered(check, index) && !check->columns[index].failed &&
             !has_bit(record->damaged, index))
             proved |= bit(record->slots[index]);
-    const struct members *members = check->upkeep->pool->members;
-    return proved & members_not_known_bad(members) & ~root_damaged(&members->root);
+    return proved & members_not_known_bad(check->upkeep->pool->members);
 }
 
 /* Asks the gate whether a column may leave its disk for its heir. */

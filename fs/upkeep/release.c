@@ -22,6 +22,7 @@ static int retire(struct pool *pool, unsigned slot, struct departure *departure)
     const struct member *member = &members->slots[slot];
     const char *path = member->path ? member->path : "";
     (void)pool_fail(pool, meta_save_retired(pool->meta, &members->root.members[slot], path));
+    bool may_hold_other_commits = members->root.members[slot].bypassed;
     departure->was_drained = intent_role(&members->root, slot) == ROLE_DRAINING;
     departure->disk = roster_retire(members, slot);
     (void)pool_fail(pool, meta_save_location(pool->meta, slot, member));
@@ -31,8 +32,8 @@ static int retire(struct pool *pool, unsigned slot, struct departure *departure)
     struct evidence evidence;
     TRY(pool_evidence_locked(pool, &evidence));
     /* If a disk failed in that very commit, the gate had counted on it. */
-    departure->may_be_erased =
-        evidence.writing == writing_before && gate_allows_erasing(&members->root, &evidence);
+    departure->may_be_erased = !may_hold_other_commits && evidence.writing == writing_before &&
+                               gate_allows_erasing(&members->root, &evidence);
     return 0;
 }
 

@@ -52,14 +52,21 @@ static void report_return(const struct pool *pool, const char *path)
     host_report(pool->host, EVENT_DISK_RETURNED, path, "disk %s has come back", path);
 }
 
-/* Refuses a disk whose roots conflict with the pool's. It needs the commit lock. */
-static int check_history(struct pool *pool, const struct candidate *candidate, struct problem *why)
+/* Refuses a disk whose roots conflict with the pool's, and remembers that in case they cannot be
+ * read the next time. It needs the commit lock. */
+static int check_history(struct pool *pool, unsigned slot, const struct candidate *candidate,
+                         struct problem *why)
 {
     TRY(candidate_check_returning(pool->members, candidate, why));
     if (!candidate->has_root)
         return 0;
-    return histories_check_disk(pool, &candidate->root, disk_info(candidate->member.disk)->path,
-                                why);
+    const char *path = disk_info(candidate->member.disk)->path;
+    int result = histories_check_disk(pool, &candidate->root, path, why);
+    if (result == -ENOTUNIQ && !pool->members->root.members[slot].bypassed) {
+        roster_set_bypassed(pool->members, bit(slot), true);
+        meta_touch(pool->meta);
+    }
+    return result;
 }
 
 /* ---- Members that are present ---- */
@@ -178,7 +185,7 @@ static int note_roots(struct pool *pool, unsigned slot, const struct candidate *
 {
     const char *path = pool->members->slots[slot].path;
     struct problem why;
-    int result = check_history(pool, as_read, &why);
+    int result = check_history(pool, slot, as_read, &why);
     if (result) {
         host_report(pool->host, EVENT_WARNING, path, "%s is not taken back: %s", path, why.text);
         return result;
@@ -259,7 +266,7 @@ static int attach(const struct search *search, unsigned slot, const struct candi
                   struct problem *why)
 {
     struct pool *pool = search->pool;
-    TRY(check_history(pool, candidate, why));
+    TRY(check_history(pool, slot, candidate, why));
     /* If this stops the pool, the disk is still wanted for reading. */
     (void)record_what_was_missed(pool);
     TRY(roster_take_back(pool->members, slot, candidate));
@@ -386,9 +393,11 @@ int take_back_all(struct upkeep *upkeep, enum majority majority, struct problem 
 
 static bool holds_former_member(const struct members *members, const char *path)
 {
-    for (size_t i = 0; i < members->former_count; i++)
-        if (strcmp(disk_info(members->former[i])->path, path) == 0)
+    for (size_t i = 0; i < members->last_resort_count; i++) {
+        const struct last_resort *other = &members->last_resorts[i];
+        if (other->has_label && strcmp(disk_info(other->disk)->path, path) == 0)
             return true;
+    }
     return false;
 }
 

@@ -122,6 +122,58 @@ TEST(disk_that_was_absent_for_a_replace_is_not_written_if_it_returns_with_unread
     require_file_in_bay_0(file);
 }
 
+TEST(bypassed_disk_is_not_erased_when_it_is_removed)
+{
+    uint64_t file = write_to_half_of_a_pair();
+    world_insert(world, 2);
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    world_open_degraded(world);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(2), &last_problem), 0);
+    assert_int_equal(remove_disk(0), 0);
+    require_file_in_bay_0(file);
+}
+
+static void make_newest_roots_unreadable(void)
+{
+    static const char *const names[] = {"roots.0", "roots.1", "roots.2"};
+    world_open(world, POOL_READ);
+    unsigned place = world->pool->members->slots[0].copies[0].newest_place;
+    world_stop(world);
+    for (unsigned copy = 0; copy < MAX_COPIES; copy++)
+        node_make_unreadable(drive_find(&world->machine->bays[0].drive, names[copy]), place);
+}
+
+TEST(older_root_does_not_clear_a_bypassed_disk)
+{
+    make_pool(2, 1);
+    make_newest_roots_unreadable();
+    world->machine->bays[0].presence = BAY_GONE;
+    world_open_degraded(world);
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    assert_int_equal(world_disk(world, 0)->state, DISK_FAILING);
+    require_full_repair(world);
+}
+
+TEST(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read)
+{
+    make_pool(3, 2);
+    bay_set all = world->listed;
+    world->listed = BAY(0);
+    world_open_degraded(world);
+    uint64_t file = workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->listed = all;
+    world->machine->bays[0].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    world->machine->bays[0].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    (void)heal_pool(world);
+    require_file_in_bay_0(file);
+}
+
 TEST(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt)
 {
     make_pool(4, 1);
@@ -190,7 +242,7 @@ static void make_labels_unreadable(unsigned count)
         node_make_unreadable(drive_find(&world->machine->bays[1].drive, names[copy]), 0);
 }
 
-TEST(disk_with_a_bad_label_does_not_count_for_the_data)
+TEST(disk_with_a_bad_label_lowers_the_margin)
 {
     make_pool(5, 1);
     world_open(world, POOL_WRITE);
@@ -224,15 +276,24 @@ TEST(disk_that_cannot_read_its_labels_gets_no_vote)
     assert_int_equal(world_status(world)->can_lose_disks, 1);
 }
 
-TEST(data_is_not_moved_to_a_disk_that_cannot_read_its_labels)
+TEST(disk_that_has_lost_its_labels_still_gives_its_data)
 {
-    make_pool(3, 1);
-    world_insert(world, 3);
+    make_pool(5, 1);
+    make_labels_unreadable(3);
+    world->machine->bays[2].presence = BAY_GONE;
+    world_open(world, POOL_READ);
+    assert_int_equal(world_disk(world, 1)->state, DISK_MISSING);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
+TEST(disk_whose_labels_can_be_read_again_is_taken_back)
+{
+    make_pool(5, 1);
+    fail_all_reads(1, "label.");
     world_open(world, POOL_WRITE);
-    assert_int_equal(upkeep_add(world->upkeep, bay_path(3), &last_problem), 0);
-    fail_all_reads(3, "label.1");
-    assert_int_not_equal(remove_disk(OLD), 0);
-    assert_int_equal(meta_disk_counters(world->pool->meta, 3)[USED_BYTES], 0);
+    world->machine->host.read = original_host.read;
+    assert_int_equal(heal_pool(world), 0);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
 }
 
 int main(void)
@@ -245,17 +306,21 @@ int main(void)
         WITH_FIXTURE(bypassed_disk_is_refused_once_its_roots_show_other_commits),
         WITH_FIXTURE(
             disk_that_was_absent_for_a_replace_is_not_written_if_it_returns_with_unreadable_roots),
+        WITH_FIXTURE(bypassed_disk_is_not_erased_when_it_is_removed),
+        WITH_FIXTURE(older_root_does_not_clear_a_bypassed_disk),
+        WITH_FIXTURE(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read),
         WITH_FIXTURE(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt),
         WITH_FIXTURE(check_that_cannot_read_the_newest_root_does_not_aim_the_next_at_it),
         WITH_FIXTURE(
             disk_is_not_removed_while_the_others_cannot_read_the_roots_that_they_have_taken),
         WITH_FIXTURE(roots_that_cannot_be_read_are_rewritten_one_at_a_time),
         WITH_FIXTURE(root_that_fails_to_be_read_is_tried_again),
-        WITH_FIXTURE(disk_with_a_bad_label_does_not_count_for_the_data),
+        WITH_FIXTURE(disk_with_a_bad_label_lowers_the_margin),
         WITH_FIXTURE(labels_that_cannot_be_read_are_rewritten_one_at_a_time),
         WITH_FIXTURE(labels_are_repaired_even_if_none_can_be_read),
         WITH_FIXTURE(disk_that_cannot_read_its_labels_gets_no_vote),
-        WITH_FIXTURE(data_is_not_moved_to_a_disk_that_cannot_read_its_labels),
+        WITH_FIXTURE(disk_that_has_lost_its_labels_still_gives_its_data),
+        WITH_FIXTURE(disk_whose_labels_can_be_read_again_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
