@@ -55,6 +55,7 @@ enum trouble {
     TROUBLE_DISK_STILL_NEEDED,
     TROUBLE_LOSS_HOLDS_DISK,
     TROUBLE_FORMER_DISK_NEEDED,
+    TROUBLE_LABELS_LOST,
 };
 
 /* What opening a backing directory finds out about it. */

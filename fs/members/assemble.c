@@ -28,8 +28,7 @@
  * 4. A member that is more than one generation behind is stale. If it is that far behind the last
  *    root that it was sent, it has lost flushed writes and is suspect too.
  * 5. A disk that the root does not list is no member, and is never written.
- * 6. Nor is one that has lost its labels. Both kinds are still read as a last resort, so that three
- *    bad sectors cannot hide a whole disk's data. */
+ * 6. Nor is one that has not shown its label. Both kinds are still read (last_resort.h). */
 #include "fs/members/assemble.h"
 
 #include <errno.h>
@@ -37,7 +36,7 @@
 
 #include "fs/base/bytes.h"
 #include "fs/base/error.h"
-#include "fs/members/directory.h"
+#include "fs/members/last_resort.h"
 #include "fs/members/survey.h"
 
 enum {
@@ -104,29 +103,14 @@ static void attach_member(struct members *members, unsigned slot, const struct l
         record->suspect = true;
 }
 
-static void keep_as_last_resort(struct members *members, const struct candidate *candidate)
-{
-    members->last_resorts[members->last_resort_count] = (struct last_resort){
-        .disk = disk_hold(candidate->member.disk),
-        .has_label = candidate->label_result == 0,
-    };
-    members->last_resort_count++;
-}
-
-/* Rule 6. An empty directory, or a drive that is late or dead, is let go. Fails only with -ENOMEM.
- */
-static int attach_unlabelled_disk(struct members *members, const struct candidate *candidate)
+/* Rule 6. */
+static void attach_unlabelled_disk(struct members *members, const struct candidate *candidate)
 {
     const char *path = candidate_path(candidate);
     host_report(members->context.host, EVENT_WARNING, path, "%s is not used: %s", path,
                 candidate_why_unusable(candidate));
-    if (!candidate->opened || candidate->label_result == -ETIMEDOUT)
-        return 0;
-    enum disk_contents contents;
-    int result = disk_contents(candidate->member.disk, &contents);
-    if (result == 0 && contents != CONTENTS_NONE)
-        keep_as_last_resort(members, candidate);
-    return result == -ENOMEM ? -ENOMEM : 0;
+    if (last_resort_may_hold_data(candidate))
+        last_resort_keep(members, candidate, false);
 }
 
 /* Rule 5. Fails only with -ENOMEM. */
@@ -137,7 +121,7 @@ static int attach_former_member(struct members *members, const struct candidate 
                 "%s is not a member of this pool now: it was replaced or removed, or never "
                 "finished joining",
                 path);
-    keep_as_last_resort(members, candidate);
+    last_resort_keep(members, candidate, true);
 
     /* It may be asked to join again, which locks the directory anew. */
     struct disk_call unlock = {.operation = DISK_UNLOCK};
@@ -161,8 +145,10 @@ static int attach_disk(struct members *members, struct listed_disk *listed)
 {
     const struct candidate *candidate = &listed->candidate;
     TRY(remember_listed_path(members, candidate));
-    if (candidate->label_result)
-        return attach_unlabelled_disk(members, candidate);
+    if (candidate->label_result) {
+        attach_unlabelled_disk(members, candidate);
+        return 0;
+    }
     unsigned slot = root_find(&members->root, candidate->label.disk_id);
     if (slot == NO_SLOT)
         TRY(attach_former_member(members, candidate));

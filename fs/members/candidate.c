@@ -31,16 +31,20 @@ struct disk_request *candidate_start_opening(struct candidate *candidate)
     return disk_start(candidate->member.disk, &call);
 }
 
-int candidate_finish_opening(struct candidate *candidate, struct disk_request *opening,
-                             enum disk_wait wait)
+static int read_label_if_opened(struct candidate *candidate, int result, enum disk_wait wait)
 {
     struct member *member = &candidate->member;
-    int result = disk_finish_by(opening, wait, NULL);
     candidate->opened = result == 0;
     if (candidate->opened)
         result = label_read(member->disk, wait, &candidate->label, &member->bad_labels);
     candidate->label_result = result;
     return result == -ENOMEM ? -ENOMEM : 0;
+}
+
+int candidate_finish_opening(struct candidate *candidate, struct disk_request *opening,
+                             enum disk_wait wait)
+{
+    return read_label_if_opened(candidate, disk_finish_by(opening, wait, NULL), wait);
 }
 
 int candidate_read_label(struct candidate *candidate, enum disk_wait wait)
@@ -49,12 +53,24 @@ int candidate_read_label(struct candidate *candidate, enum disk_wait wait)
     return candidate_finish_opening(candidate, opening, wait);
 }
 
-int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
-                   struct candidate *out)
+int candidate_open_again(const struct members *members, const char *path, struct disk *earlier,
+                         enum disk_wait wait, struct candidate *out)
 {
     *out = (struct candidate){0};
     TRY(disk_new(&members->context, path, &out->member.disk));
-    return candidate_read_label(out, wait);
+    int result = disk_finish_by(candidate_start_opening(out), wait, NULL);
+    bool is_usable = result == 0 && earlier && !disk_health(earlier).released;
+    if (is_usable && is_same_directory(earlier, out->member.disk)) {
+        disk_release(out->member.disk);
+        out->member.disk = disk_hold(earlier);
+    }
+    return read_label_if_opened(out, result, wait);
+}
+
+int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
+                   struct candidate *out)
+{
+    return candidate_open_again(members, path, NULL, wait, out);
 }
 
 int candidate_lock(const struct candidate *candidate, enum directory_lock lock,

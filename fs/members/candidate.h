@@ -21,6 +21,10 @@ struct candidate {
  * where disk_new does, or for want of memory. */
 int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
                    struct candidate *out);
+/* Does the same, but goes on with `earlier`, which may be NULL, if that is the same directory. So a
+ * bad sector that took too long the last time is not asked for again. */
+int candidate_open_again(const struct members *members, const char *path, struct disk *earlier,
+                         enum disk_wait wait, struct candidate *out);
 /* Returns 0 if it may be made a new disk of this pool: it is empty, or holds only what an
  * interrupted attempt left. Returns -EEXIST if it is a member or belongs to another pool, and
  * -ENOTEMPTY if it holds anything else. */

@@ -104,12 +104,10 @@ struct members {
     struct root *doubted_roots[MAX_PATHS];
     size_t listed_count;
 
-    /* The listed disks that were members once, or that have lost their labels. They are never
-     * counted or written. But every sector and page proves itself, so they are read when no member
-     * can give one. They do not change once the pool is open. */
+    /* The pool lock alone guards these (last_resort.h). */
     struct last_resort {
         struct disk *disk;
-        bool has_label;
+        bool is_former; /* its label shows that it was a member once */
     } last_resorts[MAX_PATHS];
     size_t last_resort_count;
 };

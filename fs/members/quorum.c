@@ -71,11 +71,12 @@ static uint64_t members_unheard(const struct members *members)
     return with_failed_reads & ~members_holding_roots(members, with_failed_reads);
 }
 
-/* Every roots file gets every root, so one that was read whole shows the newest. */
-static bool may_hide_a_root(const struct member *member)
+/* Every roots file gets every root, so one with both its places good shows the newest. That
+ * holds only for the `copies` files that the pool keeps up. */
+static bool may_hide_a_root(const struct member *member, unsigned copies)
 {
-    for (unsigned copy = 0; copy < MAX_COPIES; copy++)
-        if (member->copies[copy].valid_places != 0 && !member->copies[copy].read_has_failed)
+    for (unsigned copy = 0; copy < copies; copy++)
+        if (member->copies[copy].valid_places == BOTH_PLACES)
             return false;
     return member_roots_failed_to_read(member);
 }
@@ -85,8 +86,9 @@ uint64_t members_withheld(const struct members *members)
     if (members->repair_is_forced)
         return 0;
     uint64_t withheld = 0;
+    unsigned copies = root_copies(&members->root);
     for_each_bit (slot, members_present(members) & ~members->writing)
-        if (members->root.members[slot].bypassed && may_hide_a_root(&members->slots[slot]))
+        if (members->root.members[slot].bypassed && may_hide_a_root(&members->slots[slot], copies))
             withheld |= bit(slot);
     return withheld;
 }

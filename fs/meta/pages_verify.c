@@ -9,6 +9,7 @@
 #include <stdlib.h>
 
 #include "fs/base/error.h"
+#include "fs/members/last_resort.h"
 #include "fs/members/late.h"
 #include "fs/members/roster.h"
 #include "fs/meta/blocks.h"
@@ -46,6 +47,8 @@ struct pages_chunk {
     struct root root;
     uint64_t present;
     struct disk *disks[MAX_DISKS];
+    struct disk *last_resorts[MAX_PATHS];
+    size_t last_resort_count;
 
     struct copy_check copies[MAX_DISKS][MAX_COPIES];
     uint64_t late;            /* the members that did not answer */
@@ -196,9 +199,8 @@ static int read_copies(struct pages_chunk *chunk, enum disk_wait wait)
     unsigned first_spare = root_copies(&chunk->root);
     for_each_bit (slot, chunk->present & ~chunk->late)
         TRY(read_spare_copies(chunk, chunk->disks[slot], first_spare, wait));
-    const struct members *members = chunk->members;
-    for (size_t i = 0; i < members->last_resort_count; i++)
-        TRY(read_spare_copies(chunk, members->last_resorts[i].disk, 0, wait));
+    for (size_t i = 0; i < chunk->last_resort_count; i++)
+        TRY(read_spare_copies(chunk, chunk->last_resorts[i], 0, wait));
     return 0;
 }
 
@@ -231,6 +233,9 @@ static void release_disks(struct pages_chunk *chunk)
     for_each_bit (slot, chunk->present)
         disk_release(chunk->disks[slot]);
     chunk->present = 0;
+    for (size_t i = 0; i < chunk->last_resort_count; i++)
+        disk_release(chunk->last_resorts[i]);
+    chunk->last_resort_count = 0;
 }
 
 /* Waits. */
@@ -243,6 +248,7 @@ static int read_chunk(struct pages_chunk *chunk, enum disk_wait wait)
     chunk->present = members_present(members);
     for_each_bit (slot, chunk->present)
         chunk->disks[slot] = disk_hold(members->slots[slot].disk);
+    chunk->last_resort_count = last_resort_hold_all(members, chunk->last_resorts);
     chunk->found = 0;
     chunk->last_resort_is_late = false;
 

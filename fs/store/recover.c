@@ -339,7 +339,7 @@ static bool is_hopeless(const struct recovery *recovery)
     uint64_t columns_short = saturating_sub(run->data_columns, present);
     unsigned shortest_stripe_rows = run->rows / run->stripes;
     return columns_short * shortest_stripe_rows > SECTOR_PARITY &&
-           !segment_view_last_resort(&recovery->view, 0);
+           recovery->view.last_resort_count == 0;
 }
 
 /* Decodes the stripes of the unknown rows. Returns -EAGAIN as run_image_try_solve does. */

@@ -268,12 +268,9 @@ static int ask_last_resort(struct run_image *image, struct disk *disk)
 static int ask_last_resorts(struct run_image *image)
 {
     image->asked_last_resorts = true;
-    for (size_t index = 0;; index++) {
-        struct disk *disk = segment_view_last_resort(image->view, index);
-        if (!disk)
-            return 0;
-        TRY(ask_last_resort(image, disk));
-    }
+    for (size_t index = 0; index < image->view->last_resort_count; index++)
+        TRY(ask_last_resort(image, image->view->last_resorts[index]));
+    return 0;
 }
 
 int run_image_await(struct run_image *image)
@@ -452,7 +449,7 @@ static int seek_more_sectors(struct run_image *image)
         try_harder(image);
     if (image->pending != 0)
         return -EAGAIN;
-    if (!image->asked_last_resorts && segment_view_last_resort(image->view, 0))
+    if (!image->asked_last_resorts && image->view->last_resort_count > 0)
         return -EAGAIN;
     if (image->late != 0 || image->last_resort_is_late)
         return -ETIMEDOUT;

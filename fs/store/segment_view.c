@@ -2,6 +2,7 @@
 #include "fs/store/segment_view.h"
 
 #include "fs/members/intent.h"
+#include "fs/members/last_resort.h"
 #include "fs/members/late.h"
 #include "fs/store/store_private.h"
 
@@ -25,9 +26,11 @@ void segment_view_open(struct store *store, struct segment *segment, struct segm
     }
     uint64_t in_shared_seats = intent_shared_seats(&members->root);
     for_each_bit (slot, in_shared_seats & members_present(members) & ~segment_disks(segment)) {
-        view->seat_mates[view->seat_mate_count] = disk_hold(members->slots[slot].disk);
-        view->seat_mate_count++;
+        view->last_resorts[view->last_resort_count] = disk_hold(members->slots[slot].disk);
+        view->last_resort_count++;
     }
+    view->last_resort_count +=
+        last_resort_hold_all(members, &view->last_resorts[view->last_resort_count]);
 }
 
 void segment_view_close(struct segment_view *view)
@@ -36,17 +39,8 @@ void segment_view_close(struct segment_view *view)
         disk_release(view->disks[column]);
         view->disks[column] = NULL;
     }
-    while (view->seat_mate_count > 0) {
-        view->seat_mate_count--;
-        disk_release(view->seat_mates[view->seat_mate_count]);
+    while (view->last_resort_count > 0) {
+        view->last_resort_count--;
+        disk_release(view->last_resorts[view->last_resort_count]);
     }
-}
-
-struct disk *segment_view_last_resort(const struct segment_view *view, size_t index)
-{
-    if (index < view->seat_mate_count)
-        return view->seat_mates[index];
-    const struct members *members = view->store->members;
-    size_t listed = index - view->seat_mate_count;
-    return listed < members->last_resort_count ? members->last_resorts[listed].disk : NULL;
 }

@@ -1,6 +1,7 @@
 /* segment_view.h: the disks of a segment at one instant, held so that they can be used after the
  * pool lock is dropped. */
 #pragma once
+#include "fs/members/members.h"
 #include "fs/store/segment.h"
 
 struct segment_view {
@@ -13,16 +14,13 @@ struct segment_view {
     uint32_t incomplete; /* they are known to lack sectors */
     uint32_t unanswered; /* they are missing only because they were late when the pool was opened */
 
-    /* The other members that take part in a replacement. A column may have moved away from one of
-     * them without all its sectors, or to a disk that has since been lost. */
-    struct disk *seat_mates[MAX_DISKS];
-    size_t seat_mate_count;
+    /* The disks that may hold sectors which those lack. The first are the other members that take
+     * part in a replacement, as a column may have moved away from one of them without all its
+     * sectors, or to a disk that has since been lost. The rest are from last_resort.h. */
+    struct disk *last_resorts[MAX_DISKS + MAX_PATHS];
+    size_t last_resort_count;
 };
 
 void segment_view_open(struct store *store, struct segment *segment, struct segment_view *view);
 /* Releases the disks. It needs no lock, and accepts a view that is all zeros. */
 void segment_view_close(struct segment_view *view);
-
-/* From index 0 on, returns the disks that may hold sectors which the view's own disks lack, and
- * then NULL. It needs no lock. */
-struct disk *segment_view_last_resort(const struct segment_view *view, size_t index);

@@ -174,7 +174,13 @@ static void warn_not_rebuilt(const struct pool *pool, unsigned slot, const struc
 static int check_in_place(struct pool *pool, unsigned slot, const struct candidate *candidate,
                           struct problem *why)
 {
-    TRY(newcomer_check(pool, candidate, why));
+    int result = newcomer_check(pool, candidate, why);
+    if (result == -ENOTEMPTY && candidate->label_result != 0)
+        return problem_set(why, result,
+                           "it has no label but is not empty, and may hold data that the pool "
+                           "needs%s",
+                           host_advice(pool->host, TROUBLE_LABELS_LOST));
+    TRY(result);
     return check_drive_is_mounted(pool, &pool->members->slots[slot], candidate, why);
 }
 

@@ -9,6 +9,7 @@
 
 #include <errno.h>
 
+#include "fs/members/last_resort.h"
 #include "fs/members/late.h"
 #include "fs/members/roster.h"
 #include "fs/pool/commit.h"
@@ -302,15 +303,48 @@ static int take_in(const struct search *search, unsigned slot, struct candidate 
     return result;
 }
 
+static bool holds_former_member(const struct members *members, const char *path)
+{
+    const struct last_resort *kept = last_resort_at(members, path);
+    return kept && kept->is_former;
+}
+
+/* Opens the path, and tells whether it is worth keeping if it turns out not to be usable. Waits. */
+static int open_path(const struct search *search, const char *path, struct candidate *out,
+                     bool *may_hold_data)
+{
+    struct pool *pool = search->pool;
+    const struct members *members = pool->members;
+    enum disk_wait wait = members->unwanted ? WAIT_UNTIL_TIMEOUT : search->wait;
+    const struct last_resort *kept = last_resort_at(members, path);
+    struct disk *earlier = kept && !kept->is_former ? disk_hold(kept->disk) : NULL;
+    mutex_unlock(&pool->locks.pool);
+    int result = candidate_open_again(members, path, earlier, wait, out);
+    *may_hold_data = result == 0 && out->label_result != 0 && last_resort_may_hold_data(out);
+    disk_release(earlier);
+    mutex_lock(&pool->locks.pool);
+    return result;
+}
+
+/* Has the last resort for the path be what is there now. Waits. */
+static void update_last_resort(struct pool *pool, const char *path,
+                               const struct candidate *candidate, bool is_kept)
+{
+    if (!candidate->opened || (holds_former_member(pool->members, path) && !is_kept))
+        return;
+    struct disk *earlier = last_resort_take(pool->members, path);
+    if (is_kept)
+        last_resort_keep(pool->members, candidate, false);
+    newcomer_release_disk(pool, earlier);
+}
+
 static int look_for_missing(const struct search *search, const char *path, enum outcome *outcome)
 {
     struct pool *pool = search->pool;
     struct members *members = pool->members;
     struct candidate candidate;
-    enum disk_wait wait = members->unwanted ? WAIT_UNTIL_TIMEOUT : search->wait;
-    mutex_unlock(&pool->locks.pool);
-    int result = candidate_open(members, path, wait, &candidate);
-    mutex_lock(&pool->locks.pool);
+    bool may_hold_data;
+    int result = open_path(search, path, &candidate, &may_hold_data);
 
     if (result || candidate.label_result != -ENOENT)
         *outcome = FOUND_NO_USE;
@@ -322,6 +356,7 @@ static int look_for_missing(const struct search *search, const char *path, enum 
         ticket_lock_acquire(&pool->locks.commit);
         members_note_answer(members, path, was_late ? ANSWER_LATE : ANSWER_IN_TIME);
         ticket_lock_release(&pool->locks.commit);
+        update_last_resort(pool, path, &candidate, may_hold_data || was_late);
     }
     newcomer_release_disk(pool, candidate.member.disk);
     return result == -ENOMEM || result == -ESTALE ? result : 0;
@@ -390,16 +425,6 @@ int take_back_all(struct upkeep *upkeep, enum majority majority, struct problem 
 }
 
 /* ---- For the healer ---- */
-
-static bool holds_former_member(const struct members *members, const char *path)
-{
-    for (size_t i = 0; i < members->last_resort_count; i++) {
-        const struct last_resort *other = &members->last_resorts[i];
-        if (other->has_label && strcmp(disk_info(other->disk)->path, path) == 0)
-            return true;
-    }
-    return false;
-}
 
 static bool is_due(struct upkeep *upkeep, size_t index)
 {

@@ -66,6 +66,8 @@ const char *advice_for(enum trouble trouble)
     case TROUBLE_LOSS_HOLDS_DISK:
         return "; bring back any disk that is out. If none can be, restore or delete the "
                "files that `sdfs-scrub repair` lists, and run this again";
+    case TROUBLE_LABELS_LOST:
+        return "; give `sdfs replace` another directory, and empty this one only after that";
     case TROUBLE_FORMER_DISK_NEEDED:
         return "; list it with them and run `sdfs-scrub repair`";
     }

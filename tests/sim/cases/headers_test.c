@@ -3,13 +3,15 @@
 #include <limits.h>
 
 #include "fs/pool/verify.h"
+#include "tests/sim/aimed_damage.h"
 #include "tests/sim/cases/gate_fixture.h"
 #include "tests/sim/cases/glitch.h"
 #include "tests/sim/jobs.h"
 #include "tests/sim/workload.h"
 
 enum {
-    ROOTS_ON_A_DISK = 6 /* of a pair */
+    ROOTS_ON_A_DISK = 6, /* of a pair */
+    SLOW_FAILURE_MS = 100000
 };
 
 /* ---- Roots ---- */
@@ -286,6 +288,74 @@ TEST(disk_that_has_lost_its_labels_still_gives_its_data)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
+TEST(disk_without_labels_gives_its_data_if_it_is_mounted_after_the_pool)
+{
+    make_pool(5, 1);
+    make_labels_unreadable(3);
+    world->machine->bays[1].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    world->machine->bays[1].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    world->machine->bays[2].fault = permanent_fault(CALLS_ALL, EIO);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
+static int refuse_listing(void *context, int directory, const char *name, host_name_visitor *visit,
+                          void *visitor_context)
+{
+    if (world->machine->files[directory].bay == 1)
+        return -EIO;
+    return original_host.list(context, directory, name, visit, visitor_context);
+}
+
+TEST(disk_without_labels_gives_its_data_even_if_it_cannot_be_listed)
+{
+    make_pool(5, 1);
+    make_labels_unreadable(3);
+    world->machine->bays[2].presence = BAY_GONE;
+    world->machine->host.list = refuse_listing;
+    world_open(world, POOL_READ);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
+static ssize_t fail_slowly(void *context, int handle, void *bytes, size_t length, uint64_t offset,
+                           bool only_cached)
+{
+    struct machine *machine = world->machine;
+    ssize_t result = original_host.read(context, handle, bytes, length, offset, only_cached);
+    if (result == -EIO)
+        machine->bays[machine->files[handle].bay].stall.until_ms =
+            machine->now_ms + SLOW_FAILURE_MS;
+    return result;
+}
+
+/* The mount goes on without bay 1, as it cannot know that a shard is missing elsewhere. */
+static void open_with_slow_labels(enum pool_access access)
+{
+    make_pool(5, 1);
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_delete_shards(world->machine, truth, 2);
+    oracle_free(truth);
+    make_labels_unreadable(2);
+    world->machine->host.read = fail_slowly;
+    world_open(world, access);
+    assert_int_equal(world_disk(world, 1)->state, DISK_MISSING);
+}
+
+TEST(disk_whose_labels_are_slow_to_fail_still_gives_its_data)
+{
+    open_with_slow_labels(POOL_READ);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
+TEST(disk_whose_labels_are_slow_to_fail_is_taken_back)
+{
+    open_with_slow_labels(POOL_WRITE);
+    for (unsigned look = 0; look < 3; look++)
+        (void)heal_pool(world);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+}
+
 TEST(disk_whose_labels_can_be_read_again_is_taken_back)
 {
     make_pool(5, 1);
@@ -320,6 +390,10 @@ int main(void)
         WITH_FIXTURE(labels_are_repaired_even_if_none_can_be_read),
         WITH_FIXTURE(disk_that_cannot_read_its_labels_gets_no_vote),
         WITH_FIXTURE(disk_that_has_lost_its_labels_still_gives_its_data),
+        WITH_FIXTURE(disk_without_labels_gives_its_data_if_it_is_mounted_after_the_pool),
+        WITH_FIXTURE(disk_without_labels_gives_its_data_even_if_it_cannot_be_listed),
+        WITH_FIXTURE(disk_whose_labels_are_slow_to_fail_still_gives_its_data),
+        WITH_FIXTURE(disk_whose_labels_are_slow_to_fail_is_taken_back),
         WITH_FIXTURE(disk_whose_labels_can_be_read_again_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
