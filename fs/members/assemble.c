@@ -110,7 +110,7 @@ static void attach_unlabelled_disk(struct members *members, const struct candida
     host_report(members->context.host, EVENT_WARNING, path, "%s is not used: %s", path,
                 candidate_why_unusable(candidate));
     if (last_resort_may_hold_data(candidate))
-        last_resort_keep(members, candidate, false);
+        last_resort_keep(members, candidate);
 }
 
 /* Rule 5. Fails only with -ENOMEM. */
@@ -121,7 +121,7 @@ static int attach_former_member(struct members *members, const struct candidate 
                 "%s is not a member of this pool now: it was replaced or removed, or never "
                 "finished joining",
                 path);
-    last_resort_keep(members, candidate, true);
+    last_resort_keep(members, candidate);
 
     /* It may be asked to join again, which locks the directory anew. */
     struct disk_call unlock = {.operation = DISK_UNLOCK};

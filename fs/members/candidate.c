@@ -53,24 +53,31 @@ int candidate_read_label(struct candidate *candidate, enum disk_wait wait)
     return candidate_finish_opening(candidate, opening, wait);
 }
 
-int candidate_open_again(const struct members *members, const char *path, struct disk *earlier,
-                         enum disk_wait wait, struct candidate *out)
-{
-    *out = (struct candidate){0};
-    TRY(disk_new(&members->context, path, &out->member.disk));
-    int result = disk_finish_by(candidate_start_opening(out), wait, NULL);
-    bool is_usable = result == 0 && earlier && !disk_health(earlier).released;
-    if (is_usable && is_same_directory(earlier, out->member.disk)) {
-        disk_release(out->member.disk);
-        out->member.disk = disk_hold(earlier);
-    }
-    return read_label_if_opened(out, result, wait);
-}
-
 int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
                    struct candidate *out)
 {
-    return candidate_open_again(members, path, NULL, wait, out);
+    *out = (struct candidate){0};
+    TRY(disk_new(&members->context, path, &out->member.disk));
+    return candidate_read_label(out, wait);
+}
+
+bool candidate_is_still_there(const struct members *members, const struct disk *earlier,
+                              enum disk_wait wait)
+{
+    struct disk *disk;
+    if (disk_new(&members->context, disk_info(earlier)->path, &disk) != 0)
+        return false;
+    struct disk_call call = {.operation = DISK_OPEN, .wait = wait};
+    int result = disk_perform(disk, &call, NULL);
+    bool is_same = result == -ETIMEDOUT || (result == 0 && is_same_directory(disk, earlier));
+    disk_release(disk);
+    return is_same;
+}
+
+int candidate_reopen(struct disk *earlier, enum disk_wait wait, struct candidate *out)
+{
+    *out = (struct candidate){.member.disk = disk_hold(earlier)};
+    return read_label_if_opened(out, 0, wait);
 }
 
 int candidate_lock(const struct candidate *candidate, enum directory_lock lock,
@@ -118,7 +125,7 @@ int check_not_nested(const char *a, const char *b, struct problem *problem)
     return 0;
 }
 
-static bool has_label_of_pool(const struct members *members, const struct candidate *candidate)
+bool candidate_has_label_of_pool(const struct members *members, const struct candidate *candidate)
 {
     return candidate->label_result == 0 &&
            memcmp(candidate->label.pool_id, members->root.pool_id, POOL_ID_BYTES) == 0;
@@ -133,7 +140,7 @@ static bool may_overwrite(const struct members *members, const struct candidate 
     if (root_members(&members->root) == 0)
         return false;
     if (contents == CONTENTS_METADATA)
-        return has_label_of_pool(members, candidate);
+        return candidate_has_label_of_pool(members, candidate);
     return contents == CONTENTS_STARTED;
 }
 
@@ -146,7 +153,7 @@ int candidate_check_blank(const struct members *members, const struct candidate 
                            "%s cannot be used: %s; give an empty directory that exists", path,
                            candidate_why_unusable(candidate));
 
-    bool is_ours = has_label_of_pool(members, candidate);
+    bool is_ours = candidate_has_label_of_pool(members, candidate);
     if (candidate->label_result == 0 && !is_ours)
         return problem_set(problem, -EEXIST,
                            "%s already belongs to an sdfs pool; choose an empty directory", path);

@@ -21,10 +21,14 @@ struct candidate {
  * where disk_new does, or for want of memory. */
 int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
                    struct candidate *out);
-/* Does the same, but goes on with `earlier`, which may be NULL, if that is the same directory. So a
- * bad sector that took too long the last time is not asked for again. */
-int candidate_open_again(const struct members *members, const char *path, struct disk *earlier,
-                         enum disk_wait wait, struct candidate *out);
+/* Tells whether the path of an open disk still leads to it, as far as can be told. This asks
+ * nothing of a drive that is asleep. */
+bool candidate_is_still_there(const struct members *members, const struct disk *earlier,
+                              enum disk_wait wait);
+/* Reads the label of an open disk again. That disk does not ask twice for a bad sector, which may
+ * have taken too long the first time. */
+int candidate_reopen(struct disk *earlier, enum disk_wait wait, struct candidate *out);
+bool candidate_has_label_of_pool(const struct members *members, const struct candidate *candidate);
 /* Returns 0 if it may be made a new disk of this pool: it is empty, or holds only what an
  * interrupted attempt left. Returns -EEXIST if it is a member or belongs to another pool, and
  * -ENOTEMPTY if it holds anything else. */

@@ -84,7 +84,9 @@ static int read_roots_file(struct member *member, unsigned copy, const struct ro
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest)
 {
-    const struct root_reading how = {.pool_id = pool_id, .wait = wait, .retries = true};
+    /* On a drive that is slow to fail, a second try would outlast any wait but the longest. */
+    bool has_time = wait == WAIT_UNTIL_LIMIT || disk_health(member->disk).late_calls == 0;
+    const struct root_reading how = {.pool_id = pool_id, .wait = wait, .retries = has_time};
     bool found = false;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         struct root root;

@@ -4,6 +4,12 @@
 #include <errno.h>
 #include <string.h>
 
+bool is_former_member(const struct members *members, const struct candidate *candidate)
+{
+    return candidate_has_label_of_pool(members, candidate) &&
+           root_find(&members->root, candidate->label.disk_id) == NO_SLOT;
+}
+
 /* An empty mount point or a dead filesystem must be left free, for a drive to be mounted there. */
 bool last_resort_may_hold_data(const struct candidate *candidate)
 {
@@ -17,14 +23,15 @@ bool last_resort_may_hold_data(const struct candidate *candidate)
     return result == 0 ? contents != CONTENTS_NONE : !disk_health(disk).released;
 }
 
-void last_resort_keep(struct members *members, const struct candidate *candidate, bool is_former)
+void last_resort_keep(struct members *members, const struct candidate *candidate)
 {
     struct disk *disk = candidate->member.disk;
     ASSERT(mutex_is_held(members->lock));
     if (members->last_resort_count == MAX_PATHS)
         return;
+    bool is_settled = candidate->label_result == -ENOENT || is_former_member(members, candidate);
     members->last_resorts[members->last_resort_count] =
-        (struct last_resort){.disk = disk_hold(disk), .is_former = is_former};
+        (struct last_resort){.disk = disk_hold(disk), .is_settled = is_settled};
     members->last_resort_count++;
 }
 

@@ -12,8 +12,10 @@ bool last_resort_may_hold_data(const struct candidate *candidate);
 
 /* ---- The rest need the pool lock, and do not wait ---- */
 
+/* Tells whether it has a label of this pool that names no member. */
+bool is_former_member(const struct members *members, const struct candidate *candidate);
 /* Holds the candidate's disk. No other may be kept for its path. */
-void last_resort_keep(struct members *members, const struct candidate *candidate, bool is_former);
+void last_resort_keep(struct members *members, const struct candidate *candidate);
 /* Returns the one for that path, or NULL. */
 const struct last_resort *last_resort_at(const struct members *members, const char *path);
 /* Gives up the one for that path, and returns its disk for the caller to release, or NULL. */

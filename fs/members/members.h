@@ -107,7 +107,7 @@ struct members {
     /* The pool lock alone guards these (last_resort.h). */
     struct last_resort {
         struct disk *disk;
-        bool is_former; /* its label shows that it was a member once */
+        bool is_settled; /* it has shown that it is no member, so it need not be asked again */
     } last_resorts[MAX_PATHS];
     size_t last_resort_count;
 };

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 
+#include "fs/members/last_resort.h"
 #include "fs/members/roster.h"
 #include "fs/pool/commit.h"
 #include "fs/pool/create.h"
@@ -160,6 +161,7 @@ int newcomer_join(struct pool *pool, struct candidate *candidate, unsigned repla
     ticket_lock_acquire(&pool->locks.commit);
     result = commit_as_member(pool, candidate, replaced);
     ticket_lock_release(&pool->locks.commit);
+    newcomer_release_disk(pool, last_resort_take(members, disk_info(candidate->member.disk)->path));
     return result;
 }
 

@@ -303,26 +303,43 @@ static int take_in(const struct search *search, unsigned slot, struct candidate 
     return result;
 }
 
-static bool holds_former_member(const struct members *members, const char *path)
+/* Returns the disk that is kept for the path, held, if the path still leads to it. Waits. */
+static struct disk *hold_if_still_there(struct pool *pool, const char *path, enum disk_wait wait)
 {
-    const struct last_resort *kept = last_resort_at(members, path);
-    return kept && kept->is_former;
+    const struct last_resort *kept = last_resort_at(pool->members, path);
+    if (!kept || disk_health(kept->disk).released)
+        return NULL;
+    struct disk *disk = disk_hold(kept->disk);
+    mutex_unlock(&pool->locks.pool);
+    if (!candidate_is_still_there(pool->members, disk, wait)) {
+        disk_release(disk);
+        disk = NULL;
+    }
+    mutex_lock(&pool->locks.pool);
+    return disk;
 }
 
-/* Opens the path, and tells whether it is worth keeping if it turns out not to be usable. Waits. */
+/* Gives -EALREADY if the healer has nothing to learn from the directory. Waits. */
 static int open_path(const struct search *search, const char *path, struct candidate *out,
                      bool *may_hold_data)
 {
     struct pool *pool = search->pool;
     const struct members *members = pool->members;
     enum disk_wait wait = members->unwanted ? WAIT_UNTIL_TIMEOUT : search->wait;
-    const struct last_resort *kept = last_resort_at(members, path);
-    struct disk *earlier = kept && !kept->is_former ? disk_hold(kept->disk) : NULL;
+    struct disk *earlier = hold_if_still_there(pool, path, wait);
+    bool is_settled = earlier && last_resort_at(members, path)->is_settled;
+    *out = (struct candidate){0};
+
     mutex_unlock(&pool->locks.pool);
-    int result = candidate_open_again(members, path, earlier, wait, out);
+    int result = -EALREADY;
+    if (!earlier)
+        result = candidate_open(members, path, wait, out);
+    else if (!is_settled || search->wait == WAIT_UNTIL_LIMIT)
+        result = candidate_reopen(earlier, wait, out);
     *may_hold_data = result == 0 && out->label_result != 0 && last_resort_may_hold_data(out);
     disk_release(earlier);
     mutex_lock(&pool->locks.pool);
+    *may_hold_data |= result == 0 && is_former_member(members, out);
     return result;
 }
 
@@ -330,11 +347,11 @@ static int open_path(const struct search *search, const char *path, struct candi
 static void update_last_resort(struct pool *pool, const char *path,
                                const struct candidate *candidate, bool is_kept)
 {
-    if (!candidate->opened || (holds_former_member(pool->members, path) && !is_kept))
+    if (!candidate->opened)
         return;
     struct disk *earlier = last_resort_take(pool->members, path);
     if (is_kept)
-        last_resort_keep(pool->members, candidate, false);
+        last_resort_keep(pool->members, candidate);
     newcomer_release_disk(pool, earlier);
 }
 
@@ -345,6 +362,8 @@ static int look_for_missing(const struct search *search, const char *path, enum 
     struct candidate candidate;
     bool may_hold_data;
     int result = open_path(search, path, &candidate, &may_hold_data);
+    if (result == -EALREADY)
+        return 0;
 
     if (result || candidate.label_result != -ENOENT)
         *outcome = FOUND_NO_USE;
@@ -435,7 +454,7 @@ static bool is_due(struct upkeep *upkeep, size_t index)
         return false;
     unsigned slot = member_present_at(members, path);
     if (slot == NO_SLOT)
-        return members_missing(members) != 0 && !holds_former_member(members, path);
+        return members_missing(members) != 0;
     /* A disk that is still late will show by itself when it answers. */
     int64_t silent_ms = disk_health(members->slots[slot].disk).silent_ms;
     return needs_attention(pool, slot) && silent_ms < members->context.deadlines.late_ms;

@@ -356,6 +356,36 @@ TEST(disk_whose_labels_are_slow_to_fail_is_taken_back)
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
 }
 
+TEST(disk_whose_root_is_slow_to_fail_is_taken_back)
+{
+    make_pool(5, 1);
+    world->machine->bays[1].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    world->machine->bays[1].presence = BAY_MOUNTED;
+    node_make_unreadable(drive_find(&world->machine->bays[1].drive, "roots.0"), 0);
+    world->machine->host.read = fail_slowly;
+    for (unsigned look = 0; look < 3; look++)
+        (void)heal_pool(world);
+    assert_int_equal(world_status(world)->state, POOL_HEALTHY);
+}
+
+TEST(replaced_disk_that_is_mounted_after_the_pool_still_gives_its_data)
+{
+    make_pool(5, 1);
+    world_insert(world, 5);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(replace_disk(OLD, 5), 0);
+    world_stop(world);
+    world->machine->bays[OLD].presence = BAY_UNMOUNTED;
+    world->machine->bays[5].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    world->machine->bays[OLD].presence = BAY_MOUNTED;
+    (void)heal_pool(world);
+    (void)repair_pool(world);
+    world->machine->bays[2].fault = permanent_fault(CALLS_ALL, EIO);
+    assert_int_equal(count_unreadable_pieces(first_file), 0);
+}
+
 TEST(disk_whose_labels_can_be_read_again_is_taken_back)
 {
     make_pool(5, 1);
@@ -394,6 +424,8 @@ int main(void)
         WITH_FIXTURE(disk_without_labels_gives_its_data_even_if_it_cannot_be_listed),
         WITH_FIXTURE(disk_whose_labels_are_slow_to_fail_still_gives_its_data),
         WITH_FIXTURE(disk_whose_labels_are_slow_to_fail_is_taken_back),
+        WITH_FIXTURE(disk_whose_root_is_slow_to_fail_is_taken_back),
+        WITH_FIXTURE(replaced_disk_that_is_mounted_after_the_pool_still_gives_its_data),
         WITH_FIXTURE(disk_whose_labels_can_be_read_again_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
