@@ -111,6 +111,14 @@ static void record_columns(const struct check *check, struct segment *segment)
 
 /* ---- The segment ---- */
 
+bool check_has_rescued(const struct check *check)
+{
+    for (unsigned index = 0; index < check->view.segment->record.shape.width; index++)
+        if (check->columns[index].rescued)
+            return true;
+    return false;
+}
+
 static bool saw_every_column(const struct check *check, unsigned width)
 {
     for (unsigned index = 0; index < width; index++)
@@ -123,13 +131,7 @@ static bool saw_every_column(const struct check *check, unsigned width)
  * repair has fallen short. */
 static bool still_needs_last_resort(const struct check *check, const struct segment_record *record)
 {
-    bool was_rescued = false;
-    bool is_unrepaired = record->damaged != 0;
-    for (unsigned index = 0; index < record->shape.width; index++) {
-        was_rescued |= check->columns[index].rescued;
-        is_unrepaired |= check->columns[index].late;
-    }
-    return check->repair && was_rescued && is_unrepaired;
+    return check->repair && check_has_rescued(check) && record->damaged != 0;
 }
 
 static void record_health(const struct check *check, struct segment *segment, enum loss loss)

@@ -42,6 +42,9 @@ struct check {
     unsigned sectors;
 };
 
+/* Tells whether only a last resort had some of the sectors. */
+bool check_has_rescued(const struct check *check);
+
 enum loss {
     LOST_NOTHING,
     LOST_DEAD_BYTES, /* sectors are beyond recovery, but no file has bytes in them */

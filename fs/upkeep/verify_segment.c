@@ -280,12 +280,15 @@ static void read_copies_back(struct check *check, unsigned width, unsigned rows)
 static void record_lateness(const struct check *check, const struct segment *segment,
                             struct findings *findings)
 {
+    uint64_t late_disks = 0;
     for (unsigned index = 0; index < segment->record.shape.width; index++) {
         const struct column *column = &check->columns[index];
         if (column->late && (check->inconclusive || !column->successor))
-            findings->counts.late_disks |= bit(segment->record.slots[index]);
+            late_disks |= bit(segment->record.slots[index]);
     }
-    if (check->inconclusive)
+    findings->counts.late_disks |= late_disks;
+    /* A last resort that has stood in for a late disk must not be retired before that answers. */
+    if (check->inconclusive || (late_disks != 0 && check_has_rescued(check)))
         findings->inconclusive = true;
 }
 
