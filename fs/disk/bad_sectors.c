@@ -94,6 +94,7 @@ void bad_sectors_add(struct bad_sectors *table, const struct bad_range *range)
     if (last && can_join(last, range)) {
         last->sectors.end = sectors->end;
         last->retry_at_ms = range->retry_at_ms;
+        last->failed_slowly |= range->failed_slowly;
     } else {
         append(table, range);
     }

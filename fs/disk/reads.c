@@ -154,6 +154,11 @@ static uint64_t sectors_to_skip(const struct scan *scan)
     return scan->burst_sectors;
 }
 
+static bool last_call_was_slow(const struct scan *scan)
+{
+    return scan->last_call_ms >= scan->request->disk->context.deadlines.late_ms;
+}
+
 /* The next sector has failed when it was read alone. */
 static void pass_bad_sector(struct scan *scan, int error)
 {
@@ -162,6 +167,7 @@ static void pass_bad_sector(struct scan *scan, int error)
         .sectors = {.first = scan->next, .end = scan->next + 1},
         .state = SECTORS_BAD,
         .retry_at_ms = disk_now_ms(request->disk) + RETRY_DELAY_FACTOR * scan->last_call_ms,
+        .failed_slowly = last_call_was_slow(scan),
     };
     remember_sectors(request, bad);
     give_up_until(scan, bad.sectors.end, SECTORS_BAD);
@@ -243,8 +249,7 @@ static int read_unknown_until(struct scan *scan, uint64_t end)
     if (!error || ends_request(error))
         return error;
     /* Finding the bad sector costs another failure, which is cheap only if this one was. */
-    bool was_slow = scan->last_call_ms >= request->disk->context.deadlines.late_ms;
-    if (!was_slow || flags & (DISK_PROBE | DISK_INSIST))
+    if (!last_call_was_slow(scan) || flags & (DISK_PROBE | DISK_INSIST))
         return probe_until(scan, end);
     pass_suspect_range(scan, end, error);
     return 0;
@@ -255,7 +260,7 @@ static bool is_worth_trying(const struct disk_request *request, const struct bad
     unsigned flags = request->call.flags;
     if (range->state == SECTORS_SUSPECT)
         return flags & (DISK_PROBE | DISK_INSIST);
-    if (!(flags & DISK_INSIST))
+    if (!(flags & DISK_INSIST) || (flags & DISK_UNLESS_SLOW && range->failed_slowly))
         return false;
     return disk_now_ms(request->disk) >= range->retry_at_ms;
 }

@@ -61,17 +61,17 @@ int candidate_open(const struct members *members, const char *path, enum disk_wa
     return candidate_read_label(out, wait);
 }
 
-bool candidate_is_still_there(const struct members *members, const struct disk *earlier,
-                              enum disk_wait wait)
+int candidate_check_still_there(const struct members *members, const struct disk *earlier,
+                                enum disk_wait wait)
 {
     struct disk *disk;
-    if (disk_new(&members->context, disk_info(earlier)->path, &disk) != 0)
-        return false;
+    TRY(disk_new(&members->context, disk_info(earlier)->path, &disk));
     struct disk_call call = {.operation = DISK_OPEN, .wait = wait};
     int result = disk_perform(disk, &call, NULL);
-    bool is_same = result == -ETIMEDOUT || (result == 0 && is_same_directory(disk, earlier));
+    if (result == 0 && !is_same_directory(disk, earlier))
+        result = -ESTALE;
     disk_release(disk);
-    return is_same;
+    return result;
 }
 
 int candidate_reopen(struct disk *earlier, enum disk_wait wait, struct candidate *out)

@@ -21,10 +21,10 @@ struct candidate {
  * where disk_new does, or for want of memory. */
 int candidate_open(const struct members *members, const char *path, enum disk_wait wait,
                    struct candidate *out);
-/* Tells whether the path of an open disk still leads to it, as far as can be told. This asks
- * nothing of a drive that is asleep. */
-bool candidate_is_still_there(const struct members *members, const struct disk *earlier,
-                              enum disk_wait wait);
+/* Returns 0 if the path of an open disk still leads to it, -ESTALE if it leads elsewhere, or the
+ * error of opening it. This asks nothing of a drive that is asleep. */
+int candidate_check_still_there(const struct members *members, const struct disk *earlier,
+                                enum disk_wait wait);
 /* Reads the label of an open disk again. That disk does not ask twice for a bad sector, which may
  * have taken too long the first time. */
 int candidate_reopen(struct disk *earlier, enum disk_wait wait, struct candidate *out);

@@ -49,7 +49,8 @@ static int read_root(struct disk *disk, unsigned copy, unsigned place,
     int result = read_root_once(disk, call, out);
     if (result != -EIO || !how->retries)
         return result;
-    call.flags |= DISK_INSIST;
+    /* A slow failure is no passing error, and a second would outlast any wait but the longest. */
+    call.flags |= how->wait == WAIT_UNTIL_LIMIT ? DISK_INSIST : DISK_INSIST | DISK_UNLESS_SLOW;
     return read_root_once(disk, call, out);
 }
 
@@ -84,9 +85,7 @@ static int read_roots_file(struct member *member, unsigned copy, const struct ro
 int member_read_roots(struct member *member, const uint8_t pool_id[POOL_ID_BYTES],
                       enum disk_wait wait, struct root *newest)
 {
-    /* On a drive that is slow to fail, a second try would outlast any wait but the longest. */
-    bool has_time = wait == WAIT_UNTIL_LIMIT || disk_health(member->disk).late_calls == 0;
-    const struct root_reading how = {.pool_id = pool_id, .wait = wait, .retries = has_time};
+    const struct root_reading how = {.pool_id = pool_id, .wait = wait, .retries = true};
     bool found = false;
     for (unsigned copy = 0; copy < MAX_COPIES; copy++) {
         struct root root;

@@ -45,10 +45,13 @@ static size_t index_of(const struct members *members, const char *path)
     return index;
 }
 
-const struct last_resort *last_resort_at(const struct members *members, const char *path)
+struct last_resort last_resort_hold(const struct members *members, const char *path)
 {
     size_t index = index_of(members, path);
-    return index < members->last_resort_count ? &members->last_resorts[index] : NULL;
+    if (index == members->last_resort_count)
+        return (struct last_resort){0};
+    disk_hold(members->last_resorts[index].disk);
+    return members->last_resorts[index];
 }
 
 struct disk *last_resort_take(struct members *members, const char *path)

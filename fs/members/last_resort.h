@@ -16,8 +16,8 @@ bool last_resort_may_hold_data(const struct candidate *candidate);
 bool is_former_member(const struct members *members, const struct candidate *candidate);
 /* Holds the candidate's disk. No other may be kept for its path. */
 void last_resort_keep(struct members *members, const struct candidate *candidate);
-/* Returns the one for that path, or NULL. */
-const struct last_resort *last_resort_at(const struct members *members, const char *path);
+/* Returns the one for that path, with its disk held. That is NULL if there is none. */
+struct last_resort last_resort_hold(const struct members *members, const char *path);
 /* Gives up the one for that path, and returns its disk for the caller to release, or NULL. */
 struct disk *last_resort_take(struct members *members, const char *path);
 /* Holds all their disks, for use without the lock, and returns how many there are. */

@@ -303,41 +303,38 @@ static int take_in(const struct search *search, unsigned slot, struct candidate 
     return result;
 }
 
-/* Returns the disk that is kept for the path, held, if the path still leads to it. Waits. */
-static struct disk *hold_if_still_there(struct pool *pool, const char *path, enum disk_wait wait)
+/* Opens the path, or goes on with the disk that is kept for it. Returns -EALREADY if the healer has
+ * nothing to learn there. It is called without the pool lock. */
+static int open_or_reopen(const struct search *search, const char *path, struct last_resort kept,
+                          enum disk_wait wait, struct candidate *out)
 {
-    const struct last_resort *kept = last_resort_at(pool->members, path);
-    if (!kept || disk_health(kept->disk).released)
-        return NULL;
-    struct disk *disk = disk_hold(kept->disk);
-    mutex_unlock(&pool->locks.pool);
-    if (!candidate_is_still_there(pool->members, disk, wait)) {
-        disk_release(disk);
-        disk = NULL;
-    }
-    mutex_lock(&pool->locks.pool);
-    return disk;
+    const struct members *members = search->pool->members;
+    *out = (struct candidate){0};
+    int result = -ENOENT;
+    if (kept.disk && !disk_health(kept.disk).released)
+        result = candidate_check_still_there(members, kept.disk, wait);
+    if (result == -ETIMEDOUT || result == -ENOMEM)
+        return result;
+    if (result)
+        return candidate_open(members, path, wait, out);
+    if (kept.is_settled && search->wait != WAIT_UNTIL_LIMIT)
+        return -EALREADY;
+    return candidate_reopen(kept.disk, wait, out);
 }
 
-/* Gives -EALREADY if the healer has nothing to learn from the directory. Waits. */
+/* Also tells whether the directory is worth keeping as a last resort. Waits. */
 static int open_path(const struct search *search, const char *path, struct candidate *out,
                      bool *may_hold_data)
 {
     struct pool *pool = search->pool;
     const struct members *members = pool->members;
     enum disk_wait wait = members->unwanted ? WAIT_UNTIL_TIMEOUT : search->wait;
-    struct disk *earlier = hold_if_still_there(pool, path, wait);
-    bool is_settled = earlier && last_resort_at(members, path)->is_settled;
-    *out = (struct candidate){0};
+    struct last_resort kept = last_resort_hold(members, path);
 
     mutex_unlock(&pool->locks.pool);
-    int result = -EALREADY;
-    if (!earlier)
-        result = candidate_open(members, path, wait, out);
-    else if (!is_settled || search->wait == WAIT_UNTIL_LIMIT)
-        result = candidate_reopen(earlier, wait, out);
+    int result = open_or_reopen(search, path, kept, wait, out);
     *may_hold_data = result == 0 && out->label_result != 0 && last_resort_may_hold_data(out);
-    disk_release(earlier);
+    disk_release(kept.disk);
     mutex_lock(&pool->locks.pool);
     *may_hold_data |= result == 0 && is_former_member(members, out);
     return result;

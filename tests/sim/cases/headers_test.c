@@ -11,6 +11,8 @@
 
 enum {
     ROOTS_ON_A_DISK = 6, /* of a pair */
+    SPIN_UP_MS = 8000,
+    PAST_THE_TIMEOUT_MS = 40000,
     SLOW_FAILURE_MS = 100000
 };
 
@@ -157,7 +159,8 @@ TEST(older_root_does_not_clear_a_bypassed_disk)
     require_full_repair(world);
 }
 
-TEST(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read)
+/* Bay 0 has been written alone, and now returns to the others, which are a majority. */
+static uint64_t bring_back_split_disk(void)
 {
     make_pool(3, 2);
     bay_set all = world->listed;
@@ -169,9 +172,23 @@ TEST(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read
     world->machine->bays[0].presence = BAY_GONE;
     world_open(world, POOL_WRITE);
     world->machine->bays[0].presence = BAY_MOUNTED;
-    (void)heal_pool(world);
+    return file;
+}
 
+TEST(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read)
+{
+    uint64_t file = bring_back_split_disk();
+    (void)heal_pool(world);
     set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = UINT_MAX});
+    (void)heal_pool(world);
+    require_file_in_bay_0(file);
+}
+
+TEST(roots_of_a_disk_that_was_slow_to_spin_up_are_tried_again)
+{
+    uint64_t file = bring_back_split_disk();
+    world->machine->bays[0].stall = (struct stall){.ms = SPIN_UP_MS};
+    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = ROOTS_ON_A_DISK});
     (void)heal_pool(world);
     require_file_in_bay_0(file);
 }
@@ -386,6 +403,21 @@ TEST(replaced_disk_that_is_mounted_after_the_pool_still_gives_its_data)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
+TEST(late_drive_is_not_judged_by_the_directory_that_it_is_mounted_on)
+{
+    make_pool(5, 1);
+    world_insert(world, 5);
+    struct bay *bays = world->machine->bays;
+    assert_int_equal(drive_make(&bays[SYSTEM_BAY].drive, "not mounted", NODE_FILE), 0);
+    bays[1].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    bays[1].presence = BAY_MOUNTED;
+    bays[1].stall = (struct stall){.ms = PAST_THE_TIMEOUT_MS, .holds_only_one = true};
+    bays[OLD].fault = permanent_fault(CALL_READ, EIO);
+    assert_int_equal(replace_disk(OLD, 5), -ETIMEDOUT);
+    machine_await_drives(world->machine);
+}
+
 TEST(disk_whose_labels_can_be_read_again_is_taken_back)
 {
     make_pool(5, 1);
@@ -409,6 +441,7 @@ int main(void)
         WITH_FIXTURE(bypassed_disk_is_not_erased_when_it_is_removed),
         WITH_FIXTURE(older_root_does_not_clear_a_bypassed_disk),
         WITH_FIXTURE(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read),
+        WITH_FIXTURE(roots_of_a_disk_that_was_slow_to_spin_up_are_tried_again),
         WITH_FIXTURE(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt),
         WITH_FIXTURE(check_that_cannot_read_the_newest_root_does_not_aim_the_next_at_it),
         WITH_FIXTURE(
@@ -426,6 +459,7 @@ int main(void)
         WITH_FIXTURE(disk_whose_labels_are_slow_to_fail_is_taken_back),
         WITH_FIXTURE(disk_whose_root_is_slow_to_fail_is_taken_back),
         WITH_FIXTURE(replaced_disk_that_is_mounted_after_the_pool_still_gives_its_data),
+        WITH_FIXTURE(late_drive_is_not_judged_by_the_directory_that_it_is_mounted_on),
         WITH_FIXTURE(disk_whose_labels_can_be_read_again_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

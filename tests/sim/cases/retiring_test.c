@@ -56,6 +56,7 @@ TEST(replace_does_not_give_up_an_absent_disk_that_it_has_not_named)
     world_open(world, POOL_WRITE);
     assert_int_equal(
         upkeep_replace(world->upkeep, bay_path(OLD), bay_path(4), &report, &last_problem), -EIO);
+    assert_non_null(world_disk(world, 3));
 
     world->machine->bays[3].presence = BAY_MOUNTED;
     (void)heal_pool(world);
