@@ -80,7 +80,7 @@ static bool can_join(const struct bad_range *last, const struct bad_range *range
 {
     if (last->state != SECTORS_BAD || range->state != SECTORS_BAD)
         return false;
-    return last->sectors.end == range->sectors.first &&
+    return last->sectors.end == range->sectors.first && last->failed_twice == range->failed_twice &&
            strcmp(last->sectors.name, range->sectors.name) == 0;
 }
 
@@ -94,7 +94,6 @@ void bad_sectors_add(struct bad_sectors *table, const struct bad_range *range)
     if (last && can_join(last, range)) {
         last->sectors.end = sectors->end;
         last->retry_at_ms = range->retry_at_ms;
-        last->failed_slowly |= range->failed_slowly;
     } else {
         append(table, range);
     }

@@ -17,8 +17,8 @@ enum sector_state {
 struct bad_range {
     struct disk_range sectors;
     enum sector_state state;
-    int64_t retry_at_ms; /* before this time, not even DISK_INSIST tries them again */
-    bool failed_slowly;  /* the disk was late by the time that they failed */
+    bool failed_twice;   /* so it was no passing error */
+    int64_t retry_at_ms; /* if so, not even DISK_INSIST tries them again before this time */
     bool wants_repair; /* a reader has met them, and bad_sectors_take_wanted has yet to give them */
 };
 

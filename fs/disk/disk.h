@@ -93,8 +93,8 @@ enum {
     DISK_PROBE = 1 << 8,
     /* The caller has no other way, so try every sector, even one that has failed before. */
     DISK_INSIST = 1 << 9,
-    /* With DISK_INSIST, still leave out a sector whose failure made the disk late. */
-    DISK_UNLESS_SLOW = 1 << 10,
+    /* With DISK_INSIST, still leave out a sector that has failed twice. */
+    DISK_NO_THIRD_TRY = 1 << 10,
 };
 
 /* Where a part of a buffer goes in a file, in bytes. */

@@ -14,8 +14,9 @@ enum {
     /* This many bad sectors in a row are taken for the start of a burst of BURST_SECTORS. */
     BURST_START_SECTORS = 2,
     BURST_SECTORS = 16,
-    /* A sector that took some time to fail is not tried again for this many times as long. So even
-     * DISK_INSIST keeps the drive busy with a known bad sector for only a tenth of the time. */
+    /* A sector that has failed twice is not tried again for this many times as long as that took.
+     * So even DISK_INSIST keeps the drive busy with a known bad sector for only a tenth of the
+     * time. */
     RETRY_DELAY_FACTOR = 10
 };
 
@@ -154,11 +155,6 @@ static uint64_t sectors_to_skip(const struct scan *scan)
     return scan->burst_sectors;
 }
 
-static bool last_call_was_slow(const struct scan *scan)
-{
-    return scan->last_call_ms >= scan->request->disk->context.deadlines.late_ms;
-}
-
 /* The next sector has failed when it was read alone. */
 static void pass_bad_sector(struct scan *scan, int error)
 {
@@ -166,8 +162,8 @@ static void pass_bad_sector(struct scan *scan, int error)
     struct bad_range bad = {
         .sectors = {.first = scan->next, .end = scan->next + 1},
         .state = SECTORS_BAD,
+        .failed_twice = look_up_sectors(request, scan->next, scan->next + 1).state == SECTORS_BAD,
         .retry_at_ms = disk_now_ms(request->disk) + RETRY_DELAY_FACTOR * scan->last_call_ms,
-        .failed_slowly = last_call_was_slow(scan),
     };
     remember_sectors(request, bad);
     give_up_until(scan, bad.sectors.end, SECTORS_BAD);
@@ -249,7 +245,8 @@ static int read_unknown_until(struct scan *scan, uint64_t end)
     if (!error || ends_request(error))
         return error;
     /* Finding the bad sector costs another failure, which is cheap only if this one was. */
-    if (!last_call_was_slow(scan) || flags & (DISK_PROBE | DISK_INSIST))
+    bool was_slow = scan->last_call_ms >= request->disk->context.deadlines.late_ms;
+    if (!was_slow || flags & (DISK_PROBE | DISK_INSIST))
         return probe_until(scan, end);
     pass_suspect_range(scan, end, error);
     return 0;
@@ -260,9 +257,11 @@ static bool is_worth_trying(const struct disk_request *request, const struct bad
     unsigned flags = request->call.flags;
     if (range->state == SECTORS_SUSPECT)
         return flags & (DISK_PROBE | DISK_INSIST);
-    if (!(flags & DISK_INSIST) || (flags & DISK_UNLESS_SLOW && range->failed_slowly))
+    if (!(flags & DISK_INSIST))
         return false;
-    return disk_now_ms(request->disk) >= range->retry_at_ms;
+    if (!range->failed_twice)
+        return true;
+    return !(flags & DISK_NO_THIRD_TRY) && disk_now_ms(request->disk) >= range->retry_at_ms;
 }
 
 static int read_ranges(struct scan *scan)

@@ -49,8 +49,8 @@ static int read_root(struct disk *disk, unsigned copy, unsigned place,
     int result = read_root_once(disk, call, out);
     if (result != -EIO || !how->retries)
         return result;
-    /* A slow failure is no passing error, and a second would outlast any wait but the longest. */
-    call.flags |= how->wait == WAIT_UNTIL_LIMIT ? DISK_INSIST : DISK_INSIST | DISK_UNLESS_SLOW;
+    /* A caller with little time would never get past a sector that is slow to fail. */
+    call.flags |= how->wait == WAIT_UNTIL_LIMIT ? DISK_INSIST : DISK_INSIST | DISK_NO_THIRD_TRY;
     return read_root_once(disk, call, out);
 }
 

@@ -352,6 +352,14 @@ static void update_last_resort(struct pool *pool, const char *path,
     newcomer_release_disk(pool, earlier);
 }
 
+/* Waits. */
+static void note_answer(struct pool *pool, const char *path, enum answer answer)
+{
+    ticket_lock_acquire(&pool->locks.commit);
+    members_note_answer(pool->members, path, answer);
+    ticket_lock_release(&pool->locks.commit);
+}
+
 static int look_for_missing(const struct search *search, const char *path, enum outcome *outcome)
 {
     struct pool *pool = search->pool;
@@ -359,8 +367,10 @@ static int look_for_missing(const struct search *search, const char *path, enum 
     struct candidate candidate;
     bool may_hold_data;
     int result = open_path(search, path, &candidate, &may_hold_data);
-    if (result == -EALREADY)
+    if (result == -EALREADY) {
+        note_answer(pool, path, ANSWER_IN_TIME);
         return 0;
+    }
 
     if (result || candidate.label_result != -ENOENT)
         *outcome = FOUND_NO_USE;
@@ -369,9 +379,7 @@ static int look_for_missing(const struct search *search, const char *path, enum 
         result = take_in(search, slot, &candidate, outcome);
     if (result != -ENOMEM) {
         bool was_late = result == -ETIMEDOUT || candidate.label_result == -ETIMEDOUT;
-        ticket_lock_acquire(&pool->locks.commit);
-        members_note_answer(members, path, was_late ? ANSWER_LATE : ANSWER_IN_TIME);
-        ticket_lock_release(&pool->locks.commit);
+        note_answer(pool, path, was_late ? ANSWER_LATE : ANSWER_IN_TIME);
         update_last_resort(pool, path, &candidate, may_hold_data || was_late);
     }
     newcomer_release_disk(pool, candidate.member.disk);

@@ -193,6 +193,31 @@ TEST(roots_of_a_disk_that_was_slow_to_spin_up_are_tried_again)
     require_file_in_bay_0(file);
 }
 
+/* As on a real drive, the failure takes time. */
+static ssize_t fail_each_root_once(void *context, int handle, void *bytes, size_t length,
+                                   uint64_t offset, bool only_cached)
+{
+    static uint64_t have_failed;
+    const struct open_file *file = &world->machine->files[handle];
+    const char *name = strstr(file->path, "roots.");
+    if (file->bay != 0 || !name)
+        return original_host.read(context, handle, bytes, length, offset, only_cached);
+    unsigned root = 2 * (unsigned)(name[strlen("roots.")] - '0') + (offset > 0);
+    if (has_bit(have_failed, root))
+        return original_host.read(context, handle, bytes, length, offset, only_cached);
+    have_failed |= bit(root);
+    world->machine->now_ms += 1;
+    return -EIO;
+}
+
+TEST(second_try_at_a_sector_reaches_the_drive)
+{
+    uint64_t file = bring_back_split_disk();
+    world->machine->host.read = fail_each_root_once;
+    (void)heal_pool(world);
+    require_file_in_bay_0(file);
+}
+
 TEST(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt)
 {
     make_pool(4, 1);
@@ -381,7 +406,7 @@ TEST(disk_whose_root_is_slow_to_fail_is_taken_back)
     world->machine->bays[1].presence = BAY_MOUNTED;
     node_make_unreadable(drive_find(&world->machine->bays[1].drive, "roots.0"), 0);
     world->machine->host.read = fail_slowly;
-    for (unsigned look = 0; look < 3; look++)
+    for (unsigned look = 0; look < 4; look++)
         (void)heal_pool(world);
     assert_int_equal(world_status(world)->state, POOL_HEALTHY);
 }
@@ -418,6 +443,21 @@ TEST(late_drive_is_not_judged_by_the_directory_that_it_is_mounted_on)
     machine_await_drives(world->machine);
 }
 
+TEST(dead_disk_is_not_called_late_because_a_former_member_once_was)
+{
+    make_pool(5, 1);
+    world_insert(world, 5);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(replace_disk(OLD, 5), 0);
+    world_stop(world);
+    world->machine->bays[1].presence = BAY_GONE;
+    world_open(world, POOL_WRITE);
+    world->machine->bays[OLD].stall = (struct stall){.ms = PAST_THE_TIMEOUT_MS};
+    for (unsigned look = 0; look < 2; look++)
+        (void)heal_pool(world);
+    assert_false(world_disk(world, 1)->late);
+}
+
 TEST(disk_whose_labels_can_be_read_again_is_taken_back)
 {
     make_pool(5, 1);
@@ -442,6 +482,7 @@ int main(void)
         WITH_FIXTURE(older_root_does_not_clear_a_bypassed_disk),
         WITH_FIXTURE(disk_that_was_refused_as_split_is_not_written_once_its_roots_cannot_be_read),
         WITH_FIXTURE(roots_of_a_disk_that_was_slow_to_spin_up_are_tried_again),
+        WITH_FIXTURE(second_try_at_a_sector_reaches_the_drive),
         WITH_FIXTURE(pool_with_a_dead_disk_and_both_roots_of_another_bad_is_rebuilt),
         WITH_FIXTURE(check_that_cannot_read_the_newest_root_does_not_aim_the_next_at_it),
         WITH_FIXTURE(
@@ -460,6 +501,7 @@ int main(void)
         WITH_FIXTURE(disk_whose_root_is_slow_to_fail_is_taken_back),
         WITH_FIXTURE(replaced_disk_that_is_mounted_after_the_pool_still_gives_its_data),
         WITH_FIXTURE(late_drive_is_not_judged_by_the_directory_that_it_is_mounted_on),
+        WITH_FIXTURE(dead_disk_is_not_called_late_because_a_former_member_once_was),
         WITH_FIXTURE(disk_whose_labels_can_be_read_again_is_taken_back),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
