@@ -193,13 +193,29 @@ static void pass_suspect_range(struct scan *scan, uint64_t end, int error)
     give_up_until(scan, end, SECTORS_SUSPECT);
 }
 
+/* A caller that insists will not ask again, so a sector that fails for the first time gets its
+ * second try here. */
+static int read_sector(struct scan *scan)
+{
+    struct disk_request *request = scan->request;
+    uint64_t sector = scan->next;
+    int error = read_until(scan, sector + 1);
+    if (!error || ends_request(error) || !(request->call.flags & DISK_INSIST))
+        return error;
+    if (look_up_sectors(request, sector, sector + 1).state == SECTORS_BAD)
+        return error;
+    struct bad_range once = {.sectors = {.first = sector, .end = sector + 1}, .state = SECTORS_BAD};
+    remember_sectors(request, once);
+    return read_until(scan, sector + 1);
+}
+
 /* Reads one sector at a time. A bad sector is no error. */
 static int probe_until(struct scan *scan, uint64_t end)
 {
     struct disk_request *request = scan->request;
     while (scan->next < end) {
         uint64_t sector = scan->next;
-        int error = read_until(scan, sector + 1);
+        int error = read_sector(scan);
         if (ends_request(error))
             return error;
         if (error)

@@ -88,6 +88,37 @@ TEST(column_does_not_go_back_to_a_disk_that_cannot_read_it)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
+static bool has_failed_in_passing;
+
+/* The first two rows of the old disk's shard begin a burst, and the fourth fails just once. */
+static ssize_t read_with_burst(void *context, int handle, void *bytes, size_t length,
+                               uint64_t offset, bool only_cached)
+{
+    const struct open_file *file = &world->machine->files[handle];
+    bool is_aimed_at = file->bay == OLD && strstr(file->path, "/1-");
+    if (is_aimed_at && offset < 2 * SECTOR_BYTES)
+        return -EIO;
+    if (is_aimed_at && offset == 3 * SECTOR_BYTES && !has_failed_in_passing) {
+        has_failed_in_passing = true;
+        return -EIO;
+    }
+    return original_host.read(context, handle, bytes, length, offset, only_cached);
+}
+
+TEST(sector_that_was_skipped_in_a_burst_is_tried_twice_before_it_is_given_up)
+{
+    struct scrub_report report;
+    make_pool(5, 1);
+    world->machine->bays[1].presence = BAY_GONE;
+    world_insert(world, 5);
+    world_open(world, POOL_WRITE_LATER);
+    world->machine->host.read = read_with_burst;
+    assert_int_equal(
+        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(5), &report, &last_problem), 0);
+    assert_true(has_failed_in_passing);
+    assert_int_equal(report.lost_sectors, 0);
+}
+
 TEST(shard_that_stays_unreadable_after_a_repair_is_not_counted)
 {
     make_pool(3, 1);
@@ -217,6 +248,7 @@ int main(void)
         WITH_FIXTURE(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once),
         WITH_FIXTURE(only_copy_is_not_written_over_when_it_cannot_be_compared),
         WITH_FIXTURE(column_does_not_go_back_to_a_disk_that_cannot_read_it),
+        WITH_FIXTURE(sector_that_was_skipped_in_a_burst_is_tried_twice_before_it_is_given_up),
         WITH_FIXTURE(shard_that_stays_unreadable_after_a_repair_is_not_counted),
         WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
         WITH_FIXTURE(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time),
