@@ -43,12 +43,26 @@ int meta_save_location(struct meta *meta, unsigned slot, const struct member *me
     return query_execute(query);
 }
 
-int meta_save_retired(struct meta *meta, const struct root_member *member, const char *path)
+int meta_save_retired(struct meta *meta, const struct root_member *record,
+                      const struct member *member)
 {
-    struct query query = QUERY(meta, "REPLACE INTO retired VALUES(?1, ?4, ?2, ?3)", member->id,
-                               member->last.epoch, member->last.generation);
-    query_bind_string(&query, 4, path);
+    struct query query = QUERY(meta, "REPLACE INTO retired VALUES(?1, ?4, ?2, ?3, ?5)", record->id,
+                               record->last.epoch, record->last.generation);
+    query_bind_string(&query, 4, member->path ? member->path : "");
+    query_bind_string(&query, 5, member->path ? member->mount_point : "");
     return query_execute(query);
+}
+
+int meta_retired_mount_point(struct meta *meta, const char *path, char out[PATH_MAX])
+{
+    struct query query = query_start_plain(
+        meta, "SELECT mount_point FROM retired WHERE path = ?1 AND mount_point IS NOT NULL "
+              "ORDER BY length(mount_point) DESC");
+    query_bind_string(&query, 1, path);
+    out[0] = '\0';
+    if (query_row(&query))
+        query_string(&query, 0, out, PATH_MAX);
+    return query_end(&query);
 }
 
 int meta_retired_was_sent(struct meta *meta, uint64_t id, struct version version, bool *was_sent)

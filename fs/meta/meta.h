@@ -81,7 +81,10 @@ int meta_load_locations(struct meta *meta, struct members *members);
 int meta_save_location(struct meta *meta, unsigned slot, const struct member *member);
 /* Retired disks are remembered, so that a command which has finished can be run again, and so that
  * one which comes back with commits of its own is noticed. */
-int meta_save_retired(struct meta *meta, const struct root_member *member, const char *path);
+int meta_save_retired(struct meta *meta, const struct root_member *record,
+                      const struct member *member);
+/* Gives the mount point that a retired disk at that path lay under, or else an empty string. */
+int meta_retired_mount_point(struct meta *meta, const char *path, char out[PATH_MAX]);
 /* Tells whether the disk with that id is retired, and had been sent a root of at least that version
  * by then. Format 1 kept no version, so a disk that it retired is taken to have had every root. */
 int meta_retired_was_sent(struct meta *meta, uint64_t id, struct version version, bool *was_sent);

@@ -33,6 +33,7 @@ const char *const schema_steps[SCHEMA_VERSION] = {
     "ALTER TABLE segments ADD COLUMN damaged;"
     "ALTER TABLE retired ADD COLUMN epoch;"
     "ALTER TABLE retired ADD COLUMN generation;"
+    "ALTER TABLE retired ADD COLUMN mount_point;"
     "ALTER TABLE placements RENAME TO old_placements;"
     "CREATE TABLE placements(disks, complete, damaged, needed, health, segments,"
     " PRIMARY KEY(disks, complete, damaged, needed, health)) WITHOUT ROWID;"

@@ -88,11 +88,10 @@ int newcomer_check(struct pool *pool, const struct candidate *candidate, struct 
     return check_disk_size(candidate->member.disk, problem);
 }
 
-/* The candidate is at the path of `member`, which is missing. */
-static int check_drive_is_mounted(const struct pool *pool, const struct member *member,
+/* The candidate is at the path of a disk that lay under the mount point `was_under`. */
+static int check_drive_is_mounted(const struct pool *pool, const char *was_under,
                                   const struct candidate *candidate, struct problem *why)
 {
-    const char *was_under = member->mount_point;
     const char *is_under = disk_info(candidate->member.disk)->mount_point;
     if (strcmp(is_under, was_under) == 0)
         return 0;
@@ -100,6 +99,21 @@ static int check_drive_is_mounted(const struct pool *pool, const struct member *
                        "its drive is not mounted (it was under %.500s, and is now under %.500s), "
                        "so nothing is written there%s",
                        was_under, is_under, host_advice(pool->host, TROUBLE_DRIVE_NOT_MOUNTED));
+}
+
+/* An `add` that was meant to call off the removal of an absent disk may come just too late. */
+static int check_hides_no_retired_disk(const struct pool *pool, const struct candidate *candidate,
+                                       struct problem *problem)
+{
+    const struct directory_info *info = disk_info(candidate->member.disk);
+    char was_under[PATH_MAX];
+    TRY(meta_retired_mount_point(pool->meta, info->path, was_under));
+    if (!candidate->opened || strlen(info->mount_point) >= strlen(was_under))
+        return 0;
+    struct problem why;
+    int result = check_drive_is_mounted(pool, was_under, candidate, &why);
+    return problem_set(problem, result, "%.500s was a disk of this pool, but %.1500s", info->path,
+                       why.text);
 }
 
 int newcomer_check_hides_no_member(const struct pool *pool, const struct candidate *candidate,
@@ -115,12 +129,12 @@ int newcomer_check_hides_no_member(const struct pool *pool, const struct candida
         if (strlen(disk_info(candidate->member.disk)->mount_point) > strlen(member->mount_point))
             continue;
         struct problem why;
-        int result = check_drive_is_mounted(pool, member, candidate, &why);
+        int result = check_drive_is_mounted(pool, member->mount_point, candidate, &why);
         if (result)
             return problem_set(problem, result, "%.500s is a disk of this pool, but %.1500s", path,
                                why.text);
     }
-    return 0;
+    return check_hides_no_retired_disk(pool, candidate, problem);
 }
 
 /* ---- Joining ---- */
@@ -183,7 +197,7 @@ static int check_in_place(struct pool *pool, unsigned slot, const struct candida
                            "needs%s",
                            host_advice(pool->host, TROUBLE_LABELS_LOST));
     TRY(result);
-    return check_drive_is_mounted(pool, &pool->members->slots[slot], candidate, why);
+    return check_drive_is_mounted(pool, pool->members->slots[slot].mount_point, candidate, why);
 }
 
 static int look_for_blank(struct pool *pool, unsigned slot, uint64_t *blank)

@@ -20,8 +20,7 @@ static int retire(struct pool *pool, unsigned slot, struct departure *departure)
 {
     struct members *members = pool->members;
     const struct member *member = &members->slots[slot];
-    const char *path = member->path ? member->path : "";
-    (void)pool_fail(pool, meta_save_retired(pool->meta, &members->root.members[slot], path));
+    (void)pool_fail(pool, meta_save_retired(pool->meta, &members->root.members[slot], member));
     bool may_hold_other_commits = members->root.members[slot].bypassed;
     departure->was_drained = intent_role(&members->root, slot) == ROLE_DRAINING;
     departure->disk = roster_retire(members, slot);

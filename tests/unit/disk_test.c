@@ -85,9 +85,9 @@ TEST(read_that_parity_can_serve_gives_up_soon)
     assert_in_range(read_dying_drive(0), SECOND_MS, 5 * SECOND_MS);
 }
 
-TEST(last_resort_tries_every_sector)
+TEST(last_resort_tries_every_sector_twice)
 {
-    assert_int_equal(read_dying_drive(DISK_INSIST), (1 + SECTORS) * SECOND_MS);
+    assert_int_equal(read_dying_drive(DISK_INSIST), (1 + 2 * SECTORS) * SECOND_MS);
 }
 
 static ssize_t fail_second_sector(void *context, int file, void *bytes, size_t length,
@@ -289,7 +289,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(read_that_parity_can_serve_gives_up_soon),
-        cmocka_unit_test(last_resort_tries_every_sector),
+        cmocka_unit_test(last_resort_tries_every_sector_twice),
         cmocka_unit_test(read_keeps_to_its_part_of_a_shared_buffer),
         cmocka_unit_test(free_space_is_nearly_exact_and_exact_when_short),
         cmocka_unit_test(flush_never_has_much_to_send),

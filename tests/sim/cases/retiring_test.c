@@ -28,6 +28,15 @@ TEST(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive)
         upkeep_replace(world->upkeep, bay_path(3), bay_path(3), &report, &last_problem), -ENODEV);
 }
 
+TEST(add_writes_nothing_under_the_unmounted_drive_of_a_disk_that_has_left)
+{
+    make_pool(4, 1);
+    world->machine->bays[OLD].presence = BAY_UNMOUNTED;
+    world_open(world, POOL_WRITE);
+    assert_int_equal(remove_disk(OLD), 0);
+    assert_int_equal(upkeep_add(world->upkeep, bay_path(OLD), &last_problem), -ENODEV);
+}
+
 TEST(unattended_repair_does_not_write_without_a_majority)
 {
     struct scrub_options unattended = {.repair = true, .unattended = true};
@@ -263,6 +272,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         WITH_FIXTURE(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive),
+        WITH_FIXTURE(add_writes_nothing_under_the_unmounted_drive_of_a_disk_that_has_left),
         WITH_FIXTURE(unattended_repair_does_not_write_without_a_majority),
         WITH_FIXTURE(replace_does_not_give_up_an_absent_disk_that_it_has_not_named),
         WITH_FIXTURE(repair_does_not_take_the_old_disk_in_its_bay_for_a_blank_drive),
