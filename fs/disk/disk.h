@@ -91,7 +91,8 @@ enum {
 
     /* Find the bad sectors in such a range, but skip over what looks like a burst of them. */
     DISK_PROBE = 1 << 8,
-    /* The caller has no other way, so try every sector, even one that has failed before. */
+    /* The caller has no other way, so try every sector, even one that has failed before. Nothing is
+     * given up before it has failed twice, as the first time may have been a passing error. */
     DISK_INSIST = 1 << 9,
     /* With DISK_INSIST, still leave out a sector that has failed twice. */
     DISK_NO_THIRD_TRY = 1 << 10,

@@ -343,6 +343,9 @@ static int open_for_reading(struct disk_request *request, enum read_mode mode)
     struct disk *disk = request->disk;
     int flags = mode == READ_DIRECT ? O_RDONLY | O_DIRECT : O_RDONLY;
     int handle = HOST_CALL(disk, open, request->directory, request->name, flags);
+    bool may_be_passing = handle < 0 && handle != -ENOENT && !ends_request(handle);
+    if (may_be_passing && request->call.flags & DISK_INSIST)
+        handle = HOST_CALL(disk, open, request->directory, request->name, flags);
     if (is_our_shortage(handle))
         return -ENOMEM;
     if (handle < 0 && handle != -ENOENT && handle != -ETIMEDOUT)

@@ -115,7 +115,8 @@ static void take_answer(struct search *search, const struct source_read *read)
     } else {
         note_bad_copy(search, &read->source, result, &reply);
     }
-    if (reply.unreadable_sectors > 0)
+    bool has_failed = result != 0 && result != -ENOENT && result != -ETIMEDOUT;
+    if (has_failed || reply.unreadable_sectors > 0)
         search->met_unreadable = true;
     buffer_release(reply.buffer);
 }

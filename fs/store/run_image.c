@@ -232,19 +232,10 @@ static void try_harder(struct run_image *image)
     ask_again(image, sectors_to_gain, DISK_INSIST);
 }
 
-static int insist_once(const struct run_image *image, struct disk *disk, unsigned column,
-                       struct disk_reply *reply)
-{
-    return disk_finish(start_read(image, disk, column, DISK_SCRUB | DISK_INSIST), reply);
-}
-
 int run_image_read_insistently(const struct run_image *image, struct disk *disk, unsigned column,
                                struct disk_reply *reply)
 {
-    int result = insist_once(image, disk, column, reply);
-    if (result == -EIO) /* it may have been a passing error */
-        result = insist_once(image, disk, column, reply);
-    return result;
+    return disk_finish(start_read(image, disk, column, DISK_SCRUB | DISK_INSIST), reply);
 }
 
 /* It is not known which column the disk once held, so it is asked for each. */

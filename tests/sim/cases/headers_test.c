@@ -11,6 +11,7 @@
 
 enum {
     ROOTS_ON_A_DISK = 6, /* of a pair */
+    TRIES_AT_A_ROOT = 3, /* one, and then the two of a read that insists */
     SPIN_UP_MS = 8000,
     PAST_THE_TIMEOUT_MS = 40000,
     SLOW_FAILURE_MS = 100000
@@ -46,7 +47,8 @@ TEST(disk_whose_roots_cannot_be_read_is_not_rolled_back)
 TEST(check_that_reads_newer_roots_gives_their_disk_no_vote)
 {
     uint64_t file = write_to_half_of_a_pair();
-    set_glitch((struct glitch){.bay = 0, .name = "roots.", .failures = 2 * ROOTS_ON_A_DISK});
+    set_glitch(
+        (struct glitch){.bay = 0, .name = "roots.", .failures = TRIES_AT_A_ROOT * ROOTS_ON_A_DISK});
     world_open(world, POOL_WRITE);
     (void)check_pool(world);
     struct scrub_report report;

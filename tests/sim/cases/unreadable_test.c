@@ -163,6 +163,16 @@ TEST(read_does_not_rewrite_the_copies_of_a_page_that_it_could_not_read)
     assert_in_range(most_at_risk.files, 0, 1);
 }
 
+TEST(only_copy_of_a_page_is_opened_again_before_it_is_given_up)
+{
+    make_pool(5, 1);
+    for (unsigned bay = 1; bay < 5; bay++)
+        world->machine->bays[bay].presence = BAY_GONE;
+    set_glitch((struct glitch){.bay = 0, .name = "pages.", .failures = 1});
+    assert_int_equal(world_try_open(world, POOL_READ), 0);
+    assert_int_equal(glitch.failures, 0);
+}
+
 static uint64_t unreadable_offset;
 
 /* One sector of the pages can be read only on the old disk, whatever is written to it. */
@@ -253,6 +263,7 @@ int main(void)
         WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
         WITH_FIXTURE(files_of_pages_that_cannot_be_read_are_rewritten_one_at_a_time),
         WITH_FIXTURE(read_does_not_rewrite_the_copies_of_a_page_that_it_could_not_read),
+        WITH_FIXTURE(only_copy_of_a_page_is_opened_again_before_it_is_given_up),
         WITH_FIXTURE(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken),
         WITH_FIXTURE(page_that_no_disk_gives_when_it_is_read_back_is_not_proved),
         WITH_FIXTURE(disk_that_fails_adds_to_the_damage_that_a_check_has_found),
