@@ -102,6 +102,7 @@ static int read_until(struct scan *scan, uint64_t end)
 {
     struct disk *disk = scan->request->disk;
     bool got_bytes = false;
+    uint64_t partial_sector = UINT64_MAX;
     while (scan->next < end) {
         uint8_t *bytes = destination(scan);
         size_t length = (end - scan->next) * SECTOR_BYTES;
@@ -114,11 +115,16 @@ static int read_until(struct scan *scan, uint64_t end)
         scan->burst_sectors = 0;
         if (got > 0)
             got_bytes = true;
-        if (got < SECTOR_BYTES) {
+        if (got == 0) {
             memset(bytes, 0, length);
             scan->next = end;
-        } else {
+        } else if (got >= SECTOR_BYTES) {
             scan->next += (uint64_t)got / SECTOR_BYTES;
+        } else if (partial_sector != scan->next) {
+            partial_sector = scan->next; /* the call may have been short, so it is made again */
+        } else {
+            memset(bytes, 0, SECTOR_BYTES); /* the file ends within this sector */
+            scan->next++;
         }
     }
     /* A read past the end of a file succeeds even on a drive that fails every request. */

@@ -223,6 +223,8 @@ int pool_begin_writing(struct pool *pool, struct problem *problem)
     for_each_bit (slot, members_missing(members))
         members->root.members[slot].complete_copies = 0;
     bool is_first_epoch = !pool_is_writable(pool);
+    if (is_first_epoch)
+        pool_record_damage_as_suspicion(pool);
     uint64_t with_shards = members_with_shards(pool);
     uint64_t returning = members_working(members) & ~members->writing;
     if (pages_suspect_ruined(pool->pages, returning & with_shards) != 0)

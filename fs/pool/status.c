@@ -8,6 +8,7 @@
 #include <string.h>
 
 #include "fs/members/late.h"
+#include "fs/members/roster.h"
 #include "fs/pool/operation.h"
 #include "fs/pool/protection.h"
 #include "fs/pool/room.h"
@@ -30,6 +31,7 @@ struct unrecorded_damage {
     enum pool_state state;
     int margin;       /* that it leaves */
     uint64_t trusted; /* the members that this margin counts on */
+    uint64_t disks;   /* the members that it lies on */
 };
 static const struct unrecorded_damage NO_UNRECORDED_DAMAGE = {.margin = MAX_PARITY};
 
@@ -158,8 +160,19 @@ void pool_note_unrecorded_damage(struct pool *pool, const struct placement *plac
     enum pool_state state = placement->health == SEGMENT_HAS_LOSS ? POOL_DAMAGED : POOL_DEGRADED;
     cache->unrecorded.margin = (int)min_signed(unrecorded_margin(cache, trusted), margin);
     cache->unrecorded.trusted = trusted;
+    cache->unrecorded.disks |= placement->damaged;
     if (state > cache->unrecorded.state)
         cache->unrecorded.state = state;
+}
+
+void pool_record_damage_as_suspicion(struct pool *pool)
+{
+    struct unrecorded_damage *unrecorded = &pool->status->unrecorded;
+    roster_set_suspect(pool->members, unrecorded->disks, true);
+    unrecorded->disks = 0;
+    /* Suspicion does not say that anything is lost. */
+    if (unrecorded->state != POOL_DAMAGED)
+        *unrecorded = NO_UNRECORDED_DAMAGE;
 }
 
 void pool_forget_unrecorded_damage(struct pool *pool)

@@ -171,6 +171,10 @@ assert_works_again() {
     assert_nothing_is_called_lost
     mount_dead_drives_again "${DISKS[@]}"
     wait_until 10 reads_from_disks_as "$MNT/kept" "$SCRATCH/original"
+    # Until the healer has looked, status may rightly offer to replace a disk that it found absent.
+    for drive in "${DISKS[@]}"; do
+        wait_until 20 grep -qF "disk $drive has come back" "$LOG"
+    done
     assert_nothing_is_called_lost
     assert_works_again
 }

@@ -88,6 +88,26 @@ TEST(column_does_not_go_back_to_a_disk_that_cannot_read_it)
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 
+static ssize_t read_short_once(void *context, int handle, void *bytes, size_t length,
+                               uint64_t offset, bool only_cached)
+{
+    static bool was_short;
+    const struct open_file *file = &world->machine->files[handle];
+    ssize_t got = original_host.read(context, handle, bytes, length, offset, only_cached);
+    if (was_short || got <= 0 || file->bay != OLD || !strstr(file->path, "/1-"))
+        return got;
+    was_short = true;
+    return SECTOR_BYTES / 8;
+}
+
+TEST(read_of_less_than_a_sector_is_not_taken_for_the_end_of_the_file)
+{
+    make_pool(3, 1);
+    world_open(world, POOL_READ);
+    world->machine->host.read = read_short_once;
+    assert_int_equal(check_pool(world).bad_sectors, 0);
+}
+
 static bool has_failed_in_passing;
 
 /* The first two rows of the old disk's shard begin a burst, and the fourth fails just once. */
@@ -243,13 +263,16 @@ TEST(disk_that_fails_adds_to_the_damage_that_a_check_has_found)
     assert_int_equal(world_status(world)->can_lose_disks, 0);
 }
 
-TEST(damage_is_remembered_until_a_repair_once_the_pool_can_be_written)
+TEST(damage_is_healed_once_the_pool_can_be_written)
 {
     check_damaged_pool(POOL_WRITE_LATER);
     world_insert(world, 5);
     assert_int_equal(upkeep_add(world->upkeep, bay_path(5), &last_problem), 0);
     assert_int_equal(world_status(world)->can_lose_disks, 1);
-    require_full_repair(world);
+    world_stop(world);
+    world_open(world, POOL_WRITE);
+    assert_int_equal(heal_pool(world), 0);
+    assert_int_equal(true_data_margin(), 2);
 }
 
 int main(void)
@@ -258,6 +281,7 @@ int main(void)
         WITH_FIXTURE(shard_that_once_failed_to_open_is_not_put_at_risk_all_at_once),
         WITH_FIXTURE(only_copy_is_not_written_over_when_it_cannot_be_compared),
         WITH_FIXTURE(column_does_not_go_back_to_a_disk_that_cannot_read_it),
+        WITH_FIXTURE(read_of_less_than_a_sector_is_not_taken_for_the_end_of_the_file),
         WITH_FIXTURE(sector_that_was_skipped_in_a_burst_is_tried_twice_before_it_is_given_up),
         WITH_FIXTURE(shard_that_stays_unreadable_after_a_repair_is_not_counted),
         WITH_FIXTURE(check_takes_back_the_damage_that_it_inferred_from_failed_reads),
@@ -267,7 +291,7 @@ int main(void)
         WITH_FIXTURE(disk_is_not_removed_while_the_others_cannot_read_a_page_that_they_have_taken),
         WITH_FIXTURE(page_that_no_disk_gives_when_it_is_read_back_is_not_proved),
         WITH_FIXTURE(disk_that_fails_adds_to_the_damage_that_a_check_has_found),
-        WITH_FIXTURE(damage_is_remembered_until_a_repair_once_the_pool_can_be_written),
+        WITH_FIXTURE(damage_is_healed_once_the_pool_can_be_written),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
