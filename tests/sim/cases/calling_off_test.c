@@ -75,13 +75,7 @@ TEST(new_disk_keeps_a_column_that_damaged_data_needs)
 
 TEST(new_disk_that_is_only_unmounted_is_not_given_up_with_the_only_copy)
 {
-    make_pool(3, 1);
-    half_replace(OLD, 3);
-    world_open(world, POOL_WRITE);
-    workload_store(world, FILE_BYTES);
-    world_stop(world);
-    world->machine->bays[1].presence = BAY_GONE;
-    world->machine->bays[3].presence = BAY_UNMOUNTED;
+    make_pool_that_needs_the_unmounted_new_disk();
     world_open(world, POOL_WRITE);
     assert_int_equal(remove_disk(3), -EIO);
     assert_true(repair_pool(world).damage_remains);
@@ -288,13 +282,7 @@ static void require_data_after_power_cut(void *context)
 
 TEST(moving_a_column_back_does_not_write_over_the_only_copy)
 {
-    make_pool(3, 1);
-    half_replace(OLD, 3);
-    world->machine->bays[3].presence = BAY_GONE;
-    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
-    damage_delete_shards(world->machine, truth, 1);
-    oracle_free(truth);
-
+    make_pool_that_needs_the_old_shard();
     world_open(world, POOL_WRITE_LATER);
     world->machine->before_change = require_data_after_power_cut;
     assert_int_equal(remove_disk(3), 0);

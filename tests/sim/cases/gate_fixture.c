@@ -4,6 +4,7 @@
 #include <errno.h>
 
 #include "fs/tree/tree.h"
+#include "tests/sim/aimed_damage.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/oracle.h"
 #include "tests/sim/workload.h"
@@ -66,6 +67,13 @@ int remove_disk(unsigned bay)
     return upkeep_remove(world->upkeep, bay_path(bay), &last_problem);
 }
 
+int replace_disk(unsigned old_bay, unsigned new_bay)
+{
+    struct scrub_report report;
+    return upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report,
+                          &last_problem);
+}
+
 int cancel_at_second_segment(void *context, int directory, const char *name, int flags)
 {
     if (strstr(name, "/2-"))
@@ -75,15 +83,33 @@ int cancel_at_second_segment(void *context, int directory, const char *name, int
 
 void half_replace(unsigned old_bay, unsigned new_bay)
 {
-    struct scrub_report report;
     world_insert(world, new_bay);
     world_open(world, POOL_WRITE_LATER);
     world->machine->host.open = cancel_at_second_segment;
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report, &last_problem),
-        -ECANCELED);
+    assert_int_equal(replace_disk(old_bay, new_bay), -ECANCELED);
     world->machine->host.open = original_host.open;
     world_stop(world);
+}
+
+void make_pool_that_needs_the_old_shard(void)
+{
+    make_pool(3, 1);
+    half_replace(OLD, 3);
+    world->machine->bays[3].presence = BAY_GONE;
+    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
+    damage_delete_shards(world->machine, truth, 1);
+    oracle_free(truth);
+}
+
+void make_pool_that_needs_the_unmounted_new_disk(void)
+{
+    make_pool(3, 1);
+    half_replace(OLD, 3);
+    world_open(world, POOL_WRITE);
+    workload_store(world, FILE_BYTES);
+    world_stop(world);
+    world->machine->bays[1].presence = BAY_GONE;
+    world->machine->bays[3].presence = BAY_UNMOUNTED;
 }
 
 void swap_drives(unsigned a, unsigned b)

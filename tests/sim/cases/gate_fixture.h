@@ -20,8 +20,13 @@ void make_pool(unsigned disks, unsigned parity);
 int true_data_margin(void);
 unsigned count_unreadable_pieces(uint64_t inode);
 int remove_disk(unsigned bay);
+int replace_disk(unsigned old_bay, unsigned new_bay);
 /* Moves the column of segment 1 to the disk in `new_bay`, and leaves the pool closed. */
 void half_replace(unsigned old_bay, unsigned new_bay);
+/* These two half replace OLD with bay 3, and leave the pool closed. After the first, segment 1
+ * needs the shard that OLD has kept. After the second, a later file needs its column in bay 3. */
+void make_pool_that_needs_the_old_shard(void);
+void make_pool_that_needs_the_unmounted_new_disk(void);
 void swap_drives(unsigned a, unsigned b);
 void damage_rows(const struct true_segment *segment, unsigned bay, unsigned first, unsigned count);
 

@@ -60,13 +60,6 @@ TEST(check_that_reads_newer_roots_gives_their_disk_no_vote)
     assert_int_equal(count_unreadable_pieces(file), 0);
 }
 
-static int replace_disk(unsigned old_bay, unsigned new_bay)
-{
-    struct scrub_report report;
-    return upkeep_replace(world->upkeep, bay_path(old_bay), bay_path(new_bay), &report,
-                          &last_problem);
-}
-
 static void require_file_in_bay_0(uint64_t file)
 {
     world_stop(world);

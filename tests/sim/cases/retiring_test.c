@@ -17,15 +17,12 @@ enum {
 
 TEST(replace_that_is_run_again_writes_nothing_under_its_unmounted_drive)
 {
-    struct scrub_report report;
     make_pool(3, 1);
     half_replace(OLD, 3);
     world->machine->bays[3].presence = BAY_UNMOUNTED;
     world_open(world, POOL_WRITE);
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(3), &report, &last_problem), -ENODEV);
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(3), bay_path(3), &report, &last_problem), -ENODEV);
+    assert_int_equal(replace_disk(OLD, 3), -ENODEV);
+    assert_int_equal(replace_disk(3, 3), -ENODEV);
 }
 
 TEST(add_writes_nothing_under_the_unmounted_drive_of_a_disk_that_has_left)
@@ -53,18 +50,10 @@ TEST(unattended_repair_does_not_write_without_a_majority)
 
 TEST(replace_does_not_give_up_an_absent_disk_that_it_has_not_named)
 {
-    struct scrub_report report;
-    make_pool(3, 1);
-    half_replace(OLD, 3);
-    world_open(world, POOL_WRITE);
-    workload_store(world, FILE_BYTES);
-    world_stop(world);
-    world->machine->bays[1].presence = BAY_GONE;
-    world->machine->bays[3].presence = BAY_UNMOUNTED;
+    make_pool_that_needs_the_unmounted_new_disk();
     world_insert(world, 4);
     world_open(world, POOL_WRITE);
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(4), &report, &last_problem), -EIO);
+    assert_int_equal(replace_disk(OLD, 4), -EIO);
     assert_non_null(world_disk(world, 3));
 
     world->machine->bays[3].presence = BAY_MOUNTED;
@@ -126,15 +115,14 @@ static void assert_holes_are_filled(open_call *open)
     unsigned unreadable = count_unreadable_pieces(first_file);
     world_stop(world);
 
-    struct scrub_report report;
     world_open(world, POOL_WRITE);
     if (open)
         world->machine->host.open = open;
-    int result = upkeep_replace(world->upkeep, bay_path(old), bay_path(3), &report, &last_problem);
+    int result = replace_disk(old, 3);
     world->machine->host.open = original_host.open;
     machine_await_drives(world->machine);
     if (result == -ETIMEDOUT)
-        result = upkeep_replace(world->upkeep, bay_path(old), bay_path(3), &report, &last_problem);
+        result = replace_disk(old, 3);
     assert_int_equal(result, 0);
     world_stop(world);
     world->machine->bays[old].presence = BAY_GONE;
@@ -195,15 +183,13 @@ static int glitch_on_old_disk(void *context, int directory, const char *name, in
 
 TEST(replace_loses_nothing_to_one_failed_read_of_the_old_disk)
 {
-    struct scrub_report report;
     make_pool(5, 1);
     world->machine->bays[1].presence = BAY_GONE;
     world_insert(world, 5);
     world_open(world, POOL_WRITE);
     glitches_left = 1;
     world->machine->host.open = glitch_on_old_disk;
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(5), &report, &last_problem), 0);
+    assert_int_equal(replace_disk(OLD, 5), 0);
     assert_int_equal(glitches_left, 0);
     world_verify(world);
 }
@@ -230,7 +216,6 @@ TEST(data_is_not_moved_off_columns_that_a_check_could_not_read)
 TEST(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have)
 {
     const unsigned new_bay = 5;
-    struct scrub_report report;
     make_pool(5, 1);
     half_replace(OLD, new_bay);
     swap_drives(1, new_bay); /* so that the new disk is the one whose reads fail */
@@ -238,8 +223,7 @@ TEST(old_disk_stays_while_the_new_one_cannot_read_what_only_those_two_have)
     world_open(world, POOL_WRITE);
     world->machine->host.read = refuse_reads;
     (void)check_pool(world);
-    assert_int_equal(
-        upkeep_replace(world->upkeep, bay_path(OLD), bay_path(1), &report, &last_problem), -EIO);
+    assert_int_equal(replace_disk(OLD, 1), -EIO);
     assert_int_equal(count_unreadable_pieces(first_file), 0);
 }
 

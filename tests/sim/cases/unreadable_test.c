@@ -55,13 +55,7 @@ static ssize_t read_old_shard_only_once(void *context, int handle, void *bytes, 
 
 TEST(only_copy_is_not_written_over_when_it_cannot_be_compared)
 {
-    make_pool(3, 1);
-    half_replace(OLD, 3);
-    world->machine->bays[3].presence = BAY_GONE;
-    struct truth *truth = oracle_examine(world->machine, world->listed, VIEW_CACHED);
-    damage_delete_shards(world->machine, truth, 1);
-    oracle_free(truth);
-
+    make_pool_that_needs_the_old_shard();
     world_open(world, POOL_WRITE_LATER);
     world->machine->host.read = read_old_shard_only_once;
     watch_risk((struct glitch){.bay = OLD, .name = "/1-"});
